@@ -1,0 +1,1 @@
+"""Paths, states, diagnostics, plots and the report."""

@@ -1,0 +1,1 @@
+"""STAR, MRC, cryoSPARC files and the job folder: the only code that opens files."""

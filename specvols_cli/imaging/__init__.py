@@ -1,0 +1,1 @@
+"""Conventions, stated once: poses, CTF, Fourier grids, symmetry and masks."""

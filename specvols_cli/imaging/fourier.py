@@ -1,0 +1,92 @@
+"""Fourier grids of maps.
+
+A map's spectrum is `rfftn(ifftshift(volume)) / N**3`, indexed [kz, ky, kx] in FFT order. With that scale,
+cutting or padding the spectrum changes the box and keeps the voxel values and the field of view.
+Frequencies are counted in cycles per box; shell i holds those whose length rounds to i.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+AXES = (-3, -2, -1)
+
+
+def to_spectrum(volumes: NDArray) -> NDArray:
+    """Spectra (..., N, N, N/2 + 1) of maps (..., N, N, N)."""
+    return fft.rfftn(fft.ifftshift(volumes, AXES), axes=AXES, norm="forward")
+
+
+def to_volume(spectra: NDArray) -> NDArray:
+    """The inverse of `to_spectrum`."""
+    return fft.fftshift(fft.irfftn(spectra, axes=AXES, norm="forward"), AXES)
+
+
+def resize_spectrum(spectra: NDArray, box: int) -> NDArray:
+    """Cut or zero-pad spectra to another even box. The smaller box's Nyquist planes are dropped."""
+    if box == spectra.shape[-2]:
+        return spectra
+    h = min(box, spectra.shape[-2]) // 2
+    out = np.zeros((*spectra.shape[:-3], box, box, box // 2 + 1), spectra.dtype)
+    sides = (slice(0, h), slice(1 - h, None))
+    for z in sides:
+        for y in sides:
+            out[..., z, y, :h] = spectra[..., z, y, :h]
+    return out
+
+
+def resize(volumes: NDArray, box: int) -> NDArray:
+    """Maps on another even box, with the same field of view and voxel values."""
+    return volumes if box == volumes.shape[-1] else to_volume(resize_spectrum(to_spectrum(volumes), box))
+
+
+def frequencies(box: int) -> tuple[NDArray, NDArray, NDArray]:
+    """(kx, ky, kz), shaped to broadcast against a spectrum."""
+    k = fft.fftfreq(box, 1 / box).astype(np.float32)
+    return np.arange(box // 2 + 1, dtype=np.float32), k[:, None], k[:, None, None]
+
+
+def radii(box: int) -> NDArray:
+    """The length of each frequency of a spectrum."""
+    kx, ky, kz = frequencies(box)
+    return np.sqrt(kx**2 + ky**2 + kz**2)
+
+
+@lru_cache(maxsize=4)
+def shells(box: int) -> NDArray:
+    """The shell of each frequency of a spectrum. Shared between callers, so read-only."""
+    index = np.rint(radii(box)).astype(np.int16)
+    index.flags.writeable = False
+    return index
+
+
+def shell_sums(values: NDArray) -> NDArray:
+    """Sums of real values on a spectrum's grid over the whole of shells 0 .. N/2, Friedel mates included."""
+    box = values.shape[0]
+    index, count = shells(box), box // 2 + 1
+    sums = 2 * np.bincount(index.ravel(), values.ravel())[:count]
+    for plane in (0, box // 2):
+        sums -= np.bincount(index[..., plane].ravel(), values[..., plane].ravel(), count)[:count]
+    return sums
+
+
+def cross_power(a: NDArray, b: NDArray) -> NDArray:
+    """The inner product of two spectra in each shell 0 .. N/2."""
+    return shell_sums(a.real * b.real + a.imag * b.imag)
+
+
+def shell_correlation(a: NDArray, b: NDArray) -> NDArray:
+    """The FSC of two spectra in shells 0 .. N/2; 0 where either is empty."""
+    norm = np.sqrt(cross_power(a, a) * cross_power(b, b))
+    return np.divide(cross_power(a, b), norm, out=np.zeros_like(norm), where=norm > 0)
+
+
+def resolution(fsc: NDArray, field_of_view: float, threshold: float = 0.143) -> float:
+    """The resolution in angstroms of the last shell before the FSC falls below the threshold for good.
+
+    One low shell does not end the curve: the lowest shells are often poorly measured.
+    """
+    low = np.append(fsc[1:] < threshold, [True, True])
+    return field_of_view / max(int(np.argmax(low[:-1] & low[1:])), 1)

@@ -1,0 +1,24 @@
+"""RELION's Euler angles.
+
+Arrays are `volume[z, y, x]` and `image[y, x]`, vectors are (x, y, z), and the origin is index N // 2.
+A rotation A takes map coordinates to image coordinates, so image frequency (kx, ky) samples the map's
+transform at kx * A[0] + ky * A[1], and A[2] is the viewing direction.
+"""
+
+import warnings
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
+
+
+def rotations_from_euler(degrees: NDArray) -> NDArray:
+    """Matrices (n, 3, 3) for rows of (rot, tilt, psi)."""
+    return np.ascontiguousarray(Rotation.from_euler("ZYZ", degrees, degrees=True).as_matrix().swapaxes(-1, -2))
+
+
+def euler_from_rotations(rotations: NDArray) -> NDArray:
+    """Rows of (rot, tilt, psi) in degrees for matrices (n, 3, 3)."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Gimbal lock")  # any split between rot and psi is the same pose
+        return Rotation.from_matrix(rotations.swapaxes(-1, -2)).as_euler("ZYZ", degrees=True)

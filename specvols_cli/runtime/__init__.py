@@ -1,0 +1,1 @@
+"""Errors, threads, MPI ranks, memory and progress."""

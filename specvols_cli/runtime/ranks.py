@@ -1,0 +1,104 @@
+"""MPI ranks. Outside `mpirun` or `srun` there is one rank and every function here is trivial."""
+
+import os
+import sys
+import traceback
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from specvols_cli.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+T = TypeVar("T")
+
+# Set by Open MPI, MPICH, MVAPICH and srun. SLURM_NTASKS is not here: a batch script sees it too.
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_MESSAGE = 1 << 22  # elements per message: bounds MPI's own buffers, and its 32-bit counts
+
+_world: Any = None
+_on_node = 1
+
+
+def launched() -> int:
+    """How many copies of this process the launcher started."""
+    return next((int(os.environ[name]) for name in _SIZE_VARIABLES if os.environ.get(name, "").isdigit()), 1)
+
+
+def join() -> None:
+    """Join the other ranks, if there are any."""
+    global _world, _on_node
+    if _world is not None or launched() == 1:
+        return
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"started as {launched()} MPI ranks, but mpi4py cannot be loaded ({error}). "
+            "Install the `mpi` extra, or start one process and use --threads."
+        ) from error
+    if MPI.COMM_WORLD.size != launched():
+        raise InputError(
+            f"started as {launched()} ranks, but MPI sees {MPI.COMM_WORLD.size}. "
+            "Use the mpirun of the library that mpi4py loads, or give srun its --mpi option."
+        )
+    _world = MPI.COMM_WORLD
+    _on_node = _world.Split_type(MPI.COMM_TYPE_SHARED).size
+    sys.excepthook = _crash
+
+
+def _crash(*exception: Any) -> None:
+    traceback.print_exception(*exception)
+    abort()
+
+
+def abort() -> None:
+    """Stop every rank, so that none waits for one that has failed."""
+    if _world is not None:
+        sys.stderr.flush()
+        _world.Abort(1)
+
+
+def count() -> int:
+    return 1 if _world is None else _world.size
+
+
+def index() -> int:
+    return 0 if _world is None else _world.rank
+
+
+def on_node() -> int:
+    """The ranks that share this node's memory and CPUs."""
+    return _on_node
+
+
+def share(length: int, rank: int | None = None) -> slice:
+    """A rank's part of range(length); by default this rank's."""
+    rank = index() if rank is None else rank
+    return slice(length * rank // count(), length * (rank + 1) // count())
+
+
+def total(array: "NDArray") -> "NDArray":
+    """Replace a contiguous array by its sum over the ranks, and return it."""
+    if _world is not None:
+        from mpi4py import MPI
+
+        if not array.flags.c_contiguous:
+            raise ValueError("only contiguous arrays can be summed over ranks")
+        flat = array.reshape(-1)
+        for start in range(0, flat.size, _MESSAGE):
+            _world.Allreduce(MPI.IN_PLACE, flat[start : start + _MESSAGE])
+    return array
+
+
+def gather(value: T) -> list[T]:
+    """Every rank's (small) value."""
+    return [value] if _world is None else _world.allgather(value)
+
+
+def on_first(function: Callable[[], T]) -> T:
+    """Call `function` on the first rank alone, and give every rank its result."""
+    if _world is None:
+        return function()
+    return _world.bcast(function() if index() == 0 else None)

@@ -1,0 +1,49 @@
+"""One pool of threads for the process. The compiled loops and the FFTs release the GIL."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import pairwise
+from typing import TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_PREFIX = "specvols-worker"
+_requested: int | None = None
+
+
+def available() -> int:
+    """The CPUs that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def use(threads: int | None) -> None:
+    """Set the number of threads; None means all that are available."""
+    global _requested
+    _requested = threads
+
+
+def count() -> int:
+    return _requested or available()
+
+
+@cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, _PREFIX)
+
+
+def each(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """`function` of every item, in order, computed in parallel. Nested calls run in their caller's thread."""
+    if count() == 1 or threading.current_thread().name.startswith(_PREFIX):
+        return [function(item) for item in items]
+    return list(_pool(count()).map(function, items))
+
+
+def each_part(function: Callable[[slice], R], length: int, largest: int | None = None) -> list[R]:
+    """`function` of consecutive parts of range(length), in parallel, none longer than `largest`."""
+    parts = min(length, max(2 * count(), -(-length // (largest or length or 1))))
+    edges = [length * i // max(parts, 1) for i in range(parts + 1)]
+    return each(function, [slice(a, b) for a, b in pairwise(edges)])

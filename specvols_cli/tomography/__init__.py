@@ -1,0 +1,1 @@
+"""Weighted back-projection, projection, solvers and priors."""
