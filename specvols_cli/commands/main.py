@@ -4,12 +4,11 @@ import importlib
 import os
 import signal
 import sys
-from types import FrameType
 
 import click
 
 from specvols_cli import __version__
-from specvols_cli.runtime import ranks
+from specvols_cli.runtime import checkpoint, ranks
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log_to_stderr
 
@@ -56,14 +55,10 @@ def cli() -> None:
     """
 
 
-def _stop(number: int, _frame: FrameType | None) -> None:
-    raise InputError(f"stopped by {signal.Signals(number).name}. Run the same command again to resume.")
-
-
 def main() -> None:
     """Run a command, and turn every foreseeable failure into one line and exit code 1."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our own threads call BLAS; idle BLAS threads spin
-    signal.signal(signal.SIGTERM, _stop)
+    signal.signal(signal.SIGTERM, checkpoint.stop)
     log_to_stderr()
     try:
         cli(prog_name="specvols")

@@ -73,7 +73,9 @@ class Job:
                 f"{path} is damaged, or specvols did not write it. Delete it and run `specvols {name}` again."
             ) from error
         if version > FORMAT_VERSION:
-            raise InputError(f"{path} has format {version}, newer than this release's {FORMAT_VERSION}. Upgrade specvols.")
+            raise InputError(
+                f"{path} has format {version}, newer than this release's {FORMAT_VERSION}. Upgrade specvols."
+            )
         return Stage(name, path, **json.loads(record))
 
     def state(self, name: str) -> str:
@@ -125,6 +127,18 @@ class Job:
         paths = [Path(os.path.normpath(self.path.resolve() / way)) for way in ways]
         return [path for path in dict.fromkeys(paths) if path.exists()]
 
+    def locate(self, particles: Particles, path: Path | None = None) -> str:
+        """The record from which `particles` finds them again, at `path` if that is not where they are now."""
+        return json.dumps(
+            {
+                "particles": self.remember(path or particles.path),
+                "passthrough": self.remember(particles.passthrough) if particles.passthrough else [],
+                "roots": [self.remember(root)[way] for way in (0, 1) for root in particles.stacks.roots],
+                "phase_flipped": particles.acquisition.phase_flipped,
+                "digest": particles.digest,
+            }
+        )
+
     def particles(self) -> Particles:
         """The particles of this job, one row per row of its arrays. The stacks are not opened."""
         mean = self.require("mean")
@@ -140,7 +154,7 @@ class Job:
                 path,
                 passthrough=passthrough,
                 search=self.recall(source["roots"]),
-                phase_flipped=mean.parameters["phase_flipped"],
+                phase_flipped=source["phase_flipped"],
             )
             if particles.digest == source["digest"]:
                 return particles

@@ -72,6 +72,16 @@ def shell_sums(values: NDArray) -> NDArray:
     return sums
 
 
+def shell_means(values: NDArray) -> NDArray:
+    """Likewise, the averages."""
+    return shell_sums(values) / _shell_sizes(values.shape[0])
+
+
+@lru_cache(maxsize=8)
+def _shell_sizes(box: int) -> NDArray:
+    return shell_sums(np.ones(shells(box).shape, np.float32))
+
+
 def cross_power(a: NDArray, b: NDArray) -> NDArray:
     """The inner product of two spectra in each shell 0 .. N/2."""
     return shell_sums(a.real * b.real + a.imag * b.imag)

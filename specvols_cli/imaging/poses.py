@@ -22,3 +22,10 @@ def euler_from_rotations(rotations: NDArray) -> NDArray:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Gimbal lock")  # any split between rot and psi is the same pose
         return Rotation.from_matrix(rotations.swapaxes(-1, -2)).as_euler("ZYZ", degrees=True)
+
+
+def near_planes(views: NDArray, directions: int = 60) -> NDArray:
+    """For viewing directions (n, 3) and evenly spread frequency directions: which slices pass close to which."""
+    height, turn = (np.arange(directions) + 0.5) / directions, np.arange(directions) * np.pi * (3 - np.sqrt(5))
+    across = np.sqrt(1 - height**2)
+    return np.abs(views @ [across * np.cos(turn), across * np.sin(turn), height]) < 0.2

@@ -1,5 +1,7 @@
 """The memory that a process may use, and what happens when a stage needs more."""
 
+import ctypes
+import gc
 import os
 import re
 import resource
@@ -52,7 +54,9 @@ def cgroup_limits(membership: Path = Path("/proc/self/cgroup"), root: Path = Pat
 
 
 def _slurm_limits() -> list[int]:
-    node, cpu, cpus = (int(os.environ.get(f"SLURM_{name}") or 0) for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE"))
+    node, cpu, cpus = (
+        int(os.environ.get(f"SLURM_{name}") or 0) for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
     return [megabytes << 20 for megabytes in (node, cpu * cpus) if megabytes]
 
 
@@ -82,3 +86,10 @@ def require(stage: str, arrays: float, remedy: str, useful: float = 0) -> int:
 def peak() -> int:
     """The most memory that this process has held, in bytes."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def release() -> None:
+    """Hand freed memory back to the system, which the C library does not do by itself for threads' heaps."""
+    gc.collect()
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

@@ -2,12 +2,10 @@
 
 import logging
 import sys
-from collections.abc import Iterable
-from typing import TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from specvols_cli.runtime import ranks
-
-T = TypeVar("T")
 
 log = logging.getLogger("specvols")
 
@@ -25,10 +23,13 @@ def log_to_stderr() -> None:
         log.addHandler(_Stderr())
 
 
-def bar(items: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:
-    """The items, with a progress bar if someone is watching."""
+@contextmanager
+def bar(label: str, total: int) -> Iterator[Callable[[int], object]]:
+    """A function that advances a progress bar by this rank's items, if someone is watching."""
     if ranks.index() or not sys.stderr.isatty():
-        return items
+        yield lambda count: None
+        return
     from tqdm import tqdm
 
-    return tqdm(items, label, total, leave=False, delay=0.5)
+    with tqdm(desc=label, total=-(-total // ranks.count()), leave=False, delay=0.5) as shown:
+        yield shown.update

@@ -48,6 +48,12 @@ def join() -> None:
     sys.excepthook = _crash
 
 
+def refuse_copies() -> None:
+    """For commands that have no parallel form, whose copies would write the same files."""
+    if launched() > 1:
+        raise InputError(f"this command runs as one process, but {launched()} were started. Leave out mpirun or srun.")
+
+
 def _crash(*exception: Any) -> None:
     traceback.print_exception(*exception)
     abort()
@@ -102,3 +108,11 @@ def on_first(function: Callable[[], T]) -> T:
     if _world is None:
         return function()
     return _world.bcast(function() if index() == 0 else None)
+
+
+def fair_threads(available: int) -> int:
+    """This rank's part of its CPUs, which the node's other ranks may be allowed to use too."""
+    if _world is None or not hasattr(os, "sched_getaffinity"):
+        return max(1, available // _on_node)
+    mine = (os.uname().nodename, os.sched_getaffinity(0))
+    return max(1, available // sum(node == mine[0] and bool(cpus & mine[1]) for node, cpus in gather(mine)))

@@ -14,39 +14,78 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-# Samples are stored ring by ring. Rings two apart never touch the same voxel, since 4 > 2 sqrt(3).
-RING_WIDTH = 4
+from specvols_cli.runtime import checkpoint, progress
+
+# Samples are stored ring by ring from the centre, and by angle within a ring.
+RING = 2
 
 
 @dataclass(frozen=True)
 class Slices:
-    """A batch of images that share a sample grid."""
+    """A batch of images that share a grid of S samples."""
 
     rows: NDArray  # (b,) the particles' rows, from 0
     half: NDArray  # (b,) half-set, 0 or 1
     axes: NDArray  # (b, 2, 3) float32; sample (kx, ky) lies at q = kx * axes[0] + ky * axes[1], as (x, y, z)
-    points: NDArray  # (2, S) float32, kx and ky in cycles per map box
+    points: NDArray  # (S, 2) float32, kx and ky in cycles per map box
+    rings: NDArray  # ring i holds samples rings[i] to rings[i + 1]
     weight: NDArray  # (b, S) float32
     data: NDArray  # (b, S) complex64
 
-    @property
-    def radii(self) -> NDArray:
-        return np.hypot(*self.points)
+    def __len__(self) -> int:
+        return len(self.rows)
 
     def positions(self) -> NDArray:
         """q for every sample, (b, S, 3) as (x, y, z), in cycles per map box."""
-        return np.einsum("ks,bkj->bsj", self.points.astype(float), self.axes.astype(float))
+        return self.points.astype(float) @ self.axes.astype(float)
 
-    def within(self, limit: float) -> "Slices":
-        """A copy with only the samples whose frequency is shorter than `limit`."""
-        keep = np.flatnonzero(self.radii < limit)
+    def between(self, start: float, stop: float) -> "Slices":
+        """A view of the rings that hold frequencies from `start` up to `stop`."""
+        first, last = (self.rings[min(max(i, 0), len(self.rings) - 1)] for i in (int(start // RING), ring_count(stop)))
+        part = slice(first, last)
+        rings = self.rings.clip(first, last) - first
         return replace(
-            self, points=self.points.take(keep, 1), weight=self.weight.take(keep, 1), data=self.data.take(keep, 1)
+            self, points=self.points[part], rings=rings, weight=self.weight[:, part], data=self.data[:, part]
         )
+
+    def take(self, which: NDArray | slice) -> "Slices":
+        """Some of the images."""
+        return Slices(
+            self.rows[which], self.half[which], self.axes[which], self.points, self.rings,
+            self.weight[which], self.data[which],
+        )  # fmt: skip
+
+
+def ring_count(limit: float) -> int:
+    return int(np.ceil(limit / RING))
+
+
+def sample_bytes(limit: float) -> float:
+    """About the size of one image's samples below `limit`."""
+    return 12 * (np.pi / 2 * limit**2 + limit)
 
 
 class SliceSource(Protocol):
     """Anything that can stream a rank's share of the particles."""
 
-    def batches(self, limit: float) -> Iterator[Slices]:
-        """One pass, holding the samples whose frequency is shorter than `limit` cycles per box."""
+    def __len__(self) -> int:
+        """The number of rows, over all ranks."""
+
+    def batches(self, limit: float, skip: NDArray | None = None) -> Iterator[Slices]:
+        """One pass over the rings below `limit` cycles per box, without the rows where `skip` is true."""
+
+
+def sweep(source: SliceSource, limit: float, label: str, **sums: NDArray) -> Iterator[Slices]:
+    """One resumable pass. The caller adds each batch to `sums` in place; `label` is unique within its stage."""
+    done = np.zeros(len(source), bool)
+    saved = checkpoint.Pass(label, {"done": done, **sums})
+    if saved.resumed:
+        progress.log.info(f"{label}: resuming after {done.sum():,} particles")
+    with progress.bar(label, len(source)) as advance:
+        for batch in source.batches(limit, done.copy()):
+            yield batch
+            done[batch.rows] = True
+            advance(len(batch))
+            del batch  # or two batches are held while the next is read
+            saved.batch_done()
+    saved.finish()

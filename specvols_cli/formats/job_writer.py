@@ -1,0 +1,220 @@
+"""Writing a job folder: one writer at a time, and each stage appears whole or not at all."""
+
+import errno
+import fcntl
+import hashlib
+import json
+import logging
+import os
+import shlex
+import shutil
+import sys
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from specvols_cli import __version__
+from specvols_cli.formats.atomic import atomic_path, explain_write_errors, write_arrays, write_text
+from specvols_cli.formats.job import FORMAT_VERSION, STAGES, Job, Stage
+from specvols_cli.runtime.errors import InputError
+from specvols_cli.runtime.progress import log
+
+EXPANDED = "particles_expanded.star"
+REPORT = "report.html"
+_OUTPUTS = {
+    "mean": ("mean.mrc", "mean_half[12].mrc", "mask.mrc", "mean_fsc.star", "excluded.star", EXPANDED),
+    "covariance": ("eigenvolume_[0-9][0-9][0-9].mrc",),
+    "coords": ("coords.star",),
+    "laplacian": (),
+    "specvols": ("specvol_[0-9][0-9][0-9].mrc", "specvols_fsc.star"),
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a stage is asked to compute. A finished stage with the same request is up to date."""
+
+    name: str
+    parents: dict[str, str]
+    parameters: dict[str, Any]
+    inputs: dict[str, str] = field(default_factory=dict)
+
+    def differences(self, stage: Stage) -> list[str]:
+        changed = [
+            f"{key} was {stage.parameters.get(key)} and is now {value}".replace("None", "automatic")
+            for key, value in self.parameters.items()
+            if stage.parameters.get(key, value) != value
+        ]
+        names = dict.fromkeys([*self.inputs, *stage.inputs])
+        return changed + [f"the {key} input differs" for key in names if self.inputs.get(key) != stage.inputs.get(key)]
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(json.dumps([__version__, vars(self)], sort_keys=True).encode()).hexdigest()[:16]
+
+
+class _LogFile(logging.FileHandler):
+    def handleError(self, record: logging.LogRecord) -> None:
+        """A full disk is reported when a result is written, not for every line of the log."""
+
+    def close(self) -> None:
+        with suppress(OSError):
+            super().close()
+
+
+@contextmanager
+def locked(job: Job, force: bool = False) -> Iterator[None]:
+    """Hold the job against other writers, and copy the log into it. The lock ends with the process."""
+    lock = job.path / ".lock"
+    if not lock.exists() and not force and not (job.path / "mean.npz").exists():
+        patterns = ["summary.json", REPORT, *(pattern for own in _OUTPUTS.values() for pattern in own)]
+        for path in (path for pattern in patterns for path in job.path.glob(pattern)):
+            raise InputError(f"{path} would be overwritten, and is not part of a job. Use another folder, or --force.")
+    with ExitStack() as stack:
+        with explain_write_errors(job.path):
+            job.path.mkdir(parents=True, exist_ok=True)
+            file = stack.enter_context(lock.open("a"))
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:
+                if error.errno in (errno.EAGAIN, errno.EACCES):
+                    raise InputError(f"another command is writing {job.path}. Wait for it, or use --from.") from error
+                log.warning(f"{job.path} is on a file system without locks. Run one command on it at a time.")
+            for leftover in job.path.glob(".partial-*"):
+                shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
+            handler = _LogFile(job.path / "specvols.log", encoding="utf-8", errors="backslashreplace")
+        handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+        log.addHandler(handler)
+        stack.callback(handler.close)
+        stack.callback(log.removeHandler, handler)
+        yield
+
+
+def is_current(job: Job, request: Request) -> bool:
+    """Whether the stage is up to date. A finished one with other options or inputs is refused."""
+    stage = job.get(request.name)
+    if stage is None:
+        return False
+    if differences := request.differences(stage):
+        raise InputError(
+            f"{job.path} already has another {request.name} stage: {'; '.join(differences)}. "
+            f"Add --force to replace it, or start a new job with --from {job.path}."
+        )
+    write_summary(job)
+    return True
+
+
+def staging(job: Job, name: str) -> Path:
+    """Where a stage's files wait until all are written."""
+    return job.path / f".partial-{name}"
+
+
+def commit(job: Job, request: Request, arrays: Mapping[str, NDArray], summary: dict, warnings: list[str]) -> None:
+    """Make the staged files, and these arrays, the stage's result."""
+    folder = staging(job, request.name)
+    record = {
+        "token": uuid.uuid4().hex,
+        "parents": request.parents,
+        "parameters": request.parameters,
+        "inputs": request.inputs,
+        "files": sorted(path.name for path in folder.glob("[!.]*")),
+        "summary": summary,
+        "warnings": warnings,
+        "command": shlex.join(["specvols", *sys.argv[1:]]),
+        "version": __version__,
+    }
+    header = {"format_version": np.array(FORMAT_VERSION), "record": np.array(json.dumps(record))}
+    write_arrays(folder / f"{request.name}.npz", {**header, **arrays})
+    _publish(job, request.name)
+
+
+def _publish(job: Job, name: str) -> None:
+    """Swap the staged files in. The old NPZ file goes first and the new one comes last, so no mix is ever valid."""
+    folder, marker = staging(job, name), f"{name}.npz"
+    with explain_write_errors(job.path):
+        for pattern in (REPORT, "summary.json", marker, *_OUTPUTS[name]):
+            for path in job.path.glob(pattern):
+                path.unlink()
+        for path in sorted(folder.iterdir(), key=lambda path: path.name == marker):
+            path.replace(job.path / path.name)
+        folder.rmdir()
+    write_summary(job)
+
+
+def write_summary(job: Job) -> None:
+    path, text = job.path / "summary.json", json.dumps(job.summary(), indent=2) + "\n"
+    if not path.exists() or path.read_text(errors="replace") != text:
+        write_text(path, text)
+
+
+def adopt(job: Job, other: Job, name: str) -> None:
+    """Copy a finished stage from another job."""
+    stage, folder = other.require(name), staging(job, name)
+    for file in stage.files:
+        with atomic_path(folder / file) as partial:
+            shutil.copyfile(other.path / file, partial)
+    with np.load(stage.path) as stored:
+        arrays = dict(stored)
+    if other.require(name).token != stage.token:
+        raise InputError(f"{stage.path} was rewritten while it was being copied. Run this command again.")
+    if name == "mean":  # its paths are relative to the job
+        own = job.path / EXPANDED if EXPANDED in stage.files else None
+        arrays["source"] = np.array(job.locate(other.particles(), own))
+    write_arrays(folder / stage.path.name, arrays)
+    _publish(job, name)
+    log.info(f"{name}: copied from {other.path}")
+
+
+def adopt_earlier(job: Job, other: Job, name: str, force: bool) -> None:
+    """Copy the other job's finished stages that come before `name`."""
+    other.require("mean")
+    for earlier in STAGES[: STAGES.index(name)]:
+        theirs, ours = other.get(earlier), job.get(earlier)
+        if theirs is None or (ours and ours.token == theirs.token):
+            continue
+        if ours and not force:
+            raise InputError(f"{job.path} already has its own {earlier} stage. Use a new folder, or add --force.")
+        adopt(job, other, earlier)
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+class Checkpoints:
+    """One rank's saved passes of one request; see `runtime.checkpoint`."""
+
+    def __init__(self, job: Job, request: Request, rank: int, ranks: int) -> None:
+        self.root = job.path / f".checkpoint-{request.name}"
+        self.folder, self.prefix = self.root / f"{request.digest}-{ranks}", f"{rank}-"
+        self.interval = float(os.environ.get("SPECVOLS_CHECKPOINT_SECONDS", "300"))
+
+    def _path(self, key: str) -> Path:
+        return self.folder / f"{self.prefix}{hashlib.sha256(key.encode()).hexdigest()[:16]}.raw"
+
+    def restore(self, key: str, state: dict[str, NDArray]) -> bool:
+        path = self._path(key)
+        if not path.exists() or path.stat().st_size != sum(array.nbytes for array in state.values()):
+            return False
+        with path.open("rb") as file:
+            for array in state.values():
+                file.readinto(array.data)  # in place: there may be no room for a second copy
+        return True
+
+    def save(self, key: str, state: dict[str, NDArray]) -> None:
+        try:
+            with atomic_path(self._path(key)) as partial, partial.open("wb") as file:
+                for array in state.values():
+                    file.write(array.data)
+        except InputError as error:
+            log.warning(f"no checkpoint was saved: {error}")
+
+    def clear(self) -> None:
+        shutil.rmtree(self.root, ignore_errors=True)

@@ -1,0 +1,74 @@
+"""RELION's contrast transfer function and aberrations. Frequencies are (kx, ky) in 1/angstrom.
+
+An image's transform is exp(2 pi i k.t) exp(i odd(k)) CTF(k) times the map's central slice, with
+CTF = scale exp(-B |k|^2 / 4) sin(chi(k) - even(k)). The CTF is positive at low frequency.
+"""
+
+from math import comb
+
+import numpy as np
+from numpy.typing import NDArray
+
+from specvols_cli.imaging.acquisition import Acquisition, OpticsGroup
+
+
+def wavelength(kilovolts: NDArray) -> NDArray:
+    """The electron wavelength in angstroms."""
+    volts = 1e3 * kilovolts
+    return 12.2643247 / np.sqrt(volts * (1 + 0.978466e-6 * volts))
+
+
+def phase_coefficients(ctf: NDArray) -> NDArray:
+    """The coefficients (n, 5) of `phase_terms` in chi, for rows as in `CTF_COLUMNS`."""
+    u, v, angle, voltage, cs, amplitude, shift = ctf.T[:7]
+    length, twice = wavelength(voltage), 2 * np.radians(angle)
+    mean, astigmatism = np.pi * length * (u + v) / 2, np.pi * length * (u - v) / 2
+    along, across = astigmatism * np.cos(twice), astigmatism * np.sin(twice)
+    constant = np.radians(shift) + np.arcsin(amplitude)
+    return np.column_stack([mean + along, mean - along, 2 * across, -np.pi / 2 * 1e7 * cs * length**3, constant])
+
+
+def phase_terms(k: NDArray) -> NDArray:
+    """kx^2, ky^2, kx ky, |k|^4 and 1, shape (5, S), for frequencies (S, 2)."""
+    x, y = k.T
+    return np.array([x * x, y * y, x * y, (x * x + y * y) ** 2, np.ones_like(x)])
+
+
+def magnified(group: OpticsGroup, k: NDArray) -> NDArray:
+    """The frequencies (S, 2) at which the map, the CTF and the aberrations are evaluated. Shifts use plain k."""
+    return k @ np.reshape(group.magnification, (2, 2)).T
+
+
+def _zernike_sum(coefficients: tuple[float, ...], odd: bool, k: NDArray) -> NDArray:
+    """RELION's series: unnormalised polynomials of |k| itself, which is not scaled to Nyquist."""
+    radius, azimuth = np.hypot(*k.T), np.arctan2(k[:, 1], k[:, 0])
+    orders = ((n, m) for n in range(odd, 2 * len(coefficients) + 1, 2) for m in range(-n, n + 1, 2))
+    total = np.zeros(len(k))
+    for coefficient, (n, m) in zip(coefficients, orders, strict=False):
+        half = (n - abs(m)) // 2
+        radial = sum(
+            (-1) ** j * comb(n - j, j) * comb(n - 2 * j, half - j) * radius ** (n - 2 * j) for j in range(half + 1)
+        )
+        total += coefficient * radial * (np.cos(m * azimuth) if m >= 0 else np.sin(-m * azimuth))
+    return total
+
+
+def aberrations(group: OpticsGroup, ctf: NDArray | None, k: NDArray) -> tuple[NDArray, NDArray]:
+    """A group's even and odd phases at magnified frequencies (S, 2). `ctf` is one of its rows."""
+    odd = _zernike_sum(group.odd_zernike, True, k)
+    if ctf is not None:
+        odd -= 2 * np.pi * 1e7 * ctf[4] * wavelength(ctf[3]) ** 2 * (k**2).sum(1) * (k @ group.beam_tilt) * 1e-3
+    return _zernike_sum(group.even_zernike, False, k), odd
+
+
+def transfer(acquisition: Acquisition, rows: NDArray, k: NDArray) -> NDArray:
+    """The complex factor (len(rows), S) between the central slice and the image, for rows of one group."""
+    group = acquisition.groups[acquisition.group[rows[0]]]
+    ctf, warped = None if acquisition.ctf is None else acquisition.ctf[rows], magnified(group, k)
+    even, odd = aberrations(group, None if ctf is None else ctf[0], warped)
+    factor = np.exp(1j * (2 * np.pi * acquisition.shifts[rows] @ k.T + odd))
+    if ctf is None:
+        return factor
+    envelope = ctf[:, 8:] * np.exp(-ctf[:, 7:8] * (warped**2).sum(1) / 4)
+    value = envelope * np.sin(phase_coefficients(ctf) @ phase_terms(warped) - even)
+    return factor * (value**2 if group.premultiplied else np.abs(value) if acquisition.phase_flipped else value)

@@ -1,0 +1,67 @@
+"""Solvent masks: found from a map, or brought onto our grid."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from specvols_cli.imaging import fourier
+
+_WORKING_BOX = 48  # masks are smooth, so they are found on a coarse grid
+
+
+def centre_distance(box: int) -> NDArray:
+    """Each voxel's distance from the origin, as a fraction of the box."""
+    x2 = ((np.arange(box, dtype=np.float32) - box // 2) / box) ** 2
+    return np.sqrt(x2[:, None, None] + x2[:, None] + x2)
+
+
+def _soft_step(distance: NDArray, start: float, width: float) -> NDArray:
+    return (0.5 + 0.5 * np.cos(np.pi * np.clip((distance - start) / width, 0, 1))).astype(np.float32)
+
+
+def sphere(box: int) -> NDArray:
+    """The soft sphere that every view sees."""
+    return _soft_step(centre_distance(box), 0.45, 0.05)
+
+
+def interpolate(volume: NDArray, box: int, step: float | None = None) -> NDArray:
+    """Linear resampling about the origin; `step` is a new voxel in old voxels (default: same field of view)."""
+    old = volume.shape[-1]
+    step = old / box if step is None else step
+    if step == 1 and old == box:
+        return volume
+    position = (np.arange(box) - box // 2) * step + old // 2
+    reach = max(step, 1)  # a coarser grid averages what it skips
+    tent = np.maximum(0, 1 - np.abs(position.clip(0, old - 1)[:, None] - np.arange(old)) / reach)
+    inside = (position >= -1) & (position <= old)
+    matrix = (tent / tent.sum(1, keepdims=True) * inside[:, None]).astype(np.float32)
+    planes = matrix @ volume @ matrix.T
+    return (matrix @ planes.reshape(*volume.shape[:-3], old, -1)).reshape(*volume.shape[:-3], box, box, box)
+
+
+def blurred(volume: NDArray) -> NDArray:
+    """A coarse copy of a map, less its background, that shows only the molecule's outline."""
+    box = min(volume.shape[-1], _WORKING_BOX)
+    spectrum = fourier.resize_spectrum(fourier.to_spectrum(volume), box)
+    coarse = fourier.to_volume(spectrum * np.exp(-0.5 * (fourier.radii(box) / 8) ** 2))
+    distance = centre_distance(box)
+    return coarse - np.median(coarse[(distance > 0.35) & (distance <= 0.5)])
+
+
+def solvent_mask(halves: NDArray) -> NDArray:
+    """A generous soft mask around whatever stands above the noise of two half-maps.
+
+    Parts that move are faint and spread out in the mean, hence the low threshold and the wide margin.
+    """
+    first, second = blurred(halves[0]), blurred(halves[1])
+    coarse, box = (first + second) / 2, len(first)
+    inside = centre_distance(box) < 0.5
+    noise = np.std((first - second)[inside]) / 2
+    molecule = inside & (coarse > max(4 * noise, 0.08 * np.quantile(coarse[inside], 0.99)))
+    labels, _ = ndimage.label(molecule)
+    sizes = np.bincount(labels[molecule], minlength=1)
+    molecule &= sizes[labels] >= 0.02 * sizes.max()
+    if not molecule.any():
+        return sphere(halves.shape[-1])
+    distance = ndimage.distance_transform_edt(~molecule) / box
+    return interpolate(_soft_step(distance, 0.04, 0.06) * sphere(box), halves.shape[-1]).clip(0, 1)

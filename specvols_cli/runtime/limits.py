@@ -1,0 +1,9 @@
+"""Sizes past which input is refused at once. All lie well above real use."""
+
+ROWS = 20_000_000  # after symmetry expansion
+BOX = 1024
+SMALLEST_BOX = 8
+FEWEST_PARTICLES = 50
+COMPONENTS = 64  # q
+SPECTRAL_VOLUMES = 128  # r
+NEIGHBOURS = 1000  # k

@@ -1,0 +1,63 @@
+"""Images of a phantom: poses, CTF and noise."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+from scipy.spatial.transform import Rotation
+
+from specvols_cli.imaging import ctf
+from specvols_cli.imaging.acquisition import Acquisition, OpticsGroup
+from specvols_cli.runtime import progress, threads
+from specvols_cli.simulation.phantoms import Phantom
+
+DEFOCI = np.linspace(15_000, 25_000, 7)  # angstroms, as in the paper
+
+
+def random_acquisition(n: int, box: int, pixel_size: float, with_ctf: bool, rng: np.random.Generator) -> Acquisition:
+    """Uniform views, no shifts, and the paper's defoci at 300 kV."""
+    defocus, rows = rng.choice(DEFOCI, n), np.arange(n)
+    parameters = np.column_stack([defocus, defocus, np.tile([0, 300, 2.7, 0.1, 0, 0, 1], (n, 1))])
+    return Acquisition(
+        Rotation.random(n, rng).as_matrix(), np.zeros((n, 2)), parameters if with_ctf else None,
+        (OpticsGroup(1, box, pixel_size),), np.zeros(n, int), np.int8(rows % 2), rows, np.ones(n),
+    )  # fmt: skip
+
+
+def clean_images(phantom: Phantom, states: NDArray, acquisition: Acquisition, rows: NDArray) -> NDArray:
+    """Noise-free images (len(rows), N, N) for rows of one optics group that spans the map's field of view."""
+    group = acquisition.groups[acquisition.group[rows[0]]]
+    box, warp = group.box, np.reshape(group.magnification, (2, 2))
+    spectra = phantom.slices(states[rows], warp.T @ acquisition.rotations[rows, :2], box)[..., : box // 2 + 1]
+    k = np.stack(np.meshgrid(fft.rfftfreq(box, group.pixel_size), fft.fftfreq(box, group.pixel_size)), -1).reshape(
+        -1, 2
+    )
+    plain = acquisition.ctf is None and not acquisition.shifts[rows].any()
+
+    def image(part: slice) -> NDArray:
+        factor = 1 if plain else ctf.transfer(acquisition, rows[part], k).reshape(-1, *spectra.shape[1:])
+        return np.float32(fft.fftshift(fft.irfft2(spectra[part] * factor), (1, 2)) * (acquisition.box / box))
+
+    return np.concatenate(threads.each_part(image, len(rows), 32))
+
+
+def signal_power(phantom: Phantom, states: NDArray, acquisition: Acquisition) -> float:
+    """The mean square of the clean pixels, from the first images."""
+    return float(
+        np.mean(clean_images(phantom, states, acquisition, np.arange(min(len(states), 200))) ** 2, dtype=float)
+    )
+
+
+def noisy_images(
+    phantom: Phantom, states: NDArray, acquisition: Acquisition, deviation: float, rng: np.random.Generator
+) -> Iterator[NDArray]:
+    """Batches of clean images plus white noise of this standard deviation."""
+    n, step = len(states), max(16, 12_000_000 // acquisition.box**2)
+    with progress.bar("images", n) as advance:
+        for start in range(0, n, step):
+            images = clean_images(phantom, states, acquisition, np.arange(start, min(start + step, n)))
+            if deviation:
+                images += np.float32(deviation) * rng.standard_normal(images.shape, np.float32)
+            yield images
+            advance(len(images))

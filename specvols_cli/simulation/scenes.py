@@ -1,0 +1,56 @@
+"""The data sets that `simulate` offers, and their truth."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from specvols_cli.simulation import phantoms
+from specvols_cli.simulation.phantoms import Phantom
+
+Draw = Callable[[np.random.Generator, int], NDArray]
+
+
+def _angles(rng: np.random.Generator, n: int) -> NDArray:
+    return rng.uniform(0, 2 * np.pi, (n, 1))
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A kind of data set. The defaults are the paper's."""
+
+    draw: Draw | None = None  # each particle's state; None picks one of the given conformations
+    motion: Callable[[NDArray, NDArray], NDArray] | None = None  # of the channel
+    box: int = 108
+    count: int = 10_000
+    noise: float | None = 30.0  # noise energy over signal energy; None is a standard deviation of 0.5
+    ctf: bool = True
+
+
+SCENES = {
+    "spin": Scene(_angles, phantoms.spin),
+    "stretch": Scene(lambda rng, n: rng.integers(-16, 17, (n, 2)) / 108, phantoms.stretch),
+    "hinge": Scene(lambda rng, n: rng.normal(0, np.radians(10), (n, 1)), phantoms.hinge),
+    "two-state": Scene(lambda rng, n: np.pi / 4 * (rng.random((n, 1)) < 0.3), phantoms.spin),
+    "still": Scene(lambda rng, n: np.zeros((n, 1)), phantoms.spin),
+    "clock2d": Scene(_angles, box=128, noise=None, ctf=False),
+    "clock3d": Scene(_angles, box=256, count=100_000, noise=0.0, ctf=False),
+    "maps": Scene(),
+    "model": Scene(),
+}
+FIELD_OF_VIEW = 216.0  # angstroms, for the built-in scenes
+
+
+def phantom(truth: Mapping[str, NDArray]) -> Phantom:
+    """The object of a truth.npz: `kind`, and `points`, or for users' own files `conformations`."""
+    kind = str(truth["kind"])
+    if motion := SCENES[kind].motion:
+        return phantoms.Blobs(partial(motion, truth["points"]), 0.009)
+    if kind == "model":
+        frames = truth["conformations"]
+        return phantoms.Blobs(lambda state: frames[int(state[0])], float(truth["width"]))
+    if kind == "maps":
+        return phantoms.Maps(truth["conformations"])
+    return phantoms.Clock2D() if kind == "clock2d" else phantoms.clock3d()

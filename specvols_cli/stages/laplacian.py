@@ -1,0 +1,171 @@
+"""Stage 4: a graph on the particles, and its Laplacian's eigenvectors as a basis for smooth functions of the state."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from specvols_cli.runtime import memory, threads
+from specvols_cli.runtime.errors import InputError
+from specvols_cli.stages import graph
+
+# Larger sets put a random sample in the graph. The other particles take their neighbours' values, which is
+# as accurate as the coordinates allow, since the leading eigenvectors are smooth.
+KNN_NODES = 30_000
+GAUSSIAN_NODES = 4_000
+_EXTENDED_AT_ONCE = 100_000
+_FEWEST = 20  # particles that a piece of the graph, or an eigenvector, must rest on
+
+
+@dataclass(frozen=True)
+class Basis:
+    eigenvectors: NDArray  # (n, r), each of mean square 1 over the included particles
+    eigenvalues: NDArray  # (r,)
+    neighbours: int
+    pieces: int = 1  # connected components
+
+
+def default_neighbours(n: int) -> int:
+    """The square root keeps neighbourhoods both growing and local."""
+    return int(np.clip(round(np.sqrt(min(n, KNN_NODES)) / 3), 10, 60))
+
+
+def _choose_nodes(included: NDArray, most: int, r: int, rng: np.random.Generator) -> NDArray:
+    rows = np.flatnonzero(included)
+    if r > len(rows) // 2:
+        raise InputError(f"{r} eigenvectors are too many for {len(rows)} particles. Lower -r.")
+    return np.sort(rng.permutation(rows)[:most])
+
+
+def normalise(vectors: NDArray, included: NDArray) -> NDArray:
+    """Orthonormalise in order over the included rows, with signs that repeat from run to run."""
+    triangle = np.linalg.qr(vectors[included], "r") / np.sqrt(included.sum())
+    vectors = vectors @ np.linalg.pinv(triangle, 1e-13)
+    vectors /= np.sqrt(np.mean(vectors[included] ** 2, 0)).clip(1e-300)
+    probe = np.random.default_rng(0).standard_normal(len(vectors))
+    signs = np.sign(probe[included] @ vectors[included])
+    signs[0] = np.sign(vectors[included, 0].sum())
+    return np.float32(vectors * signs)
+
+
+def _localised(vectors: NDArray) -> NDArray:
+    """The nodes on which eigenvectors with a tiny support have settled."""
+    squares = vectors**2
+    narrow = 1 / (squares**2).sum(0) < min(_FEWEST, len(vectors) / 20)
+    return (squares[:, narrow] > 0.2 * squares[:, narrow].max(0, initial=0)).any(1)
+
+
+def knn_basis(
+    points: NDArray, image: NDArray, included: NDArray, r: int, k: int | None, symmetric: bool, seed: int
+) -> Basis:
+    """The basis from a symmetric nearest-neighbour graph on points (n, d).
+
+    `symmetric` gives the paper's: binary weights on all particles, and the eigenvectors as they come, the
+    first being the square root of the degrees. Otherwise the degrees are divided out, so that it is constant.
+    """
+    rng = np.random.default_rng(seed)
+    nodes = _choose_nodes(included, len(points) if symmetric else KNN_NODES, r, rng)
+    k = k or default_neighbours(len(nodes))
+    # Identical points would tie, and ties make hubs.
+    points = points + 1e-9 * (np.ptp(points) or 1) * rng.standard_normal(points.shape)
+
+    def links(rows: NDArray) -> graph.sparse.csr_array:
+        distances, indices = graph.neighbours(
+            points[nodes], image[nodes], points[rows], image[rows], k + (not symmetric)
+        )
+        return graph.to_matrix(np.ones(indices.shape) if symmetric else graph.tapered(distances), indices, len(nodes))
+
+    for retries in range(3, -1, -1):
+        directed = links(nodes)
+        weights = directed.maximum(directed.T) if symmetric else (directed + directed.T) / 2
+        values, vectors = graph.eigenpairs(weights, r, rng)
+        outlying = _localised(vectors)
+        if symmetric or not retries or not outlying.any() or (~outlying).sum() < 2 * r:
+            break
+        nodes = nodes[~outlying]
+    full = np.empty((len(points), r))
+    full[nodes] = vectors if symmetric else vectors / np.sqrt(weights.sum(1))[:, None]
+    others = np.setdiff1d(np.arange(len(points)), nodes, assume_unique=True)
+    for rows in np.array_split(others, -(-len(others) // _EXTENDED_AT_ONCE)) if len(others) else ():
+        nearby = links(rows)
+        full[rows] = nearby @ full[nodes] / nearby.sum(1)[:, None]
+    return Basis(normalise(full, included), values, k, int(graph.pieces(weights).max()) + 1)
+
+
+def gaussian_basis(
+    points: Callable[[NDArray], NDArray],
+    image: NDArray,
+    included: NDArray,
+    r: int,
+    k: int | None,
+    symmetric: bool,
+    seed: int,
+    sigma: float | None = None,
+) -> Basis:
+    """The basis from weights exp(-|x_i - x_j|^2 / 2 sigma^2), where `points(rows)` gives x, even whole images.
+
+    By default sigma is half the median distance to the k-th neighbour. For images that are mostly noise, that
+    is the paper's choice. Particles outside the graph get their values by the Nystrom formula.
+    """
+    rng = np.random.default_rng(seed)
+    nodes = _choose_nodes(included, GAUSSIAN_NODES, r, rng)
+    k = min(k or max(10, len(nodes) // 20), len(nodes) - int(np.bincount(image[nodes]).max()))
+    centred = np.array(points(nodes), np.float32)
+    centre = centred.mean(0)
+    centred -= centre
+
+    def squares(rows: NDArray) -> NDArray:
+        found = graph.squared_distances(np.float32(points(rows) - centre), centred)
+        found[image[rows, None] == image[nodes]] = np.inf
+        return found
+
+    weights = np.concatenate(threads.each_part(lambda part: squares(nodes[part]), len(nodes), 256))
+    width = 2 * sigma**2 if sigma else max(float(np.median(np.partition(weights, k - 1, 1)[:, k - 1])) / 2, 1e-30)
+    # Far outliers count as being at the usual distance, or each would get an eigenvector to itself.
+    nearest = weights.min(1)
+    excess = (nearest - np.median(nearest) - width).clip(0)
+    weights = np.exp((np.maximum(weights - excess - excess[:, None], 0) - np.median(nearest)) / -np.float64(width))
+    np.fill_diagonal(weights, weights.max(1))  # a noisy image is no closer to itself than to its nearest neighbour
+    weights += 1e-9 * weights.mean()
+    values, vectors = graph.lowest(weights, r, rng)
+    root = np.sqrt(weights.sum(1))
+    vectors = np.linalg.qr(np.c_[root, vectors[:, 1:]])[0] / root[:, None]
+    full, degree = np.empty((len(image), r)), np.empty(len(image))
+    full[nodes], degree[nodes] = vectors, root**2
+    others = np.setdiff1d(np.arange(len(image)), nodes, assume_unique=True)
+
+    def extend(part: slice) -> None:
+        found = squares(others[part]).astype(float)
+        closest = found.min(1, keepdims=True)
+        near = np.exp((closest - found) / width)
+        full[others[part]] = near @ vectors / near.sum(1, keepdims=True) / (1 - values).clip(1e-9)
+        degree[others[part]] = near.sum(1) * np.exp(np.maximum((np.median(nearest) - closest[:, 0]) / width, -1))
+
+    threads.each_part(extend, len(others), 256)
+    return Basis(normalise(full * np.sqrt(degree)[:, None] if symmetric else full, included), values.clip(0), k)
+
+
+def estimate_basis(
+    points: Callable[[NDArray], NDArray],
+    image: NDArray,
+    included: NDArray,
+    *,
+    r: int = 15,
+    k: int | None = None,
+    graph: str = "knn",
+    sigma: float | None = None,
+    symmetric: bool = False,
+    seed: int = 0,
+) -> Basis:
+    """The basis of either kind of graph. `points(rows)` gives those particles' coordinates, (len(rows), d)."""
+    n, d = len(image), points(np.arange(1)).shape[1]
+    if graph == "knn":
+        links = (k or default_neighbours(n)) + int(np.bincount(image).max())
+        work = 32 * n * d + 80 * links * (n if symmetric else min(n, _EXTENDED_AT_ONCE)) + 1000 * min(n, KNN_NODES)
+    else:
+        work = min(n, GAUSSIAN_NODES) * (8 * d + 32 * min(n, GAUSSIAN_NODES))
+    memory.require("laplacian", work + n * (400 + 36 * r), "lower -r or -k")
+    if graph == "knn":
+        return knn_basis(points(np.arange(n)), image, included, r, k, symmetric, seed)
+    return gaussian_basis(points, image, included, r, k, symmetric, seed, sigma)

@@ -1,0 +1,96 @@
+"""Low-rank covariance by expectation-maximisation: probabilistic PCA of volumes, seen through projections."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from specvols_cli.imaging import fourier, masks
+from specvols_cli.runtime import ranks
+from specvols_cli.stages import posterior
+from specvols_cli.stages.reconstruct import combine
+from specvols_cli.tomography import gridding, priors
+from specvols_cli.tomography.backprojection import Band, Sums
+from specvols_cli.tomography.projection import Projector
+from specvols_cli.tomography.slices import SliceSource, sweep
+
+_DAMPING = 0.02
+_LONGEST_STEP = 3.0
+
+
+@dataclass(frozen=True)
+class Model:
+    """Volumes = mean + nuisances . (noise of these variances) + factors . (standard normal coordinates)."""
+
+    factors: NDArray  # (q, B, B, B)
+    nuisances: NDArray  # (m, B, B, B); if there are any, the first are `posterior.rigid_volumes`
+    variances: NDArray  # (m,)
+
+    @property
+    def box(self) -> int:
+        return self.factors.shape[-1]
+
+    def projector(self) -> Projector:
+        return Projector.of(np.concatenate([self.nuisances, self.factors]), posterior.oversampling(self.box))
+
+    def infer(self, grams: NDArray, rights: NDArray) -> posterior.Posterior:
+        variances = np.r_[self.variances, np.ones(len(self.factors))]
+        return posterior.infer(grams, rights, variances, with_contrast=len(self.nuisances) > 0)
+
+
+def random_factors(q: int, mean: NDArray, mask: NDArray, rng: np.random.Generator) -> NDArray:
+    """A start: smooth noise within the mask, a third as strong as the mean."""
+    box = len(mask)
+    spectra = fourier.to_spectrum(rng.standard_normal((q, box, box, box), np.float32))
+    factors = fourier.to_volume(spectra / (2 + fourier.radii(box))) * mask
+    return factors * np.float32(0.3 * np.linalg.norm(mean) / np.linalg.norm(factors))
+
+
+def improve(model: Model, source: SliceSource, sets: NDArray, mask: NDArray, label: str) -> Model:
+    """One round. `sets` (n,) splits the particles in two, 0 and 1, for the prior; -1 leaves a particle out."""
+    q, m, box = len(model.factors), len(model.nuisances), model.box
+    projector = model.projector()
+    nuisances = projector.first(m) if m else None
+    sums = Sums(Band(0, box / 2), q, box / 2)
+    stats, information = np.zeros((3, m + q, m + q)), np.zeros((m + q, m + q))
+    for batch in sweep(source, box / 2, label, sums=sums.values, stats=stats, information=information):
+        used = batch.take(sets[batch.rows] >= 0)  # a copy, so the cached batch is not changed
+        grams, rights = projector.correlate(used)
+        fit = model.infer(grams, rights)
+        scale = fit.contrast[:, None]
+        if nuisances:
+            nuisances.subtract(used, np.c_[fit.means[:, :1], scale * fit.means[:, 1:m]])
+        weights = scale * fit.means[:, m:]
+        moments = scale[..., None] ** 2 * fit.covariances[:, m:, m:] + weights[:, :, None] * weights[:, None]
+        sums.add(replace(used, half=sets[used.rows]), weights, moments)
+        stats[0] += fit.means.T.astype(float) @ fit.means
+        stats[1] += fit.covariances.sum(0, float)
+        information += grams.sum(0, float)
+    sums.finish()
+    spectra = gridding.Spectra.zeros(q, box)
+    spectra.fill(sums, _DAMPING)
+    spectra.gather()
+    explained, unexplained = ranks.total(stats)[:2] / (sets >= 0).sum()
+    information = ranks.total(information) / (sets >= 0).sum()
+    mask = masks.interpolate(mask, box)
+    halves = np.array([gridding.to_maps(values, mask) for values in spectra.values])
+
+    second = (explained + unexplained)[m:, m:]
+    if m:  # the nuisances' means were subtracted exactly; their covariance with the coordinates, on average
+        halves -= combine(np.linalg.solve(second, unexplained[m:, :m]), model.nuisances) * mask
+    # Rescale so that the coordinates are white again, along the axes of how well they are determined.
+    root = np.linalg.cholesky(second)
+    reliability, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, explained[m:, m:]).T))
+    change = (root @ axes[:, ::-1]).T
+    # EM moves a factor by only its reliability's share of the way, so lengthen the step.
+    step = np.float32(1 / reliability[::-1].clip(1 / _LONGEST_STEP))[:, None, None, None]
+    before = combine(change, model.factors)
+    halves = np.array([before + step * (combine(change, half) - before) for half in halves])
+    halves = fourier.to_spectrum(halves)
+    snr = np.array([priors.shell_snr(a, b) for a, b in zip(*halves, strict=True)]).clip(0.3)
+    factors = priors.shell_filter(halves, snr)
+
+    determined = 1 - np.diag(unexplained)[:m] / model.variances
+    variances = np.diag(explained)[:m] / determined.clip(1e-4)
+    variances = np.maximum(variances, 1e-3 / np.diag(information)[:m].clip(1e-20))
+    return Model(factors, model.nuisances, variances)

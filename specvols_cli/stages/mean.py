@@ -1,0 +1,164 @@
+"""Stage 1: the mean map, with the noise spectrum, the mask, each particle's contrast, and the junk.
+
+Three passes: a coarse map; each image's fit to it; then the residuals at full resolution. Solving for what
+the coarse map leaves also removes the error of gridding, so no padded grid is needed.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from specvols_cli.imaging import fourier, masks
+from specvols_cli.runtime import memory
+from specvols_cli.stages import junk
+from specvols_cli.tomography import gridding, priors, toeplitz
+from specvols_cli.tomography.backprojection import Band
+from specvols_cli.tomography.conjugate import Convergence, Stopping
+from specvols_cli.tomography.images import Images, streaming_bytes
+from specvols_cli.tomography.noise import NoiseMeter
+from specvols_cli.tomography.projection import PRECISE_LIMIT, Residuals, precise_projector
+from specvols_cli.tomography.slices import RING
+
+_DAMPING = 1e-3
+
+
+@dataclass(frozen=True)
+class Mean:
+    volume: NDArray  # (N, N, N)
+    halves: NDArray  # (2, N, N, N) unfiltered
+    mask: NDArray
+    fsc: NDArray  # (2, N/2 + 1) between the halves: unmasked, then masked
+    noise: NDArray  # (groups, N/2 + 1) variance per pixel
+    contrast: NDArray  # (n,)
+    excluded: NDArray  # (n,) bool
+    sign: int  # -1 if the images were inverted
+    image_snr: NDArray  # (N/2 + 1,) the mean's power in one image over the noise, per shell
+    solves: list[Convergence]  # of the `cg` solver
+
+
+def _wiener(spectra: gridding.Spectra, start: NDArray | None, mask: NDArray | None) -> tuple[NDArray, NDArray, NDArray]:
+    """The half-maps, their regularised combination, and the prior's precision in each shell.
+
+    `spectra` are corrections to the map `start`. The signal is measured within the mask, so that the
+    solvent's noise does not filter the molecule.
+    """
+    halves = gridding.to_maps(spectra.values[:, 0])
+    if start is not None:
+        halves += start
+    box, coverage = halves.shape[-1], spectra.coverage
+    snr = priors.shell_snr(*(fourier.to_spectrum(half * (1 if mask is None else mask)) for half in halves))
+    total = coverage.sum(0)
+    typical = fourier.shell_means(total)
+    precision = np.float32(typical / snr)
+    combined = coverage[0] * fourier.to_spectrum(halves[0])
+    combined += coverage[1] * fourier.to_spectrum(halves[1])
+    combined /= (total + precision[fourier.shells(box).clip(0, box // 2)]).clip(1e-30)
+    return halves, fourier.to_volume(combined), precision
+
+
+def _coarse_map(images: Images) -> tuple[Images, NDArray, NDArray, NDArray]:
+    """The images whitened by their own power, two regularised half-maps, and each shell's share of the signal."""
+    small = replace(images, box=min(images.box, 2 * PRECISE_LIMIT))
+    everything = np.ones((len(images), 1), np.float32)
+    # A first guess at the scale keeps the weights within the range of float32.
+    level = float(np.var(images.read(np.arange(1)), dtype=float))
+    small = replace(small, noise=np.full((len(images.acquisition.groups), small.box // 2 + 1), level))
+    meter = NoiseMeter(small, everything[:, 0] > 0)
+    spectra = gridding.solve(
+        small, small.box, everything, label="coarse mean", damping=_DAMPING, observe=meter.add, observed=[meter.sums]
+    )
+    power = meter.spectrum()
+    halves, _, precision = _wiener(spectra, None, None)
+    shell = fourier.shells(small.box).clip(0, small.box // 2)
+    filtered = fourier.to_spectrum(halves) * spectra.coverage / (spectra.coverage + precision[shell]).clip(1e-30)
+    evidence = fourier.cross_power(filtered[0] * spectra.coverage[0], filtered[1]).clip(0) / power.mean(0)
+    noise = np.pad(power, ((0, 0), (0, (images.box - small.box) // 2)), mode="edge")
+    return replace(images, noise=noise), halves, fourier.to_volume(filtered), evidence
+
+
+def _is_inverted(halves: NDArray) -> bool:
+    """A molecule is a small bright region on a flat background, so its map is skewed to the positive side."""
+    first, second = (masks.blurred(half) for half in halves)
+    inside = masks.centre_distance(len(first)) < 0.45
+    values = (first + second)[inside] / np.std((first + second)[inside]).clip(1e-30)
+    return bool(np.corrcoef(first[inside], second[inside])[0, 1] > 0.5 and np.mean(values**3) < -1)
+
+
+def _exact(
+    images: Images, weights: NDArray, precision: NDArray | None, stopping: Stopping
+) -> tuple[NDArray, NDArray, list[Convergence]]:
+    """The half-maps and the whole map from the exact normal equations."""
+    half = images.acquisition.half[:, None]
+    first, second = (toeplitz.NormalEquations.of(images, images.box, weights * (half == h)) for h in (0, 1))
+    both = toeplitz.NormalEquations(first.kernels + second.kernels, first.right + second.right)
+    maps, solves = zip(
+        first.solve(None, stopping, "mean, half 1"),
+        second.solve(None, stopping, "mean, half 2"),
+        both.solve(None if precision is None else precision[None], stopping, "mean"),
+        strict=True,
+    )
+    return np.concatenate(maps[:2]), maps[2][0], list(solves)
+
+
+def estimate_mean(
+    images: Images,
+    *,
+    mask: NDArray | None = None,
+    solver: str = "grid",
+    prior: bool = True,
+    white_noise: bool = False,
+    screen: bool = True,
+    sign: int | None = None,
+    stopping: Stopping = toeplitz.STOPPING,
+) -> Mean:
+    """The mean map of `images`, which need no noise or contrast yet.
+
+    `mask` is found from the map if it is None, and `sign` likewise. Without `screen`, every contrast is 1
+    and nothing is excluded.
+    """
+    n, box = len(images), images.box
+    solves: list[Convergence] = []
+    bands = [Band(0, box / 2)]
+    needed = 56 * box**3 + streaming_bytes(box) + 200 * n + gridding.least_band_bytes(bands, 1, box / 2) + (80 << 20)
+    needed += toeplitz.memory_bytes(1, box) if solver == "cg" else 0
+    spare = memory.require("mean", needed, "use --downsample", bands[0].size(1, box / 2))
+
+    images, coarse, filtered, evidence = _coarse_map(images)
+    if sign is None:
+        sign = -1 if _is_inverted(coarse) else 1
+    images, filtered = replace(images, sign=sign), filtered * np.float32(sign)
+    contrast, excluded = np.ones(n), np.zeros(n, bool)
+    if screen:
+        split = RING * max(1, round(np.searchsorted(np.cumsum(evidence), 0.6 * evidence.sum()) / RING))
+        fits = junk.fit_images(images, precise_projector(filtered, filtered.shape[-1] / 2), split)
+        contrast, excluded = junk.screen(fits, images.acquisition.image)
+
+    images, start = replace(images, contrast=contrast), fourier.resize(filtered.mean(0), box)
+    weights, meter = np.float32(~excluded)[:, None], NoiseMeter(images, ~excluded)
+    spectra = gridding.solve(
+        Residuals(images, start), box, weights, label="mean", damping=_DAMPING, budget=spare,
+        observe=meter.add, observed=[meter.sums],
+    )  # fmt: skip
+    if mask is None:
+        mask = masks.interpolate(masks.solvent_mask(coarse * sign), box).clip(0, 1)
+    halves, volume, precision = _wiener(spectra, start, mask)
+    coverage = spectra.coverage.sum(0)
+    del spectra
+    if not prior:
+        volume = halves.mean(0)
+    missed = priors.shell_signal(*(fourier.to_spectrum(half - start) for half in halves))[0]
+    noise = meter.spectrum(missed.clip(0))
+    if white_noise:
+        noise[:] = np.average(noise, 1, np.arange(box // 2 + 1))[:, None]
+    if solver == "cg":
+        assert images.noise is not None
+        precision = precision * images.noise.mean(0) / noise.mean(0)
+        halves, volume, solves = _exact(replace(images, noise=noise), weights, precision if prior else None, stopping)
+
+    fsc = np.array([fourier.shell_correlation(*(fourier.to_spectrum(h * w) for h in halves)) for w in (1, mask)])
+    spectrum = fourier.to_spectrum(volume)
+    samples = np.maximum(2 * np.pi * np.arange(box // 2 + 1), 1) * (~excluded).sum()
+    assert images.noise is not None
+    image_snr = fourier.cross_power(spectrum * coverage, spectrum) / samples * images.noise.mean(0) / noise.mean(0)
+    return Mean(volume, halves, mask, fsc, noise, contrast, excluded, sign, image_snr, solves)

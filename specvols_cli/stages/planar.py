@@ -1,0 +1,20 @@
+"""The case without projections (Section 5.1): the images themselves lie near a manifold."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from specvols_cli.runtime import ranks
+
+
+def spectral_images(read: Callable[[NDArray], NDArray], weights: NDArray) -> NDArray:
+    """The least-squares images (r, N, N) for weights (n, r). One column of ones gives the mean."""
+    rows = np.arange(len(weights))[ranks.share(len(weights))]
+    shape = read(np.arange(1)).shape[1:]
+    sums = np.zeros((weights.shape[1], shape[0] * shape[1]))
+    step = max(1, (1 << 22) // sums.shape[1])
+    for start in range(0, len(rows), step):
+        batch = rows[start : start + step]
+        sums += np.float32(weights[batch].T) @ read(batch).reshape(len(batch), -1)
+    return np.float32(np.linalg.solve(weights.T.astype(float) @ weights, ranks.total(sums))).reshape(-1, *shape)

@@ -1,0 +1,129 @@
+"""Stage 5: the spectral volumes, the coefficients of the particles' maps in the Laplacian basis."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from specvols_cli.imaging import fourier, masks
+from specvols_cli.imaging.poses import near_planes
+from specvols_cli.runtime import memory, threads
+from specvols_cli.tomography import gridding, priors, toeplitz
+from specvols_cli.tomography.backprojection import Band
+from specvols_cli.tomography.ball import apodisation
+from specvols_cli.tomography.conjugate import Convergence, Stopping
+from specvols_cli.tomography.images import Images, streaming_bytes
+from specvols_cli.tomography.projection import Residuals
+from specvols_cli.tomography.slices import RING, ring_count
+
+_DAMPING = 0.1
+_LEAST_DAMPING = 1e-3  # without a prior: only enough for voxels that have fewer samples than unknowns
+_NEGLIGIBLE = 0.02
+
+
+@dataclass(frozen=True)
+class SpectralVolumes:
+    volumes: NDArray  # (r, N, N, N)
+    fsc: NDArray  # (r, N/2 + 1) between the half-sets' unfiltered solutions
+    solves: list[Convergence]  # of the `cg` solver
+
+
+def view_dependence(weights: NDArray, views: NDArray) -> float:
+    """The relative error energy of a diagonal Gram matrix that comes from states being seen from different sides."""
+    step = max(1, len(weights) // 20_000)
+    weights, views = weights[::step], views[::step]
+    near = near_planes(views)
+    typical, fourth, excess = weights.T @ weights / len(weights), np.mean((weights**2).sum(1) ** 2), 0.0
+    for rows in near.T[near.any(0)]:
+        excess += ((weights[rows].T @ weights[rows] / rows.sum() - typical) ** 2).sum() * rows.sum() - fourth
+    return float(excess / max(near.sum(), 1) / weights.shape[1])
+
+
+def coupled_limit(image_snr: NDArray, weights: NDArray, views: NDArray) -> float:
+    """The frequency above which the volumes may be solved for one by one.
+
+    The other volumes then act as extra noise. That costs nothing where a whole image's signal is far below
+    its noise, provided that state and view are independent.
+    """
+    if view_dependence(weights, views) > 0.05:
+        return len(image_snr) - 1
+    strong = np.flatnonzero(image_snr > _NEGLIGIBLE)
+    return min(ring_count(strong.max(initial=4)) * RING, len(image_snr) - 1)
+
+
+def _mask_halves(halves: NDArray, window: NDArray) -> NDArray:
+    """Multiply the maps of spectra (2, r, ...) by a window, in place. Returns the FSC of each volume."""
+
+    def finish(i: int) -> NDArray:
+        for half in halves[:, i]:
+            half[:] = fourier.to_spectrum(fourier.to_volume(half) * window)
+        return fourier.shell_correlation(*halves[:, i])
+
+    return np.array(threads.each(finish, range(halves.shape[1])))
+
+
+def _bands(box: int, limit: float) -> list[Band]:
+    return [band for band in (Band(0, limit), Band(limit, box / 2, coupled=False)) if band.start < band.stop]
+
+
+def estimate_specvols(
+    images: Images,
+    eigenvectors: NDArray,
+    excluded: NDArray,
+    mean: NDArray,
+    *,
+    mask: NDArray | None = None,
+    image_snr: NDArray | None = None,
+    solver: str = "grid",
+    diagonal: bool = False,
+    prior: str = "local",
+    stopping: Stopping = toeplitz.STOPPING,
+) -> SpectralVolumes:
+    """Volumes a such that particle s is sum_l eigenvectors[s, l] a[l]. `images` carry noise and contrast.
+
+    If the first eigenvector is constant, the residuals from `mean` are fitted and `mean` is added to a[0].
+    `prior` is "local" (by frequency and place), "shell" (by frequency alone) or "none".
+    """
+    (n, r), box, a = eigenvectors.shape, images.box, images.acquisition
+    weights = np.float32(eigenvectors * ~excluded[:, None])
+    centred = np.ptp(eigenvectors[:, 0]) < 1e-4
+    source = Residuals(images, mean) if centred else images
+    limit = 0 if diagonal else box / 2
+    if image_snr is not None and not diagonal and (prior != "none" or solver == "cg"):
+        limit = coupled_limit(image_snr, weights[~excluded], a.rotations[~excluded, 2])
+    bands = _bands(box, limit)
+    needed = (12 * r + 40) * box**3 + streaming_bytes(box) + gridding.least_band_bytes(bands, r, box / 2) + 8 * n * r
+    needed += toeplitz.memory_bytes(r, box, diagonal) if solver == "cg" else 0
+    spare = memory.require("specvols", needed, "lower -r", sum(band.size(r, box / 2) for band in bands))
+
+    damping = _LEAST_DAMPING if prior == "none" else _DAMPING
+    spectra = gridding.solve(
+        source, box, weights, label="spectral volumes", damping=damping, bands=bands, budget=spare,
+        whole=prior == "none" and solver == "grid",
+    )  # fmt: skip
+    halves, coverage = spectra.values[:2], fourier.shell_means(spectra.coverage.sum(0))
+    window = masks.sphere(box) if mask is None else np.minimum(mask, masks.sphere(box))
+    fsc = _mask_halves(halves, window * np.float32(1 + damping) / apodisation(box))
+    solves = []
+
+    def exact(chosen: NDArray, precision: NDArray | None, label: str) -> NDArray:
+        system = toeplitz.NormalEquations.of(source, box, chosen, diagonal)
+        volumes, convergence = system.solve(precision, stopping, label)
+        solves.append(convergence)
+        return volumes if mask is None else volumes * mask
+
+    if prior == "local":
+        for half in (0, 1) if solver == "cg" else ():
+            found = exact(
+                weights * (a.half == half)[:, None], damping * coverage[None] / 2, f"specvols, half {half + 1}"
+            )
+            halves[half] = fourier.to_spectrum(found * np.float32(1 + damping))
+        volumes = fourier.to_volume(priors.local_filter(halves, window))
+    elif prior == "shell":
+        snr = np.float32(threads.each(lambda i: priors.shell_snr(*halves[:, i]), range(r)))
+        volumes = exact(weights, coverage / snr, "specvols") if solver == "cg" else priors.shell_filter(halves, snr)
+    else:
+        volumes = exact(weights, None, "specvols") if solver == "cg" else gridding.to_maps(spectra.values[2], window)
+    if centred:
+        volumes[0] += mean
+    return SpectralVolumes(volumes, fsc, solves)

@@ -1,0 +1,80 @@
+"""Keeping the small images that iterations reuse."""
+
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from specvols_cli.runtime.errors import InputError
+from specvols_cli.tomography.slices import Slices, SliceSource
+
+_scratch: Path | None = None
+
+
+def spill_to(folder: Path | None) -> None:
+    """Where what does not fit in memory goes; None is the system's temporary folder."""
+    global _scratch
+    _scratch = folder
+
+
+class Cached:
+    """A source that reads another only once: into memory up to `budget` bytes, then into a scratch file.
+
+    The file has no name, so it disappears however the process ends. Batches are shared: do not change them.
+    """
+
+    def __init__(self, source: SliceSource, limit: float, budget: float) -> None:
+        self.source, self.limit, self.budget = source, limit, budget
+        self.kept: list[tuple[Slices, int | None]] = []  # each batch, and its place in the file if it is there
+        self.file: IO[bytes] | None = None
+        self.held = np.zeros(len(source), bool)
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def __del__(self) -> None:
+        if self.file:
+            self.file.close()
+
+    def batches(self, limit: float, skip: NDArray | None = None) -> Iterator[Slices]:
+        if limit > self.limit:
+            raise ValueError(f"frequencies up to {limit} were asked of a cache that ends at {self.limit}")
+        skip = np.zeros(len(self), bool) if skip is None else skip
+        for batch, place in list(self.kept):
+            wanted = ~skip[batch.rows]
+            if wanted.any():
+                whole = (batch if place is None else self._load(batch, place)).between(0, limit)
+                yield whole if wanted.all() else whole.take(wanted)
+        for batch in self.source.batches(self.limit, skip | self.held):
+            self._keep(batch)
+            yield batch.between(0, limit)
+
+    def _keep(self, batch: Slices) -> None:
+        self.held[batch.rows] = True
+        self.budget -= batch.weight.nbytes + batch.data.nbytes
+        if self.budget >= 0:
+            self.kept.append((batch, None))
+            return
+        try:
+            self.file = self.file or tempfile.TemporaryFile(dir=_scratch)  # noqa: SIM115
+            place = self.file.seek(0, 2)
+            self.file.write(batch.weight.data)
+            self.file.write(batch.data.data)
+            self.file.flush()
+        except OSError as error:
+            raise InputError(
+                f"cannot write scratch data in {_scratch or tempfile.gettempdir()}: {error.strerror}. "
+                "Give --scratch a folder with more space, or raise --max-memory."
+            ) from error
+        self.kept.append((replace(batch, weight=np.empty(0), data=np.empty(0)), place))
+
+    def _load(self, batch: Slices, place: int) -> Slices:
+        assert self.file
+        shape = (len(batch), len(batch.points))
+        self.file.seek(place)
+        weight, data = (np.fromfile(self.file, kind, shape[0] * shape[1]) for kind in (np.float32, np.complex64))
+        return replace(batch, weight=weight.reshape(shape), data=data.reshape(shape))

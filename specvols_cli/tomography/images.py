@@ -1,0 +1,136 @@
+"""Streaming particle images as slices."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from specvols_cli.imaging import ctf
+from specvols_cli.imaging.acquisition import Acquisition, OpticsGroup
+from specvols_cli.runtime import ranks, threads
+from specvols_cli.tomography.slices import RING, Slices, ring_count, sample_bytes
+from specvols_cli.tomography.weighing import weigh
+
+_TASK_PIXELS = 400_000  # a thread reads, transforms and weighs this much at a time, within its cache
+
+
+def batch_bytes(box: int) -> int:
+    """The size of a batch's samples. Large boxes get more, since every batch sweeps the whole sums."""
+    return int(np.clip(1000 * sample_bytes(box / 2), 16 << 20, 192 << 20))
+
+
+def streaming_bytes(box: int) -> int:
+    """The memory that a pass over images of this box needs."""
+    return int(1.2 * batch_bytes(box)) + threads.count() * 20 * max(_TASK_PIXELS, box**2)
+
+
+@dataclass(frozen=True)
+class _Grid:
+    """The samples that are taken from images of one box, pixel size and magnification."""
+
+    pixels: NDArray  # (S, 2) integer kx, ky of the image's own transform
+    plain: NDArray  # (S, 2) in 1/angstrom
+    warped: NDArray  # (S, 2) after magnification
+    points: NDArray
+    rings: NDArray
+
+
+@lru_cache(maxsize=8)
+def _grid(optics: OpticsGroup, field_of_view: float, limit: float) -> _Grid:
+    h = optics.box // 2
+    pixels = np.stack(np.meshgrid(np.arange(h), np.arange(1 - h, h)), -1).reshape(-1, 2)
+    plain = pixels / (optics.box * optics.pixel_size)
+    warped = ctf.magnified(optics, plain)
+    radius = np.hypot(*warped.T) * field_of_view + 1e-6
+    keep = np.flatnonzero((radius < limit) & (np.hypot(*pixels.T) < h) & ((pixels[:, 0] > 0) | (pixels[:, 1] >= 0)))
+    ring = (radius[keep] // RING).astype(int)
+    keep = keep[np.lexsort((np.arctan2(pixels[keep, 1], pixels[keep, 0]), ring))]
+    rings = np.r_[0, np.cumsum(np.bincount(ring, minlength=ring_count(limit)))]
+    return _Grid(pixels[keep], plain[keep], warped[keep], np.float32(warped[keep] * field_of_view), rings)
+
+
+@dataclass(frozen=True)
+class Images:
+    """Particles whose pixels `read(rows)` supplies, as a `SliceSource`. Each rank takes its share of the rows."""
+
+    acquisition: Acquisition
+    read: Callable[[NDArray], NDArray]
+    box: int  # of the maps: the first optics group's, or smaller to downsample
+    noise: NDArray | None = None  # (groups, box / 2 + 1) variance per pixel in each shell; None is 1
+    contrast: NDArray | None = None  # (n,) None is 1
+    sign: int = 1  # -1 for inverted images
+
+    def __len__(self) -> int:
+        return len(self.acquisition)
+
+    @property
+    def field_of_view(self) -> float:
+        return self.acquisition.box * self.acquisition.pixel_size
+
+    @property
+    def pixel_size(self) -> float:
+        return self.field_of_view / self.box
+
+    @property
+    def rows(self) -> NDArray:
+        """This rank's rows."""
+        return np.arange(len(self))[ranks.share(len(self))]
+
+    def unit(self, group: int) -> float:
+        """The factor from a group's unnormalised image transform to a slice of the map's spectrum."""
+        return 1 / (self.acquisition.box * self.acquisition.groups[group].box ** 2)
+
+    def batches(self, limit: float, skip: NDArray | None = None) -> Iterator[Slices]:
+        limit = min(ring_count(limit) * RING, self.box / 2)
+        rows = self.rows if skip is None else self.rows[~skip[self.rows]]
+        shapes = [OpticsGroup(0, g.box, g.pixel_size, magnification=g.magnification) for g in self.acquisition.groups]
+        size = int(np.clip(batch_bytes(self.box) // sample_bytes(limit), 1, 4096))
+        for shape in dict.fromkeys(shapes):
+            alike = rows[np.array([other == shape for other in shapes])[self.acquisition.group[rows]]]
+            for part in np.array_split(alike, -(-len(alike) // size)) if len(alike) else ():
+                yield self._slices(part, shape.box, _grid(shape, self.field_of_view, limit))
+
+    def _slices(self, rows: NDArray, box: int, grid: _Grid) -> Slices:
+        a = self.acquisition
+        used, first, group = np.unique(a.group[rows], return_index=True, return_inverse=True)
+        groups = np.float32([self._group_terms(g, rows[i], grid) for g, i in zip(used, first, strict=True)])
+        premultiplied = np.array([a.groups[g].premultiplied for g in used])
+        terms = np.ascontiguousarray(np.vstack([ctf.phase_terms(grid.warped)[:4], grid.plain.T]), np.float32)
+        particles = self._particle_terms(rows, self.unit(used[0]))
+        columns = int(grid.pixels[:, 0].max()) + 1
+        places = np.uint32(grid.pixels[:, 1] % box * columns + grid.pixels[:, 0])
+        weight, data = np.empty((len(rows), len(places)), np.float32), np.empty((len(rows), len(places)), np.complex64)
+
+        def fill(part: slice) -> None:
+            images = np.asarray(self.read(rows[part]), np.float32)
+            spectra = np.ascontiguousarray(fft.fft(fft.rfft(images)[..., :columns], axis=1))
+            weigh(
+                spectra.reshape(len(images), -1), places, terms, particles[part], groups, group[part],
+                premultiplied, a.phase_flipped, weight[part], data[part].view(np.float32),
+            )  # fmt: skip
+
+        threads.each_part(fill, len(rows), max(1, _TASK_PIXELS // box**2))
+        return Slices(rows, a.half[rows], np.float32(a.rotations[rows, :2]), grid.points, grid.rings, weight, data)
+
+    def _group_terms(self, group: int, row: int, grid: _Grid) -> NDArray:
+        a = self.acquisition
+        even, odd = ctf.aberrations(a.groups[group], None if a.ctf is None else a.ctf[row], grid.warped)
+        radius = np.hypot(*grid.points.T)
+        variance = np.ones_like(radius) if self.noise is None else self.noise[group, np.rint(radius).astype(int)]
+        precision = np.where(radius == 0, 0.5, 1) / (variance * (a.groups[group].box * self.unit(group)) ** 2)
+        centring = grid.pixels.sum(1) % 2 / 2  # the FFT's origin is pixel 0, ours is pixel N / 2
+        return np.array([even * (a.ctf is not None) / (2 * np.pi), odd / (2 * np.pi) + centring, precision])
+
+    def _particle_terms(self, rows: NDArray, unit: float) -> NDArray:
+        a, terms = self.acquisition, np.zeros((len(rows), 11), np.float32)
+        if a.ctf is None:
+            terms[:, 4], terms[:, 8] = 0.25, 1
+        else:
+            terms[:, :5], terms[:, 7:9] = ctf.phase_coefficients(a.ctf[rows]) / (2 * np.pi), a.ctf[rows, 7:]
+        terms[:, 5:7] = a.shifts[rows]
+        terms[:, 9] = 1 if self.contrast is None else self.contrast[rows]
+        terms[:, 10] = self.sign * unit * a.gain[rows]
+        return terms

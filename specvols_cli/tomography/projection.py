@@ -1,0 +1,134 @@
+"""Projection: volumes as tables from which any image's slices are interpolated."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from specvols_cli.imaging import fourier
+from specvols_cli.runtime import threads
+from specvols_cli.tomography import trilinear
+from specvols_cli.tomography.ball import Ball, apodisation, ball, view_order, voxel_count
+from specvols_cli.tomography.lanes import aligned_zeros
+from specvols_cli.tomography.slices import RING, Slices, SliceSource, ring_count
+
+
+def _padded_spectrum(volume: NDArray, grid: int, columns: int) -> NDArray:
+    """The spectrum, less the phase of its centre, on a finer grid; FFTs of rows that are all zero are skipped."""
+    partial = fft.rfft(volume, grid)[..., :columns]
+    return fft.fft(fft.fft(partial, grid, 1, overwrite_x=True), grid, 0, overwrite_x=True)
+
+
+@lru_cache(maxsize=6)
+def _small_layout(box: int, grid: int, start: float, stop: float) -> tuple[Ball, NDArray, NDArray, NDArray]:
+    return _layout(box, grid, start, stop)
+
+
+def _layout(box: int, grid: int, start: float, stop: float) -> tuple[Ball, NDArray, NDArray, NDArray]:
+    """A table's voxels, their places in the padded spectrum, which are conjugated, and their centring phases."""
+    voxels = ball(start * grid / box, stop * grid / box)
+    turns = np.exp(2j * np.pi * np.arange(grid) * (box // 2) / grid).astype(np.complex64) / np.float32(box**3)
+    return voxels, voxels.places(grid), np.flatnonzero(voxels.k[0] > grid // 2), turns[voxels.k.sum(0, np.int16) % grid]
+
+
+@dataclass(frozen=True)
+class Projector:
+    """The spectra of r volumes between two frequencies."""
+
+    table: NDArray  # (V, 2 r) float32: real parts, then imaginary parts
+    offsets: NDArray
+    oversampling: float
+    start: float
+    stop: float
+
+    @classmethod
+    def of(cls, volumes: NDArray, oversampling: float = 2, start: float = 0, stop: float | None = None) -> "Projector":
+        """Interpolation errors are about 2% of the slice at twofold oversampling, and fall with its square."""
+        r, box = len(volumes), volumes.shape[-1]
+        stop = ring_count(box / 2 if stop is None else stop) * RING
+        grid = box if oversampling == 1 else 2 * fft.next_fast_len(int(np.ceil(box * oversampling / 2)))
+        voxels, places, mirrored, phase = (_small_layout if grid <= 128 else _layout)(box, grid, start, stop)
+        boost, planes = 1 / apodisation(box, grid), np.empty((2, r, len(voxels)), np.float32)
+
+        def transform(i: int) -> None:
+            values = _padded_spectrum(np.asarray(volumes[i] * boost, np.float32), grid, grid // 2 + 1).ravel()[places]
+            values[mirrored] = values[mirrored].conj()
+            values *= phase
+            planes[0, i], planes[1, i] = values.real, values.imag
+
+        threads.each(transform, range(r))
+        table = aligned_zeros(len(voxels), 2 * r)
+        threads.each_part(lambda p: np.copyto(table[p], planes.reshape(2 * r, -1)[:, p].T), len(table), 8192)
+        return cls(table, voxels.offsets, grid / box, start, stop)
+
+    def first(self, count: int) -> "Projector":
+        """The projector of the first few volumes."""
+        table = aligned_zeros(len(self.table), 2 * count)
+        table.reshape(-1, 2, count)[:] = self.table.reshape(len(table), 2, -1)[..., :count]
+        return replace(self, table=table)
+
+    def _run(self, loop: object, slices: Slices, which: NDArray | None, *arguments: NDArray) -> None:
+        part = slices.between(self.start, self.stop)
+        chosen = np.arange(len(part)) if which is None else np.flatnonzero(which)
+        order, axes = chosen[view_order(part.axes[chosen])], part.axes * np.float32(self.oversampling)
+        geometry = (self.table, self.offsets, axes, part.points, part.weight, part.data)
+        assert callable(loop)
+        threads.each_part(lambda p: loop(*geometry, order[p], *arguments), len(order))
+
+    def correlate(self, slices: Slices, which: NDArray | None = None) -> tuple[NDArray, NDArray]:
+        """Each image's normal equations for the volumes' coefficients: Gram (b, r, r) and right side (b, r).
+
+        Images where `which` is false get zeros.
+        """
+        r = self.table.shape[1] // 2
+        grams, rights = np.zeros((len(slices), r, r), np.float32), np.zeros((len(slices), r), np.float32)
+        self._run(trilinear.correlate, slices, which, grams, rights)
+        return grams, rights
+
+    def subtract(self, slices: Slices, coefficients: NDArray) -> None:
+        """Take each image's combination (b, r) of the volumes out of its data, in place."""
+        self._run(trilinear.subtract, slices, None, np.ascontiguousarray(coefficients, np.float32))
+
+
+def projector_bytes(r: int, box: int, oversampling: float) -> float:
+    """The peak memory of `Projector.of`."""
+    voxels = voxel_count(0, box / 2 * oversampling)
+    return (16 * r + 30) * voxels + min(r, threads.count()) * 14 * (box * oversampling) ** 3
+
+
+# Below this frequency single images can be far above the noise, so an error in the mean's slices would
+# show in the residuals. Above it the unpadded spectrum serves, at an eighth of the memory.
+PRECISE_LIMIT = 32
+
+
+def precise_projector(volumes: NDArray, limit: float) -> Projector:
+    """A finely sampled table of the frequencies below `limit`, from volumes of any box."""
+    box = min(volumes.shape[-1], 2 * ring_count(limit) * RING + 8)  # cutting disturbs the last few shells
+    return Projector.of(fourier.resize(volumes, box), 2, stop=limit)
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """A source's images less the projections of one map."""
+
+    source: SliceSource
+    volume: NDArray
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def batches(self, limit: float, skip: NDArray | None = None) -> Iterator[Slices]:
+        projectors: list[Projector] = []
+        reach = min(limit, len(self.volume) / 2)
+        for batch in self.source.batches(limit, skip):
+            if not projectors:
+                projectors.append(precise_projector(self.volume[None], min(reach, PRECISE_LIMIT)))
+                if reach > PRECISE_LIMIT:
+                    projectors.append(Projector.of(self.volume[None], 1, PRECISE_LIMIT, reach))
+            for projector in projectors:
+                projector.subtract(batch, np.ones((len(batch), 1)))
+            yield batch
+            del batch

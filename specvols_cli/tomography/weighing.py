@@ -1,0 +1,60 @@
+"""The compiled loop that turns image transforms into weighted samples. `imaging.ctf` is its slow twin."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from specvols_cli.tomography.lanes import compiled, inlined
+
+f4 = np.float32
+
+
+@inlined
+def _sine(turns: np.float32) -> np.float32:
+    """sin(2 pi turns) to 1e-7, as a polynomial, since a call to the library's sine would not vectorise."""
+    t = turns - np.rint(turns)
+    x = f4(2 * np.pi) * max(min(t, f4(0.5) - t), f4(-0.5) - t)
+    u = x * x
+    return x * (
+        f4(1)
+        + u * (f4(-1 / 6) + u * (f4(1 / 120) + u * (f4(-1 / 5040) + u * (f4(1 / 362880) + u * f4(-1 / 39916800)))))
+    )
+
+
+@compiled(
+    "void(c8[:, ::1], u4[::1], f4[:, ::1], f4[:, ::1], f4[:, :, ::1], i8[::1], b1[::1], b1, f4[:, ::1], f4[:, ::1])"
+)
+def weigh(
+    spectra: NDArray, places: NDArray, terms: NDArray, particles: NDArray, groups: NDArray, group: NDArray,
+    premultiplied: NDArray, flipped: bool, weight: NDArray, data: NDArray,
+) -> None:  # fmt: skip
+    """Fill weight (b, S) and data (b, 2 S, real and imaginary parts in turn). Phases are in turns.
+
+    `terms` (6, S): kx^2, ky^2, kx ky, |k|^4 of the magnified frequency, then the plain kx and ky.
+    `particles` (b, 11): the five coefficients of chi, the shift, the B factor, the CTF's scale, the
+    contrast and the image's gain. `groups` (g, 3, S): the even phase, the odd phase and 1 / variance.
+    """
+    count = len(places)
+    real, imag, ctf, factor = np.empty(count, f4), np.empty(count, f4), np.empty(count, f4), np.empty(count, f4)
+    xx, yy, xy, k4, kx, ky = terms[0], terms[1], terms[2], terms[3], terms[4], terms[5]
+    for s in range(len(spectra)):
+        p = particles[s]
+        a, b, c, d, constant, tx, ty = p[0], p[1], p[2], p[3], p[4], p[5], p[6]
+        b_factor, scale, contrast, gain = p[7], p[8], p[9], p[10]
+        even, odd, precision = groups[group[s], 0], groups[group[s], 1], groups[group[s], 2]
+        out_weight, out_data, plain = weight[s], data[s], not premultiplied[group[s]]
+        for j in range(count):
+            value = spectra[s, places[j]]
+            real[j], imag[j] = value.real, value.imag
+        for j in range(count):
+            ctf[j] = scale * _sine(a * xx[j] + b * yy[j] + c * xy[j] + d * k4[j] + constant - even[j])
+        if b_factor != 0:
+            for j in range(count):
+                ctf[j] *= np.exp(f4(-0.25) * b_factor * (xx[j] + yy[j]))
+        for j in range(count):
+            out_weight[j] = (contrast * ctf[j]) ** 2 * precision[j]
+            factor[j] = contrast * gain * precision[j] * ((abs(ctf[j]) if flipped else ctf[j]) if plain else f4(1))
+        for j in range(count):
+            phase = tx * kx[j] + ty * ky[j] + odd[j]
+            sine, cosine = factor[j] * _sine(phase), factor[j] * _sine(phase + f4(0.25))
+            out_data[2 * j] = cosine * real[j] + sine * imag[j]
+            out_data[2 * j + 1] = cosine * imag[j] - sine * real[j]
