@@ -46,12 +46,13 @@ def _opening(summary: dict) -> str:
         "Coordinates": summary.get("q") and f"{summary['q']} at {summary['covariance_box']} px",
         "Spectral volumes": summary["r"],
     }
+    listed = "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in facts.items() if value)
     return (
         f'<div id="verdict" class="{mood}"><strong>{escape(headline.capitalize())}.</strong> '
         f"{escape(detail[0].upper() + detail[1:])}</div>"
         + "".join(f'<div class="warning">{escape(warning)}</div>' for warning in summary["warnings"])
-        + "<dl>" + "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in facts.items() if value) + "</dl>"
-    )  # fmt: skip
+        + f"<dl>{listed}</dl>"
+    )
 
 
 def _motion(landscape: Landscape, volumes: NDArray, focus: pictures.Focus, noise: bool) -> list[str]:

@@ -68,7 +68,7 @@ class Table:
 
     def _numbers(self, texts: Sequence[str], label: str, start: int) -> NDArray:
         try:
-            values = np.array(texts, float)
+            values = np.array(texts if "_" not in "".join(texts) else ["_"], float)  # Python reads 1_0 as 10
         except ValueError:
             values = np.array([_number(unquote(text)) for text in texts])
         if not np.isfinite(values).all():
@@ -113,7 +113,7 @@ class Table:
 
 def _number(text: str) -> float:
     try:
-        return float(text)
+        return float(text.replace("_", "?"))
     except ValueError:
         return np.nan
 

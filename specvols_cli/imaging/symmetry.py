@@ -1,6 +1,7 @@
 """RELION's point groups."""
 
 import re
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,25 +9,32 @@ from scipy.spatial.transform import Rotation
 
 from specvols_cli.runtime.errors import InputError
 
-_X, _Y, _Z = (1, 0, 0), (0, 1, 0), (0, 0, 1)
-_A, _B = np.sqrt((5 - np.sqrt(5)) / 10), np.sqrt((5 + np.sqrt(5)) / 10)
+_X, _Z = (1, 0, 0), (0, 0, 1)
+_GOLDEN = (1 + np.sqrt(5)) / 2
 # Generators as (fold, axis).
-_GROUPS: dict[str, list[tuple[int, tuple[float, ...]]]] = {
+_GROUPS: dict[str, list[tuple[int, Any]]] = {
     "T": [(3, _Z), (2, (0, np.sqrt(2), 1))],
     "O": [(3, (1, 1, 1)), (4, _Z)],
-    "I1": [(2, _X), (5, (0, _A, _B)), (2, _Z)],
-    "I2": [(2, _Z), (5, (_A, 0, _B)), (2, _X)],
-    "I3": [(2, (-_A, 0, _B)), (5, _Z), (2, _Y)],
-    "I4": [(2, (_A, 0, _B)), (5, _Z), (2, _Y)],
 }
+# The icosahedral settings differ by a turn about y.
+for _name, _turn in {
+    "I": 0,
+    "I1": np.pi / 2,
+    "I2": 0,
+    "I3": -np.arctan(1 / _GOLDEN),
+    "I4": np.arctan(1 / _GOLDEN),
+}.items():
+    _axes = Rotation.from_euler("y", _turn).apply([_Z, (1, 0, _GOLDEN), (0, 1, _GOLDEN**2)])
+    _GROUPS[_name] = list(zip((2, 5, 3), _axes, strict=True))
 
 
 def operators(name: str) -> NDArray:
-    """The group's rotations G, (order, 3, 3), the identity first. The poses equivalent to A are A @ G."""
-    key = {"I": "I2"}.get(name.upper(), name.upper())
-    if match := re.fullmatch(r"([CD])([1-9]\d?)", key):
+    """The group's rotations G, (order, 3, 3), in the order of RELION's expansion. A @ G are the poses equal to A."""
+    if match := re.fullmatch(r"([CD])([1-9]\d?)", name.upper()):
         generators = [(int(match[2]), _Z), (2, _X)][: 1 if match[1] == "C" else 2]
-    elif key not in _GROUPS:
+    elif name.upper() in _GROUPS:
+        generators = _GROUPS[name.upper()]
+    else:
         raise InputError(f"unknown symmetry {name!r}. Use Cn, Dn, T, O, I or I1 to I4.")
     group = [np.eye(3)]
 
@@ -34,13 +42,14 @@ def operators(name: str) -> NDArray:
         if np.abs(np.array(group) - matrix).max((1, 2)).min() > 1e-6:
             group.append(matrix)
 
-    for fold, axis in generators if match else _GROUPS[key]:
+    for fold, axis in generators:
         for step in range(1, fold):
-            add(Rotation.from_rotvec(2 * np.pi * step / fold * np.divide(axis, np.linalg.norm(axis))).as_matrix())
-    for i, first in enumerate(group):  # the list grows until it is closed
-        for second in group[: i + 1]:
-            add(first @ second)
-            add(second @ first)
+            add(Rotation.from_rotvec(-2 * np.pi * step / fold * np.divide(axis, np.linalg.norm(axis))).as_matrix())
+    for count, newest in enumerate(group, 1):  # the list grows until it is closed
+        for earlier in group[:count]:
+            add(earlier @ newest)
+        for earlier in reversed(group[:count]):
+            add(newest @ earlier)
     return np.array(group)
 
 

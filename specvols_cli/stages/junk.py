@@ -54,13 +54,17 @@ def _lacks_detail(contrast: NDArray, variance: NDArray) -> NDArray:
     for _ in range(30):
         centre = np.average(contrast, weights=1 - junk + 1e-9)
         spread = max(np.average((contrast - centre) ** 2 - variance, weights=1 - junk + 1e-9), 0)
-        stray = np.clip(np.average(contrast**2 - variance, weights=junk + 1e-9), 0, (0.1 * centre) ** 2)
+        low = np.clip(np.average(contrast, weights=junk + 1e-9), 0, 0.2 * centre)
+        stray = np.clip(np.average((contrast - low) ** 2 - variance, weights=junk + 1e-9), 0, (0.15 * centre) ** 2)
         share = np.clip(junk.mean(), 1e-4, 0.4)
         good, bad = variance + spread, variance + stray + (0.02 * centre) ** 2
         odds = np.log(share / (1 - share) * np.sqrt(good / bad))
-        junk = expit(odds + (contrast.clip(0) - centre) ** 2 / (2 * good) - contrast.clip(0) ** 2 / (2 * bad))
+        junk = expit(
+            odds + (contrast.clip(low) - centre) ** 2 / (2 * good) - (contrast.clip(low) - low) ** 2 / (2 * bad)
+        )
         junk[contrast > centre / 2] = 0
-    return (junk > 0.5) & (centre**2 > 4 * np.median(variance))
+    # Keeping junk costs more than losing a faint particle, which carries little signal.
+    return (junk > 0.2) & (centre**2 > 4 * np.median(variance))
 
 
 def screen(fits: Fits, image: NDArray) -> tuple[NDArray, NDArray]:

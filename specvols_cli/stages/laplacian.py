@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from specvols_cli.runtime import memory, threads
 from specvols_cli.runtime.errors import InputError
@@ -49,11 +50,15 @@ def normalise(vectors: NDArray, included: NDArray) -> NDArray:
     return np.float32(vectors * signs)
 
 
-def _localised(vectors: NDArray) -> NDArray:
-    """The nodes on which eigenvectors with a tiny support have settled."""
-    squares = vectors**2
-    narrow = 1 / (squares**2).sum(0) < min(_FEWEST, len(vectors) / 20)
-    return (squares[:, narrow] > 0.2 * squares[:, narrow].max(0, initial=0)).any(1)
+def _settle(nodes: NDArray, solve: Callable[[NDArray], tuple], retries: int) -> tuple:
+    """The nodes, and `solve(nodes)`, whose first item is the eigenvectors, once none rests on a few outliers."""
+    found = solve(nodes)
+    squares = found[0] ** 2
+    narrow = squares[:, 1 / (squares**2).sum(0) < min(_FEWEST, len(nodes) / 20)]
+    outlying = (narrow > 0.2 * narrow.max(0, initial=0)).any(1)
+    if retries and outlying.any() and (~outlying).sum() > len(nodes) * 0.9:
+        return _settle(nodes[~outlying], solve, retries - 1)
+    return nodes, *found
 
 
 def knn_basis(
@@ -70,25 +75,21 @@ def knn_basis(
     # Identical points would tie, and ties make hubs.
     points = points + 1e-9 * (np.ptp(points) or 1) * rng.standard_normal(points.shape)
 
-    def links(rows: NDArray) -> graph.sparse.csr_array:
-        distances, indices = graph.neighbours(
-            points[nodes], image[nodes], points[rows], image[rows], k + (not symmetric)
-        )
-        return graph.to_matrix(np.ones(indices.shape) if symmetric else graph.tapered(distances), indices, len(nodes))
+    def links(rows: NDArray, nodes: NDArray) -> sparse.csr_array:
+        distances, near = graph.neighbours(points[nodes], image[nodes], points[rows], image[rows], k + (not symmetric))
+        return graph.to_matrix(np.ones(near.shape) if symmetric else graph.tapered(distances), near, len(nodes))
 
-    for retries in range(3, -1, -1):
-        directed = links(nodes)
+    def solve(nodes: NDArray) -> tuple[NDArray, NDArray, sparse.csr_array]:
+        directed = links(nodes, nodes)
         weights = directed.maximum(directed.T) if symmetric else (directed + directed.T) / 2
-        values, vectors = graph.eigenpairs(weights, r, rng)
-        outlying = _localised(vectors)
-        if symmetric or not retries or not outlying.any() or (~outlying).sum() < 2 * r:
-            break
-        nodes = nodes[~outlying]
+        return *graph.eigenpairs(weights, r, rng)[::-1], weights
+
+    nodes, vectors, values, weights = _settle(nodes, solve, 0 if symmetric else 3)
     full = np.empty((len(points), r))
     full[nodes] = vectors if symmetric else vectors / np.sqrt(weights.sum(1))[:, None]
     others = np.setdiff1d(np.arange(len(points)), nodes, assume_unique=True)
     for rows in np.array_split(others, -(-len(others) // _EXTENDED_AT_ONCE)) if len(others) else ():
-        nearby = links(rows)
+        nearby = links(rows, nodes)
         full[rows] = nearby @ full[nodes] / nearby.sum(1)[:, None]
     return Basis(normalise(full, included), values, k, int(graph.pieces(weights).max()) + 1)
 
@@ -120,27 +121,28 @@ def gaussian_basis(
         found[image[rows, None] == image[nodes]] = np.inf
         return found
 
-    weights = np.concatenate(threads.each_part(lambda part: squares(nodes[part]), len(nodes), 256))
-    width = 2 * sigma**2 if sigma else max(float(np.median(np.partition(weights, k - 1, 1)[:, k - 1])) / 2, 1e-30)
-    # Far outliers count as being at the usual distance, or each would get an eigenvector to itself.
-    nearest = weights.min(1)
-    excess = (nearest - np.median(nearest) - width).clip(0)
-    weights = np.exp((np.maximum(weights - excess - excess[:, None], 0) - np.median(nearest)) / -np.float64(width))
-    np.fill_diagonal(weights, weights.max(1))  # a noisy image is no closer to itself than to its nearest neighbour
-    weights += 1e-9 * weights.mean()
-    values, vectors = graph.lowest(weights, r, rng)
-    root = np.sqrt(weights.sum(1))
-    vectors = np.linalg.qr(np.c_[root, vectors[:, 1:]])[0] / root[:, None]
+    among = np.concatenate(threads.each_part(lambda part: squares(nodes[part]), len(nodes), 256))
+    width = 2 * sigma**2 if sigma else max(float(np.median(np.partition(among, k - 1, 1)[:, k - 1])) / 2, 1e-30)
+    usual = float(np.median(among.min(1)))
+
+    def solve(kept: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        weights = np.exp((usual - among[np.ix_(kept, kept)].astype(float)) / width)
+        np.fill_diagonal(weights, weights.max(1))  # a noisy image is no closer to itself than to its nearest neighbour
+        weights += 1e-9 * weights.mean()  # keeps the graph in one piece
+        return *graph.lowest(weights, r, rng)[::-1], weights.sum(1)
+
+    kept, vectors, values, degrees = _settle(np.arange(len(nodes)), solve, 10)
+    vectors = np.linalg.qr(np.c_[np.sqrt(degrees), vectors[:, 1:]])[0] / np.sqrt(degrees)[:, None]
     full, degree = np.empty((len(image), r)), np.empty(len(image))
-    full[nodes], degree[nodes] = vectors, root**2
-    others = np.setdiff1d(np.arange(len(image)), nodes, assume_unique=True)
+    full[nodes[kept]], degree[nodes[kept]] = vectors, degrees
+    others = np.setdiff1d(np.arange(len(image)), nodes[kept], assume_unique=True)
 
     def extend(part: slice) -> None:
-        found = squares(others[part]).astype(float)
+        found = squares(others[part])[:, kept].astype(float)
         closest = found.min(1, keepdims=True)
         near = np.exp((closest - found) / width)
         full[others[part]] = near @ vectors / near.sum(1, keepdims=True) / (1 - values).clip(1e-9)
-        degree[others[part]] = near.sum(1) * np.exp(np.maximum((np.median(nearest) - closest[:, 0]) / width, -1))
+        degree[others[part]] = near.sum(1) * np.exp(np.maximum((usual - closest[:, 0]) / width, -1))
 
     threads.each_part(extend, len(others), 256)
     return Basis(normalise(full * np.sqrt(degree)[:, None] if symmetric else full, included), values.clip(0), k)

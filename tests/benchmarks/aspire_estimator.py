@@ -14,7 +14,7 @@ from aspire.source import RelionSource
 star, laplacian = sys.argv[1:]
 source = RelionSource(star)
 weights = np.load(laplacian)["eigenvectors"].astype(source.dtype)
-try:
-    WeightedVolumesEstimator(weights / np.sqrt(len(weights)), source).estimate()
+try:  # the default preconditioner divides by the kernels between different volumes, which can be 0
+    WeightedVolumesEstimator(weights / np.sqrt(len(weights)), source, preconditioner="none").estimate()
 except RuntimeError as error:  # raised at the iteration limit; the time spent still counts
     print(f"ASPIRE stopped: {error}")
