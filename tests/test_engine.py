@@ -12,7 +12,7 @@ from specvols_cli.imaging import ctf, fourier
 from specvols_cli.runtime import threads
 from specvols_cli.stages import posterior
 from specvols_cli.tomography import gridding
-from specvols_cli.tomography.backprojection import Band, Sums
+from specvols_cli.tomography.backprojection import Band, Sums, Uncertainty
 from specvols_cli.tomography.ball import apodisation
 from specvols_cli.tomography.cache import Cached
 from specvols_cli.tomography.projection import Projector, Residuals
@@ -93,7 +93,9 @@ def test_grid_solver_matches_a_dense_solution():
     images, weights = random_images(n, box), rng.standard_normal((n, r), np.float32)
     spread = np.tile(np.float32(0.3 * np.eye(r) + 0.1), (n, 1, 1))
     (batch,) = images.batches(box / 2)
-    found = gridding.solve(images, box, weights, label="", damping=0, spread=spread, whole=True).values
+    found = gridding.solve(
+        images, box, weights, label="", damping=0, uncertainty=Uncertainty(spread, np.arange(n), box), whole=True
+    ).values
     moments = spread + weights[:, :, None] * weights[:, None]
     for voxel in itertools.product(range(3), range(-2, 3), range(-2, 3)):
         own, mate = (np.maximum(1 - np.abs(sign * batch.positions() - voxel), 0).prod(2) for sign in (1, -1))

@@ -107,7 +107,10 @@ def _compute(session: "Session", given: dict[str, Any]) -> "Output":
                 f"The poses are off by about {degrees:.1f} degrees per axis. That is fitted apart from the "
                 "motion, but blurs the maps."
             )
-    arrays = {name: getattr(found, name) for name in ("eigenvalues", "nuisances", "nuisance_variances")}
+    arrays = {
+        name: getattr(found, name)
+        for name in ("eigenvalues", "nuisances", "nuisance_variances", "nuisance_strengths", "region")
+    }
     return Output(
         arrays | {"z_scores": test.z_scores, "variance_ratios": test.variance_ratios},
         summary | {"q": q, "covariance_box": box},

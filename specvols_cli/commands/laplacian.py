@@ -13,15 +13,14 @@ if TYPE_CHECKING:
 
     from specvols_cli.commands.session import Output, Session
     from specvols_cli.formats.particles import Particles
+    from specvols_cli.stages.placement import Placement
 
 OPTIONS = options.together(
     click.option(
         "-r",
         "--r",
         type=click.IntRange(1, limits.SPECTRAL_VOLUMES),
-        default=15,
-        show_default=True,
-        help="Eigenvectors, and so spectral volumes.",
+        help="Eigenvectors, and so spectral volumes. [default: 15, or 24 for a motion of several dimensions]",
     ),
     click.option(
         "-k",
@@ -32,6 +31,9 @@ OPTIONS = options.together(
     click.option("--graph", type=click.Choice(["knn", "gaussian"]), help="[default: knn; gaussian for a plain stack]"),
     click.option("--sigma", type=options.POSITIVE, help="Width of the Gaussian weights. [default: from -k]"),
     click.option("--symmetric", is_flag=True, help="The paper's binary weights and symmetric eigenvectors."),
+    options.switch(
+        "placement", "Keep the graph's eigenvectors, without placing the particles again from their images."
+    ),
     click.option("--coords", type=options.FILE, help="Another tool's embedding: .npy, .npz, .star, .cs or text."),
     click.option("--coords-columns", metavar="A,B", help="The columns, fields or arrays of --coords to use."),
 )
@@ -79,12 +81,28 @@ def execute(session: "Session", given: dict[str, Any]) -> None:
         if given["coords"] or session.planar
         else session.parents("mean", "covariance", "coords")
     )
-    parameters = {name: given[name] for name in ("r", "k", "graph", "sigma", "symmetric", "coords_columns")}
+    parameters = {
+        name: given[name] for name in ("r", "k", "graph", "sigma", "symmetric", "placement", "coords_columns")
+    }
     parameters |= {"graph": given["graph"] or ("gaussian" if session.planar else "knn"), "seed": session.seed}
     request = Request(
         "laplacian", parents, parameters, {"coords": file_digest(given["coords"])} if given["coords"] else {}
     )
     session.stage(request, lambda: _compute(session, given | parameters))
+
+
+def _place(session: "Session", eigenvectors: "NDArray", included: "NDArray") -> "Placement":
+    from specvols_cli.imaging import masks
+    from specvols_cli.stages.placement import replace_particles
+
+    covariance, images = session.job.require("covariance"), session.images(session.job.require("coords")["contrast"])
+    region = masks.interpolate(covariance["region"], min(covariance.summary["covariance_box"] + 8, images.box))
+    felt = covariance["nuisance_strengths"] > 0.5
+    felt[:1] = False  # the images already carry their contrast
+    nuisances, variances = covariance["nuisances"][felt], covariance["nuisance_variances"][felt]
+    return replace_particles(
+        images, session.mean_map(), region, eigenvectors, included, nuisances, variances, session.seed
+    )
 
 
 def _compute(session: "Session", given: dict[str, Any]) -> "Output":
@@ -112,12 +130,23 @@ def _compute(session: "Session", given: dict[str, Any]) -> "Output":
         rows_of, a.image, included, **{name: given[name] for name in ("r", "k", "graph", "sigma", "symmetric", "seed")}
     )
     if points is None:
-        points = basis.eigenvectors[:, 1:5] if given["r"] > 1 else basis.eigenvectors
-    arrays = {"eigenvectors": basis.eigenvectors, "eigenvalues": basis.eigenvalues, "points": np.float32(points)}
+        points = basis.eigenvectors[:, 1:5] if len(basis.eigenvalues) > 1 else basis.eigenvectors
+    arrays: dict[str, Any] = {
+        "eigenvectors": basis.eigenvectors,
+        "eigenvalues": basis.eigenvalues,
+        "points": np.float32(points),
+    }
+    summary: dict[str, Any] = {"r": len(basis.eigenvalues), "k": basis.neighbours, "graph_pieces": basis.pieces}
+    own = not given["coords"] and not session.planar and not given["symmetric"] and summary["r"] > 1
+    if own and given["placement"] and session.job.require("covariance").summary["significant_components"]:
+        placed = _place(session, basis.eigenvectors, included)
+        arrays |= {"eigenvectors": placed.eigenvectors, "graph_eigenvectors": basis.eigenvectors}
+        arrays |= {"covariances": placed.uncertainty.covariances, "view_group": placed.uncertainty.group}
+        summary |= {"placement_box": round(2 * placed.uncertainty.limit), "placement_rounds": len(placed.gains)}
     split = f"; the graph falls into {basis.pieces} pieces, as discrete states do" if basis.pieces > 1 else ""
     return Output(
         arrays,
-        {"r": len(basis.eigenvalues), "k": basis.neighbours, "graph_pieces": basis.pieces},
+        summary,
         warnings,
         headline=f"{len(basis.eigenvalues)} eigenvectors, {basis.neighbours} neighbours{split}",
     )

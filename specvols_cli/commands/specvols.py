@@ -60,20 +60,23 @@ def _projected(session: "Session", given: dict[str, Any]) -> "Output":
     from specvols_cli.formats import star
     from specvols_cli.stages.specvols import estimate_specvols
     from specvols_cli.tomography import toeplitz
+    from specvols_cli.tomography.backprojection import Uncertainty
     from specvols_cli.tomography.conjugate import Stopping
 
     mean, laplacian = session.job.require("mean"), session.job.require("laplacian")
     own = "coords" in laplacian.parents
     images = session.images((session.job.require("coords") if own else mean)["contrast"])
+    placed = laplacian.summary.get("placement_box")
     found = estimate_specvols(
         images, laplacian["eigenvectors"], mean["excluded"], session.mean_map(),
         mask=None if mean.parameters["no_mask"] else session.mean_map("mask.mrc"), image_snr=mean["image_snr"],
         prior="none" if not given["prior"] else "local" if given["local_filter"] else "shell",
+        uncertainty=placed and Uncertainty(laplacian["covariances"], laplacian["view_group"], placed / 2),
         solver=given["solver"], diagonal=given["diagonal"],
         stopping=Stopping(given["tolerance"] or toeplitz.STOPPING.tolerance, given["iterations"]),
     )  # fmt: skip
     # Up to this shell the coordinates came from the same noise as the half-maps. Another tool may have used all.
-    shared = (session.job.require("covariance").summary["covariance_box"] if own else images.box) // 2 + 1
+    shared = (placed or (session.job.require("covariance").summary["covariance_box"] if own else images.box)) // 2 + 1
     independent = np.arange(images.box // 2 + 1) > shared
 
     def tables(folder: Path) -> None:

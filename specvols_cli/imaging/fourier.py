@@ -28,13 +28,21 @@ def resize_spectrum(spectra: NDArray, box: int) -> NDArray:
     """Cut or zero-pad spectra to another even box. The smaller box's Nyquist planes are dropped."""
     if box == spectra.shape[-2]:
         return spectra
-    h = min(box, spectra.shape[-2]) // 2
     out = np.zeros((*spectra.shape[:-3], box, box, box // 2 + 1), spectra.dtype)
+    add_resized(out, spectra)
+    return out
+
+
+def add_resized(total: NDArray, spectra: NDArray) -> None:
+    """total += resize_spectrum(spectra), without the copy."""
+    if total.shape == spectra.shape:
+        total += spectra
+        return
+    h = min(total.shape[-2], spectra.shape[-2]) // 2
     sides = (slice(0, h), slice(1 - h, None))
     for z in sides:
         for y in sides:
-            out[..., z, y, :h] = spectra[..., z, y, :h]
-    return out
+            total[..., z, y, :h] += spectra[..., z, y, :h]
 
 
 def resize(volumes: NDArray, box: int) -> NDArray:
@@ -54,7 +62,7 @@ def radii(box: int) -> NDArray:
     return np.sqrt(kx**2 + ky**2 + kz**2)
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=16)
 def shells(box: int) -> NDArray:
     """The shell of each frequency of a spectrum. Shared between callers, so read-only."""
     index = np.rint(radii(box)).astype(np.int16)

@@ -24,8 +24,13 @@ def euler_from_rotations(rotations: NDArray) -> NDArray:
         return Rotation.from_matrix(rotations.swapaxes(-1, -2)).as_euler("ZYZ", degrees=True)
 
 
-def near_planes(views: NDArray, directions: int = 60) -> NDArray:
-    """For viewing directions (n, 3) and evenly spread frequency directions: which slices pass close to which."""
-    height, turn = (np.arange(directions) + 0.5) / directions, np.arange(directions) * np.pi * (3 - np.sqrt(5))
+def spread_directions(count: int) -> NDArray:
+    """Unit vectors (count, 3) spread evenly over a hemisphere."""
+    height, turn = (np.arange(count) + 0.5) / count, np.arange(count) * np.pi * (3 - np.sqrt(5))
     across = np.sqrt(1 - height**2)
-    return np.abs(views @ [across * np.cos(turn), across * np.sin(turn), height]) < 0.2
+    return np.column_stack([across * np.cos(turn), across * np.sin(turn), height])
+
+
+def near_planes(views: NDArray) -> NDArray:
+    """For viewing directions (n, 3) and evenly spread frequency directions: which slices pass close to which."""
+    return np.abs(views @ spread_directions(60).T) < 0.2

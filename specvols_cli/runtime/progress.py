@@ -25,11 +25,11 @@ def log_to_stderr() -> None:
 
 @contextmanager
 def bar(label: str, total: int) -> Iterator[Callable[[int], object]]:
-    """A function that advances a progress bar by this rank's items, if someone is watching."""
+    """A function that advances a progress bar by some items, if someone is watching."""
     if ranks.index() or not sys.stderr.isatty():
         yield lambda count: None
         return
     from tqdm import tqdm
 
-    with tqdm(desc=label, total=-(-total // ranks.count()), leave=False, delay=0.5) as shown:
+    with tqdm(desc=label, total=total, leave=False, delay=0.5) as shown:
         yield shown.update

@@ -32,6 +32,8 @@ class Covariance:
     eigenvalues: NDArray  # (q,) descending
     nuisances: NDArray  # (m, B, B, B) the rigid volumes, then any motions outside the focus
     nuisance_variances: NDArray  # (m,)
+    nuisance_strengths: NDArray  # (m,) see `lowrank.Model`
+    region: NDArray  # (B, B, B) the mask within which motion was sought
     test: significance.HeldOut
     solves: list[Convergence]
 
@@ -157,5 +159,5 @@ def estimate_covariance(
     kept = len(model.nuisances) if nuisances or len(background) else 0
     return Covariance(
         _signed(vectors.reshape(q, box, box, box)), np.maximum(values, 1e-9 * np.abs(values).max()),
-        model.nuisances[:kept], model.variances[:kept], test, solves,
+        model.nuisances[:kept], model.variances[:kept], model.strengths[:kept], region, test, solves,
     )  # fmt: skip

@@ -1,7 +1,7 @@
 """Stage 4: a graph on the particles, and its Laplacian's eigenvectors as a basis for smooth functions of the state."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,7 @@ from specvols_cli.stages import graph
 # as accurate as the coordinates allow, since the leading eigenvectors are smooth.
 KNN_NODES = 30_000
 GAUSSIAN_NODES = 4_000
+EIGENVECTORS, MORE_EIGENVECTORS = 15, 24
 _EXTENDED_AT_ONCE = 100_000
 _FEWEST = 20  # particles that a piece of the graph, or an eigenvector, must rest on
 
@@ -25,6 +26,9 @@ class Basis:
     eigenvalues: NDArray  # (r,)
     neighbours: int
     pieces: int = 1  # connected components
+
+    def first(self, r: int) -> "Basis":
+        return replace(self, eigenvectors=self.eigenvectors[:, :r], eigenvalues=self.eigenvalues[:r])
 
 
 def default_neighbours(n: int) -> int:
@@ -148,20 +152,34 @@ def gaussian_basis(
     return Basis(normalise(full * np.sqrt(degree)[:, None] if symmetric else full, included), values.clip(0), k)
 
 
+def _is_surface(basis: Basis) -> bool:
+    """Whether the manifold has more than one dimension. By Weyl's law, eigenvalue l grows as l^(2 / dimension)."""
+    return basis.pieces == 1 and basis.eigenvalues[7:9].sum() < 4**1.55 * basis.eigenvalues[1:3].sum()
+
+
 def estimate_basis(
     points: Callable[[NDArray], NDArray],
     image: NDArray,
     included: NDArray,
     *,
-    r: int = 15,
+    r: int | None = None,
     k: int | None = None,
     graph: str = "knn",
     sigma: float | None = None,
     symmetric: bool = False,
     seed: int = 0,
 ) -> Basis:
-    """The basis of either kind of graph. `points(rows)` gives those particles' coordinates, (len(rows), d)."""
+    """The basis of either kind of graph. `points(rows)` gives those particles' coordinates, (len(rows), d).
+
+    r defaults to the paper's, or to more for a motion with several degrees of freedom and enough particles.
+    """
     n, d = len(image), points(np.arange(1)).shape[1]
+    if r is None:
+        most = MORE_EIGENVECTORS if included.sum() >= 200 * MORE_EIGENVECTORS else EIGENVECTORS
+        basis = estimate_basis(
+            points, image, included, r=most, k=k, graph=graph, sigma=sigma, symmetric=symmetric, seed=seed
+        )
+        return basis if _is_surface(basis) else basis.first(EIGENVECTORS)
     if graph == "knn":
         links = (k or default_neighbours(n)) + int(np.bincount(image).max())
         work = 32 * n * d + 80 * links * (n if symmetric else min(n, _EXTENDED_AT_ONCE)) + 1000 * min(n, KNN_NODES)

@@ -1,6 +1,6 @@
 """Low-rank covariance by expectation-maximisation: probabilistic PCA of volumes, seen through projections."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ from specvols_cli.tomography.slices import SliceSource, sweep
 
 _DAMPING = 0.02
 _LONGEST_STEP = 3.0
+_LEAST_SNR = 0.3  # so that a weak factor has time to grow before the prior removes it
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,9 @@ class Model:
     factors: NDArray  # (q, B, B, B)
     nuisances: NDArray  # (m, B, B, B); if there are any, the first are `posterior.rigid_volumes`
     variances: NDArray  # (m,)
+    strengths: NDArray = field(
+        default_factory=lambda: np.zeros(0)
+    )  # (m,) each nuisance's variance over the noise's, in one image
 
     @property
     def box(self) -> int:
@@ -61,8 +65,7 @@ def improve(model: Model, source: SliceSource, sets: NDArray, mask: NDArray, lab
         if nuisances:
             nuisances.subtract(used, np.c_[fit.means[:, :1], scale * fit.means[:, 1:m]])
         weights = scale * fit.means[:, m:]
-        moments = scale[..., None] ** 2 * fit.covariances[:, m:, m:] + weights[:, :, None] * weights[:, None]
-        sums.add(replace(used, half=sets[used.rows]), weights, moments)
+        sums.add(replace(used, half=sets[used.rows]), weights, scale[..., None] ** 2 * fit.covariances[:, m:, m:])
         stats[0] += fit.means.T.astype(float) @ fit.means
         stats[1] += fit.covariances.sum(0, float)
         information += grams.sum(0, float)
@@ -87,10 +90,10 @@ def improve(model: Model, source: SliceSource, sets: NDArray, mask: NDArray, lab
     before = combine(change, model.factors)
     halves = np.array([before + step * (combine(change, half) - before) for half in halves])
     halves = fourier.to_spectrum(halves)
-    snr = np.array([priors.shell_snr(a, b) for a, b in zip(*halves, strict=True)]).clip(0.3)
+    snr = np.array([priors.shell_snr(a, b) for a, b in zip(*halves, strict=True)]).clip(_LEAST_SNR)
     factors = priors.shell_filter(halves, snr)
 
     determined = 1 - np.diag(unexplained)[:m] / model.variances
     variances = np.diag(explained)[:m] / determined.clip(1e-4)
     variances = np.maximum(variances, 1e-3 / np.diag(information)[:m].clip(1e-20))
-    return Model(factors, model.nuisances, variances)
+    return Model(factors, model.nuisances, variances, variances * np.diag(information)[:m])

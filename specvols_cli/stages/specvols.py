@@ -1,6 +1,7 @@
 """Stage 5: the spectral volumes, the coefficients of the particles' maps in the Laplacian basis."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,14 +10,13 @@ from specvols_cli.imaging import fourier, masks
 from specvols_cli.imaging.poses import near_planes
 from specvols_cli.runtime import memory, threads
 from specvols_cli.tomography import gridding, priors, toeplitz
-from specvols_cli.tomography.backprojection import Band
-from specvols_cli.tomography.ball import apodisation
+from specvols_cli.tomography.backprojection import Band, Uncertainty
 from specvols_cli.tomography.conjugate import Convergence, Stopping
 from specvols_cli.tomography.images import Images, streaming_bytes
+from specvols_cli.tomography.local_prior import local_filter
 from specvols_cli.tomography.projection import Residuals
 from specvols_cli.tomography.slices import RING, ring_count
 
-_DAMPING = 0.1
 _LEAST_DAMPING = 1e-3  # without a prior: only enough for voxels that have fewer samples than unknowns
 _NEGLIGIBLE = 0.02
 
@@ -51,19 +51,10 @@ def coupled_limit(image_snr: NDArray, weights: NDArray, views: NDArray) -> float
     return min(ring_count(strong.max(initial=4)) * RING, len(image_snr) - 1)
 
 
-def _mask_halves(halves: NDArray, window: NDArray) -> NDArray:
-    """Multiply the maps of spectra (2, r, ...) by a window, in place. Returns the FSC of each volume."""
-
-    def finish(i: int) -> NDArray:
-        for half in halves[:, i]:
-            half[:] = fourier.to_spectrum(fourier.to_volume(half) * window)
-        return fourier.shell_correlation(*halves[:, i])
-
-    return np.array(threads.each(finish, range(halves.shape[1])))
-
-
-def _bands(box: int, limit: float) -> list[Band]:
-    return [band for band in (Band(0, limit), Band(limit, box / 2, coupled=False)) if band.start < band.stop]
+def _bands(box: int, coupled: float, shared: float) -> list[Band]:
+    """Bands cut where the coupling ends, and where the weights stop sharing the images' noise."""
+    edges = sorted({0, shared, max(coupled, shared), box / 2})
+    return [Band(start, stop, stop <= max(coupled, shared)) for start, stop in pairwise(edges)]
 
 
 def estimate_specvols(
@@ -74,6 +65,7 @@ def estimate_specvols(
     *,
     mask: NDArray | None = None,
     image_snr: NDArray | None = None,
+    uncertainty: Uncertainty | None = None,
     solver: str = "grid",
     diagonal: bool = False,
     prior: str = "local",
@@ -91,23 +83,32 @@ def estimate_specvols(
     limit = 0 if diagonal else box / 2
     if image_snr is not None and not diagonal and (prior != "none" or solver == "cg"):
         limit = coupled_limit(image_snr, weights[~excluded], a.rotations[~excluded, 2])
-    bands = _bands(box, limit)
+    uncertainty = None if diagonal else uncertainty
+    bands = _bands(box, limit, uncertainty.limit if uncertainty else 0)
     needed = (12 * r + 40) * box**3 + streaming_bytes(box) + gridding.least_band_bytes(bands, r, box / 2) + 8 * n * r
     needed += toeplitz.memory_bytes(r, box, diagonal) if solver == "cg" else 0
     spare = memory.require("specvols", needed, "lower -r", sum(band.size(r, box / 2) for band in bands))
 
-    damping = _LEAST_DAMPING if prior == "none" else _DAMPING
+    damping = _LEAST_DAMPING if prior == "none" else gridding.DAMPING
     spectra = gridding.solve(
-        source, box, weights, label="spectral volumes", damping=damping, bands=bands, budget=spare,
+        source,
+        box,
+        weights,
+        label="spectral volumes",
+        damping=damping,
+        bands=bands,
+        budget=spare,
+        uncertainty=uncertainty,
         whole=prior == "none" and solver == "grid",
-    )  # fmt: skip
-    halves, coverage = spectra.values[:2], fourier.shell_means(spectra.coverage.sum(0))
+    )
+    coverage = fourier.shell_means(spectra.coverage.sum(0))
     window = masks.sphere(box) if mask is None else np.minimum(mask, masks.sphere(box))
-    fsc = _mask_halves(halves, window * np.float32(1 + damping) / apodisation(box))
+    halves = spectra.masked_halves(window)
+    fsc = np.array(threads.each(lambda i: fourier.shell_correlation(*halves[:, i]), range(r)))
     solves = []
 
     def exact(chosen: NDArray, precision: NDArray | None, label: str) -> NDArray:
-        system = toeplitz.NormalEquations.of(source, box, chosen, diagonal)
+        system = toeplitz.NormalEquations.of(source, box, chosen, diagonal, uncertainty=uncertainty)
         volumes, convergence = system.solve(precision, stopping, label)
         solves.append(convergence)
         return volumes if mask is None else volumes * mask
@@ -118,7 +119,7 @@ def estimate_specvols(
                 weights * (a.half == half)[:, None], damping * coverage[None] / 2, f"specvols, half {half + 1}"
             )
             halves[half] = fourier.to_spectrum(found * np.float32(1 + damping))
-        volumes = fourier.to_volume(priors.local_filter(halves, window))
+        volumes = local_filter(halves, window)
     elif prior == "shell":
         snr = np.float32(threads.each(lambda i: priors.shell_snr(*halves[:, i]), range(r)))
         volumes = exact(weights, coverage / snr, "specvols") if solver == "cg" else priors.shell_filter(halves, snr)

@@ -42,6 +42,19 @@ class Band:
         return voxel_count(*self.reach(limit)) * (8 * padded(_gram_channels(r, self.coupled) + 2 * r) + 48)
 
 
+@dataclass(frozen=True)
+class Uncertainty:
+    """The posterior covariance of weights that were fitted to the images' frequencies below `limit`.
+
+    There the weights share the images' noise, which their second moments allow for. The covariance depends
+    mostly on the view, so it is kept as an average for each group of views.
+    """
+
+    covariances: NDArray  # (groups, r, r)
+    group: NDArray  # (n,)
+    limit: float
+
+
 class Sums:
     """A band's normal equations. Add every batch, then `finish`, then `solve`."""
 
@@ -52,16 +65,20 @@ class Sums:
         width = padded(self.grams + 2 * r)
         self.values = aligned_zeros(2 * len(self.ball), width).reshape(2, -1, width)
 
-    def add(self, slices: Slices, weights: NDArray, moments: NDArray | None = None) -> None:
-        """Add images with weights (b, r) and second moments (b, r, r), by default the weights' outer products."""
+    def add(self, slices: Slices, weights: NDArray, covariances: NDArray | None = None) -> None:
+        """Add images with weights (b, r). Their second moments are outer products plus any covariances (b, r, r)."""
         part, r, grams = slices.between(*self.reach), self.r, self.grams
         channels = np.zeros((len(part), 3, self.values.shape[2]), np.float32)
         i, j = np.tril_indices(r) if self.band.coupled else np.diag_indices(r)
-        products = weights[:, i] * weights[:, j] if moments is None else moments[:, i, j]
+        products = (
+            weights[:, i] * weights[:, j]
+            if covariances is None
+            else weights[:, i] * weights[:, j] + covariances[:, i, j]
+        )
         channels[:, 0, :grams] = products if self.band.coupled else products.mean(1, keepdims=True)
         channels[:, 1, grams : grams + r] = channels[:, 2, grams + r : grams + 2 * r] = weights
         order = view_order(part.axes)
-        order = order[products.any(1)[order]]
+        order = order[weights[order].any(axis=1)]
         orders = [order[part.half[order] == half] for half in (0, 1)]
         geometry = (self.ball.offsets, part.axes, part.points, part.weight, part.data)
 

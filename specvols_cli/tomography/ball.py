@@ -68,6 +68,13 @@ def view_order(axes: NDArray) -> NDArray:
     return np.lexsort((np.arctan2(view[:, 1], view[:, 0]), belt))
 
 
+def noise_profile(box: int) -> NDArray:
+    """The relative variance of gridded noise across a map, once the apodisation is undone."""
+    x = (np.arange(box) - box // 2) / box
+    profile = ((1 - 2 / 3 * np.sin(np.pi * x) ** 2) / np.sinc(x) ** 4).astype(np.float32)
+    return profile[:, None, None] * profile[:, None] * profile
+
+
 def apodisation(box: int, grid: int | None = None) -> NDArray:
     """What trilinear interpolation of a spectrum on `grid` points multiplies a map by."""
     profile = np.float32(np.sinc((np.arange(box) - box // 2) / (grid or box)) ** 2)

@@ -36,6 +36,10 @@ class Cached:
     def __len__(self) -> int:
         return len(self.source)
 
+    @property
+    def rows(self) -> NDArray:
+        return self.source.rows
+
     def __del__(self) -> None:
         if self.file:
             self.file.close()

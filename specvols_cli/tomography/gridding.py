@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft
 
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.runtime import ranks, threads
-from specvols_cli.tomography.backprojection import Band, Sums
+from specvols_cli.tomography.backprojection import Band, Sums, Uncertainty
 from specvols_cli.tomography.ball import apodisation
 from specvols_cli.tomography.slices import RING, Slices, SliceSource, sweep
 
+DAMPING = 0.1  # under a prior: keeps thinly sampled voxels from ringing through the maps
 _SOLVED_AT_ONCE = 16_384
 
 
@@ -31,7 +33,7 @@ class Spectra:
         """Solve a finished band, each rank a share of its voxels; `gather` puts the shares together.
 
         `damping` times the shell's mean Gram diagonal is added to each voxel's, so that voxels with
-        few samples, or none, stay small.
+        few samples, or none, stay small. The solutions are scaled up to make good the average loss.
         """
         voxels = sums.owned()
         for index in range(len(self.values)):
@@ -49,11 +51,23 @@ class Spectra:
         def solve(part: slice) -> None:
             rows = voxels[mine][part]
             places = sums.ball.places(box, rows)
-            flat[:, places] = sums.solve(half, rows, ridge[shell[mine][part]])
+            flat[:, places] = sums.solve(half, rows, ridge[shell[mine][part]]) * np.float32(1 + damping)
             if index < 2:
                 self.coverage[half].ravel()[places] = diagonal[mine][part].mean(1)
 
         threads.each_part(solve, mine.stop - mine.start, _SOLVED_AT_ONCE)
+
+    def masked_halves(self, mask: NDArray) -> NDArray:
+        """The half-sets' spectra, in place, with the apodisation undone and the maps multiplied by a mask."""
+        window = fft.ifftshift(mask / apodisation(len(mask)))
+
+        def finish(spectrum: NDArray) -> None:
+            volume = fft.irfftn(spectrum)
+            volume *= window
+            spectrum[:] = fft.rfftn(volume)
+
+        threads.each(finish, [spectrum for half in self.values[:2] for spectrum in half])
+        return self.values[:2]
 
     def gather(self) -> None:
         ranks.total(self.values)
@@ -99,7 +113,7 @@ def solve(
     label: str,
     damping: float,
     bands: Sequence[Band] | None = None,
-    spread: NDArray | None = None,
+    uncertainty: Uncertainty | None = None,
     whole: bool = False,
     budget: float = np.inf,
     observe: Callable[[Slices], None] | None = None,
@@ -107,8 +121,8 @@ def solve(
 ) -> Spectra:
     """Back-project with weights (n, r) and solve.
 
-    `spread` (n, r, r), the weights' posterior covariances, is added to their outer products. `observe` sees
-    every batch once at full resolution, and the arrays that it adds to, `observed`, are checkpointed too.
+    `uncertainty` applies to the bands that start below its limit. `observe` sees every batch once at full
+    resolution, and the arrays that it adds to, `observed`, are checkpointed too.
     """
     r, limit = weights.shape[1], box / 2
     spectra = Spectra.zeros(r, box, whole)
@@ -122,10 +136,10 @@ def solve(
         ):
             mine = weights[batch.rows]
             for part in sums:
-                moments = None
-                if spread is not None and part.band.coupled:
-                    moments = spread[batch.rows] + mine[:, :, None] * mine[:, None]
-                part.add(batch, mine, moments)
+                if uncertainty and part.band.start < uncertainty.limit:
+                    part.add(batch, mine, uncertainty.covariances[uncertainty.group[batch.rows]])
+                else:
+                    part.add(batch, mine)
             if observe and last:
                 observe(batch)
             del batch

@@ -120,6 +120,10 @@ class Residuals:
     def __len__(self) -> int:
         return len(self.source)
 
+    @property
+    def rows(self) -> NDArray:
+        return self.source.rows
+
     def batches(self, limit: float, skip: NDArray | None = None) -> Iterator[Slices]:
         projectors: list[Projector] = []
         reach = min(limit, len(self.volume) / 2)

@@ -71,8 +71,30 @@ class SliceSource(Protocol):
     def __len__(self) -> int:
         """The number of rows, over all ranks."""
 
+    @property
+    def rows(self) -> NDArray:
+        """This rank's rows, ascending."""
+
     def batches(self, limit: float, skip: NDArray | None = None) -> Iterator[Slices]:
         """One pass over the rings below `limit` cycles per box, without the rows where `skip` is true."""
+
+
+@dataclass(frozen=True)
+class Subset:
+    """Only the rows of a source where `chosen` is true. They keep their numbers."""
+
+    source: SliceSource
+    chosen: NDArray
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    @property
+    def rows(self) -> NDArray:
+        return self.source.rows[self.chosen[self.source.rows]]
+
+    def batches(self, limit: float, skip: NDArray | None = None) -> Iterator[Slices]:
+        return self.source.batches(limit, ~self.chosen if skip is None else skip | ~self.chosen)
 
 
 def sweep(source: SliceSource, limit: float, label: str, **sums: NDArray) -> Iterator[Slices]:
@@ -81,7 +103,7 @@ def sweep(source: SliceSource, limit: float, label: str, **sums: NDArray) -> Ite
     saved = checkpoint.Pass(label, {"done": done, **sums})
     if saved.resumed:
         progress.log.info(f"{label}: resuming after {done.sum():,} particles")
-    with progress.bar(label, len(source)) as advance:
+    with progress.bar(label, len(source.rows)) as advance:
         for batch in source.batches(limit, done.copy()):
             yield batch
             done[batch.rows] = True

@@ -15,6 +15,7 @@ from scipy import fft
 from specvols_cli.imaging import fourier
 from specvols_cli.runtime import ranks, threads
 from specvols_cli.tomography import conjugate
+from specvols_cli.tomography.backprojection import Uncertainty
 from specvols_cli.tomography.slices import SliceSource
 
 STOPPING = conjugate.Stopping(1e-5)
@@ -68,7 +69,13 @@ class NormalEquations:
 
     @classmethod
     def of(
-        cls, source: SliceSource, box: int, weights: NDArray, diagonal: bool = False, real: DTypeLike = np.float32
+        cls,
+        source: SliceSource,
+        box: int,
+        weights: NDArray,
+        diagonal: bool = False,
+        real: DTypeLike = np.float32,
+        uncertainty: Uncertainty | None = None,
     ) -> "NormalEquations":
         """The equations for weights (n, r). With `diagonal`, every volume has the kernel of the mean."""
         import finufft
@@ -91,6 +98,12 @@ class NormalEquations:
             for first in range(0, len(pairs), 2):  # two real kernels ride in one complex transform
                 both = [(mine**2).mean(1) if diagonal else mine[:, i] * mine[:, j] for i, j in pairs[first : first + 2]]
                 strengths = np.repeat((both[0] + 1j * both[-1]).astype(kind), counts)
+                if uncertainty:
+                    extra = [
+                        uncertainty.covariances[uncertainty.group[rows], i, j] for i, j in pairs[first : first + 2]
+                    ]
+                    shared = x**2 + y**2 + z**2 < (2 * np.pi * uncertainty.limit / box) ** 2
+                    strengths += np.repeat((extra[0] + 1j * extra[-1]).astype(kind), counts) * shared
                 strengths *= weight
                 packed = kernel_plan.execute(strengths)
                 for offset, part in enumerate((packed.real, packed.imag)[: len(both)]):

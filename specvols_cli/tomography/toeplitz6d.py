@@ -106,7 +106,7 @@ class CovarianceEquations:
         sizes = (4 * box**2 * (box + 1), box**2 * (box // 2 + 1), box**3)
         kernel, circulant, right = (np.zeros((size, size), real) for size in sizes)
         summed = np.zeros((2 * box, 2 * box, box + 1))
-        with progress.bar("covariance kernel", len(residuals)) as advance:
+        with progress.bar("covariance kernel", len(residuals.rows)) as advance:
             for batch in residuals.batches(box / 2, ~used):
                 for start in range(0, len(batch), _IMAGES):
                     some = batch.take(slice(start, start + _IMAGES))
