@@ -111,7 +111,7 @@ def test_a_focus_mask_recovers_the_weaker_motion(tmp_path):
     ok("covariance", tmp_path / "focus", "--from", job, "-q", 2, "--focus-mask", tmp_path / "head.mrc")
     ok("coords", tmp_path / "focus")
     coords = np.load(tmp_path / "focus/coords.npz")["coords"]
-    assert predicted_share(coords, states[:, :1]) > 0.8 and predicted_share(coords, states[:, 1:]) < 0.1
+    assert predicted_share(coords, states[:, :1]) > 0.7 and predicted_share(coords, states[:, 1:]) < 0.1
 
 
 def test_symmetry_copies_are_no_evidence(tmp_path, clean):

@@ -13,6 +13,7 @@ from specvols_cli.analysis import paths, pictures, plots
 from specvols_cli.analysis.landscape import Landscape
 from specvols_cli.formats.job import STAGES, Job
 from specvols_cli.imaging.poses import euler_from_rotations
+from specvols_cli.runtime import threads
 from specvols_cli.stages.reconstruct import variance_map
 from specvols_cli.stages.significance import THRESHOLD
 
@@ -65,7 +66,7 @@ def _motion(landscape: Landscape, volumes: NDArray, focus: pictures.Focus, noise
     )
     text += " <strong>No motion was detected, so this shows noise.</strong>" * noise
     text += " It crosses a gap without particles, where the frames are only blends." * bool(path.in_gap.any())
-    shown = "".join(_image(pictures.png(frame), f"frame {i}", "slab") for i, frame in enumerate(frames, 1))
+    shown = "".join(_image(png, f"frame {i}", "slab") for i, png in enumerate(threads.each(pictures.png, frames), 1))
     slider = (
         f'<div id="frames">{shown}</div><label>Frame <output id="number">1</output> '
         f'<input id="slider" type="range" min="1" max="{_FRAMES}" value="1"></label>'

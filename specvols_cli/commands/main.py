@@ -1,5 +1,6 @@
 """The `specvols` executable. Commands are imported on demand, so that `--help` is instant."""
 
+import gc
 import importlib
 import os
 import signal
@@ -60,6 +61,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our own threads call BLAS; idle BLAS threads spin
     signal.signal(signal.SIGTERM, checkpoint.stop)
     log_to_stderr()
+    gc.set_threshold(200_000)  # the libraries' many objects make each collection slow
     try:
         cli(prog_name="specvols")
     except (InputError, OSError, MemoryError) as error:
@@ -67,3 +69,5 @@ def main() -> None:
         click.echo(f"Error: {out_of_memory if isinstance(error, MemoryError) else error}", err=True)
         ranks.abort()
         sys.exit(1)
+    finally:
+        gc.freeze()  # and the one at exit too

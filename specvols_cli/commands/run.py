@@ -68,7 +68,7 @@ def execute(job: Path, given: dict[str, Any]) -> None:
     from specvols_cli.commands import report
     from specvols_cli.commands.session import open_session
     from specvols_cli.formats.job_writer import REPORT
-    from specvols_cli.runtime import ranks
+    from specvols_cli.runtime import ranks, threads
 
     laplacian.check(given)
     particles = mean.read(given)
@@ -76,6 +76,8 @@ def execute(job: Path, given: dict[str, Any]) -> None:
         _apply_paper(given, particles)
     with open_session(job, "mean", given) as session:
         _check_later_stages(given, particles)
+        if ranks.index() == 0:
+            threads.preload("starfile", "matplotlib.figure", "matplotlib.backends.backend_agg")
         mean.execute(session, particles, given)
         del particles
         if not given["coords"]:

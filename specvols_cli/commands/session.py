@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft
 from threadpoolctl import threadpool_limits
 
 from specvols_cli.formats import job_writer, user_maps
@@ -164,6 +165,6 @@ def open_session(job: Path, stage: str, options: dict[str, Any]) -> Iterator[Ses
         if session.origin:
             job_writer.adopt_earlier(session.job, session.origin, stage, session.force)
 
-    with ExitStack() as stack, threadpool_limits(1, "blas"):
+    with ExitStack() as stack, threadpool_limits(1, "blas"), fft.set_workers(threads.count()):
         ranks.on_first(prepare)
         yield session

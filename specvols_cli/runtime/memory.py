@@ -1,7 +1,6 @@
 """The memory that a process may use, and what happens when a stage needs more."""
 
 import ctypes
-import gc
 import os
 import re
 import resource
@@ -90,6 +89,5 @@ def peak() -> int:
 
 def release() -> None:
     """Hand freed memory back to the system, which the C library does not do by itself for threads' heaps."""
-    gc.collect()
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)

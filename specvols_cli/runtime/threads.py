@@ -1,6 +1,8 @@
 """One pool of threads for the process. The compiled loops and the FFTs release the GIL."""
 
+import importlib
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -47,3 +49,10 @@ def each_part(function: Callable[[slice], R], length: int, largest: int | None =
     parts = min(length, max(2 * count(), -(-length // (largest or length or 1))))
     edges = [length * i // max(parts, 1) for i in range(parts + 1)]
     return each(function, [slice(a, b) for a, b in pairwise(edges)])
+
+
+def preload(*modules: str) -> None:
+    """Import modules while the compiled loops run, rather than later with every other thread idle."""
+    if count() > 1:
+        sys.setswitchinterval(2e-4)  # so that the import soon yields the GIL to a thread between two loops
+        threading.Thread(target=lambda: [importlib.import_module(name) for name in modules]).start()

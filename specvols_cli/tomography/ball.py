@@ -62,10 +62,10 @@ _small_ball = lru_cache(maxsize=16)(_build)
 
 def view_order(axes: NDArray) -> NDArray:
     """An order of images in which neighbours cut through nearly the same voxels, which keeps those in cache."""
-    view = np.cross(axes[:, 0], axes[:, 1])
-    view *= np.where(view[:, 2:] < 0, -1, 1)
-    belt = (np.arccos(view[:, 2].clip(0, 1)) * np.sqrt(len(view)) / 4).astype(int)
-    return np.lexsort((np.arctan2(view[:, 1], view[:, 0]), belt))
+    (ax, ay, az), (bx, by, bz) = axes.transpose(1, 2, 0)
+    x, y, z = ay * bz - az * by, az * bx - ax * bz, ax * by - ay * bx
+    belt = np.floor(np.arccos(np.minimum(np.abs(z), 1)) * np.float32(np.sqrt(len(z)) / 4))
+    return np.argsort(7 * belt + np.arctan2(y * z, x * z))
 
 
 def noise_profile(box: int) -> NDArray:

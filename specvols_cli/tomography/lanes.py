@@ -12,10 +12,11 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 from numpy.typing import NDArray
 
 LANES = 8
+intrinsic: Callable[[Callable], Any] = numba.extending.intrinsic
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy"}
 
@@ -85,6 +86,11 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, types.intp, _lanes), generate
 
 
+def _fused(builder: Any, *operands: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{LANES}f32"), operands)
+
+
 def _splat(builder: Any, scalar: Any) -> Any:
     first = builder.insert_element(_VECTOR(ir.Undefined), scalar, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
@@ -105,8 +111,32 @@ def add_scaled(_: Any, total: Any, factor: Any, vector: Any) -> Any:
     """total + factor * vector"""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-        fused = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{LANES}f32")
-        return builder.call(fused, [_splat(builder, args[1]), args[2], args[0]])
+        return _fused(builder, _splat(builder, args[1]), args[2], args[0])
 
     return _lanes(_lanes, types.float32, _lanes), generate
+
+
+@intrinsic
+def less_product(_: Any, total: Any, first: Any, second: Any) -> Any:
+    """total - first * second, lane by lane"""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _fused(builder, builder.fneg(args[1]), args[2], args[0])
+
+    return _lanes(_lanes, _lanes, _lanes), generate
+
+
+@intrinsic
+def product(_: Any, first: Any, second: Any) -> Any:
+    return _lanes(_lanes, _lanes), lambda context, builder, signature, args: builder.fmul(*args)
+
+
+@intrinsic
+def next_vector(_: Any, index: Any) -> Any:
+    """index + LANES, hidden from the optimiser, whose set-up for unrolling costs more than a short loop does."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        following = builder.add(args[0], args[0].type(LANES))
+        return builder.asm(ir.FunctionType(following.type, [following.type]), "", "=r,0", [following], False)
+
+    return types.intp(types.intp), generate

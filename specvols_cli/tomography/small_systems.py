@@ -1,51 +1,47 @@
-"""Compiled solvers for many small positive definite systems: one per voxel, or one per particle."""
+"""Compiled solvers for many small positive definite systems: one per voxel, or one per particle.
+
+Eight systems are solved side by side, one in each lane, so arrays end in an axis of length LANES.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.tomography.lanes import compiled, inlined
+from specvols_cli.tomography.lanes import LANES, compiled, inlined, less_product, load, product, store
 
-WIDE = 16  # systems solved side by side, along the last axis, so that every inner loop vectorises
+f4 = np.float32
 
 
 @inlined
 def _factor(a: NDArray) -> None:
-    """Cholesky factors in the lower triangles of a (r, r, WIDE), with the diagonal inverted."""
-    total = np.empty(WIDE)
-    for i in range(len(a)):
+    """Cholesky factors in the lower triangles of a (r, r, LANES), with the diagonal inverted."""
+    r, pivot = len(a), np.empty(LANES, f4)
+    for i in range(r):
         for j in range(i + 1):
-            for v in range(WIDE):
-                total[v] = a[i, j, v]
+            total = load(a, (i * r + j) * LANES)
             for k in range(j):
-                for v in range(WIDE):
-                    total[v] -= a[i, k, v] * a[j, k, v]
-            for v in range(WIDE):
-                if i > j:
-                    a[i, j, v] = total[v] * a[j, j, v]
-                else:  # a direction that rounding has left without data gets no solution
-                    a[i, i, v] = 1 / np.sqrt(total[v]) if total[v] > 1e-7 * a[i, i, v] else 0.0
+                total = less_product(total, load(a, (i * r + k) * LANES), load(a, (j * r + k) * LANES))
+            if j < i:
+                store(a, (i * r + j) * LANES, product(total, load(a, (j * r + j) * LANES)))
+            else:
+                store(pivot, 0, total)
+        for v in range(LANES):  # rounding must not make a pivot negative; a direction without data stays 0
+            a[i, i, v] = f4(1) / np.sqrt(max(pivot[v], f4(1e-6) * a[i, i, v])) if a[i, i, v] > 0 else f4(0)
 
 
 @inlined
-def _substitute(a: NDArray, x: NDArray) -> None:
-    """Solve in place for right-hand sides x (r, WIDE)."""
-    total = np.empty(WIDE)
-    for i in range(len(a)):
-        for v in range(WIDE):
-            total[v] = x[i, v]
-        for k in range(i):
-            for v in range(WIDE):
-                total[v] -= a[i, k, v] * x[k, v]
-        for v in range(WIDE):
-            x[i, v] = total[v] * a[i, i, v]
-    for i in range(len(a) - 1, -1, -1):
-        for v in range(WIDE):
-            total[v] = x[i, v]
-        for k in range(i + 1, len(a)):
-            for v in range(WIDE):
-                total[v] -= a[k, i, v] * x[k, v]
-        for v in range(WIDE):
-            x[i, v] = total[v] * a[i, i, v]
+def _substitute(a: NDArray, x: NDArray, first: int) -> None:
+    """Solve in place for right-hand sides x (r, LANES) that are 0 before `first`; only rows from there on."""
+    r = len(a)
+    for i in range(first, r):
+        total = load(x, i * LANES)
+        for k in range(first, i):
+            total = less_product(total, load(a, (i * r + k) * LANES), load(x, k * LANES))
+        store(x, i * LANES, product(total, load(a, (i * r + i) * LANES)))
+    for i in range(r - 1, first - 1, -1):
+        total = load(x, i * LANES)
+        for k in range(i + 1, r):
+            total = less_product(total, load(a, (k * r + i) * LANES), load(x, k * LANES))
+        store(x, i * LANES, product(total, load(a, (i * r + i) * LANES)))
 
 
 @compiled("void(f4[:, ::1], i8[::1], f4[:, ::1], c8[:, :])")
@@ -56,9 +52,9 @@ def solve_voxels(sums: NDArray, voxels: NDArray, ridge: NDArray, out: NDArray) -
     """
     r = len(out)
     packed = r * (r + 1) // 2
-    a, real, imag = np.zeros((r, r, WIDE)), np.zeros((r, WIDE)), np.zeros((r, WIDE))
-    for start in range(0, len(voxels), WIDE):
-        count = min(WIDE, len(voxels) - start)
+    a, real, imag = np.zeros((r, r, LANES), f4), np.zeros((r, LANES), f4), np.zeros((r, LANES), f4)
+    for start in range(0, len(voxels), LANES):
+        count = min(LANES, len(voxels) - start)
         for v in range(count):
             row = voxels[start + v]
             for i in range(r):
@@ -67,8 +63,8 @@ def solve_voxels(sums: NDArray, voxels: NDArray, ridge: NDArray, out: NDArray) -
                 a[i, i, v] += ridge[start + v, i]
                 real[i, v], imag[i, v] = sums[row, packed + i], sums[row, packed + r + i]
         _factor(a)
-        _substitute(a, real)
-        _substitute(a, imag)
+        _substitute(a, real, 0)
+        _substitute(a, imag, 0)
         for i in range(r):
             for v in range(count):
                 out[i, start + v] = complex(real[i, v], imag[i, v])
@@ -78,22 +74,21 @@ def solve_voxels(sums: NDArray, voxels: NDArray, ridge: NDArray, out: NDArray) -
 def invert(matrices: NDArray, ridge: NDArray, inverses: NDArray, log_determinants: NDArray) -> None:
     """The inverse and the log determinant of each matrix plus diag(ridge)."""
     r = len(ridge)
-    a, x = np.zeros((r, r, WIDE)), np.zeros((r, WIDE))
-    for start in range(0, len(matrices), WIDE):
-        count = min(WIDE, len(matrices) - start)
+    a, x = np.zeros((r, r, LANES), f4), np.zeros((r, LANES), f4)
+    for start in range(0, len(matrices), LANES):
+        count = min(LANES, len(matrices) - start)
         for v in range(count):
             for i in range(r):
                 for j in range(i + 1):
                     a[i, j, v] = matrices[start + v, i, j]
                 a[i, i, v] += ridge[i]
         _factor(a)
-        for v in range(count):
-            log_determinants[start + v] = 0
+        log_determinants[start : start + count] = 0
         for i in range(r):
             x[:] = 0
             x[i] = 1
-            _substitute(a, x)
+            _substitute(a, x, i)
             for v in range(count):
-                log_determinants[start + v] -= 2 * np.log(max(a[i, i, v], 1e-150))
-                for j in range(r):
-                    inverses[start + v, i, j] = x[j, v]
+                log_determinants[start + v] -= 2 * np.log(a[i, i, v])
+                for j in range(i, r):
+                    inverses[start + v, i, j] = inverses[start + v, j, i] = x[j, v]
