@@ -16,7 +16,7 @@ from specvols_cli.analysis.landscape import Landscape
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.stages import graph
 
-_STOPS = 800  # particles that a route may pass through
+_STOPS = 500  # particles that a route may pass through
 _FINE = 240  # points along a route before the frames are placed
 _ENDS = 0.03  # the share of particles at each end of an open path
 

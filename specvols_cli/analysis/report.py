@@ -1,6 +1,7 @@
 """The report: one HTML page that needs nothing else."""
 
 import base64
+from functools import partial
 from html import escape
 from importlib.resources import files
 from string import Template
@@ -12,6 +13,7 @@ from specvols_cli import __version__
 from specvols_cli.analysis import paths, pictures, plots
 from specvols_cli.analysis.landscape import Landscape
 from specvols_cli.formats.job import STAGES, Job
+from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.imaging.poses import euler_from_rotations
 from specvols_cli.runtime import threads
 from specvols_cli.stages.reconstruct import variance_map
@@ -56,7 +58,7 @@ def _opening(summary: dict) -> str:
     )
 
 
-def _motion(landscape: Landscape, volumes: NDArray, focus: pictures.Focus, noise: bool) -> list[str]:
+def _motion(landscape: Landscape, volumes: NDArray, focus: pictures.Focus, noise: bool) -> str:
     path = paths.find_path(landscape, paths.volume_metric(volumes), _FRAMES)
     frames = pictures.motion_frames(volumes, path.weights, focus)
     shape = "a closed loop" if path.closed else "an open path"
@@ -66,7 +68,7 @@ def _motion(landscape: Landscape, volumes: NDArray, focus: pictures.Focus, noise
     )
     text += " <strong>No motion was detected, so this shows noise.</strong>" * noise
     text += " It crosses a gap without particles, where the frames are only blends." * bool(path.in_gap.any())
-    shown = "".join(_image(png, f"frame {i}", "slab") for i, png in enumerate(threads.each(pictures.png, frames), 1))
+    shown = "".join(_image(pictures.png(frame), f"frame {i}", "slab") for i, frame in enumerate(frames, 1))
     slider = (
         f'<div id="frames">{shown}</div><label>Frame <output id="number">1</output> '
         f'<input id="slider" type="range" min="1" max="{_FRAMES}" value="1"></label>'
@@ -76,10 +78,9 @@ def _motion(landscape: Landscape, volumes: NDArray, focus: pictures.Focus, noise
         counts = landscape.states().counts
         text_below += f" They fall into separate states, of {', '.join(f'{c / counts.sum():.1%}' for c in counts)}."
     chart = plots.embedding(landscape.points[rows], landscape.eigenvectors[rows], path)
-    return [
-        _section("The motion", text, slider),
-        _section("Where the particles are", text_below, _image(chart, "embedding")),
-    ]
+    return _section("The motion", text, slider) + _section(
+        "Where the particles are", text_below, _image(chart, "embedding")
+    )
 
 
 def _spectrum(job: Job) -> str:
@@ -120,8 +121,8 @@ def _resolution(job: Job, summary: dict) -> str:
     return _section("Resolution", text, _image(chart, "FSC curves"))
 
 
-def _nuisances(job: Job, landscape: Landscape) -> str:
-    a = job.particles().acquisition.take(landscape.sample)
+def _nuisances(acquisition: Acquisition, landscape: Landscape) -> str:
+    a = acquisition.take(landscape.sample)
     rot, tilt, _ = euler_from_rotations(a.rotations).T
     against = {"rot (degrees)": rot, "tilt (degrees)": tilt}
     against |= {} if a.ctf is None else {"defocus (µm)": a.ctf[:, :2].mean(1) / 1e4}
@@ -130,7 +131,7 @@ def _nuisances(job: Job, landscape: Landscape) -> str:
     return _section("Coordinates against view and defocus", text, _image(chart, "coordinates against nuisances"))
 
 
-def render(job: Job) -> str:
+def render(job: Job, acquisition: Acquisition) -> str:
     """The page for a finished job."""
     specvols, summary, landscape = job.require("specvols"), job.summary(), Landscape.of(job)
     volumes = specvols.maps("specvol_")
@@ -141,12 +142,14 @@ def render(job: Job) -> str:
         }
     variance = variance_map(landscape.eigenvectors[landscape.sample], volumes)
     focus = pictures.busiest_point(variance)
-    sections = [_opening(summary), *([_spectrum(job)] if tested else [])]
-    if len(volumes) > 1:
-        sections += _motion(landscape, volumes, focus, summary.get("significant_components") == 0)
-    sections.append(_maps(volumes, variance, focus))
-    if not summary["planar"]:
-        sections += [_resolution(job, summary), _nuisances(job, landscape)]
+    wanted = {
+        partial(_spectrum, job): tested,
+        partial(_motion, landscape, volumes, focus, summary.get("significant_components") == 0): len(volumes) > 1,
+        partial(_maps, volumes, variance, focus): True,
+        partial(_resolution, job, summary): not summary["planar"],
+        partial(_nuisances, acquisition, landscape): not summary["planar"],
+    }
+    sections = [_opening(summary), *threads.each(lambda make: make(), filter(wanted.__getitem__, wanted))]
     commands = dict.fromkeys(stage.command for name in STAGES if (stage := job.get(name)))
     sections.append(_section("Commands", f"specvols {__version__}", f"<pre>{escape(chr(10).join(commands))}</pre>"))
     template = Template(files(__package__).joinpath("report.html").read_text(encoding="utf-8"))

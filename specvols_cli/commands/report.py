@@ -10,6 +10,7 @@ from specvols_cli.runtime.progress import log
 
 if TYPE_CHECKING:
     from specvols_cli.formats.job import Job
+    from specvols_cli.formats.particles import Particles
 
 
 @click.command("report")
@@ -25,13 +26,13 @@ def command(job: Path) -> None:
 
     opened = options.open_for_reading(job)
     with locked(opened):
-        execute(opened)
+        execute(opened, opened.particles())
         log.info(f"Report: {job / REPORT}")
 
 
-def execute(job: "Job") -> None:
+def execute(job: "Job", particles: "Particles") -> None:
     from specvols_cli.analysis.report import render
     from specvols_cli.formats.atomic import write_text
     from specvols_cli.formats.job_writer import REPORT
 
-    write_text(job.path / REPORT, render(job))
+    write_text(job.path / REPORT, render(job, particles.acquisition))

@@ -79,13 +79,15 @@ def execute(job: Path, given: dict[str, Any]) -> None:
         if ranks.index() == 0:
             threads.preload("starfile", "matplotlib.figure", "matplotlib.backends.backend_agg")
         mean.execute(session, particles, given)
+        if given["sym"].upper() == "C1":
+            session.particles = particles  # saves reading them again
         del particles
         if not given["coords"]:
             covariance.execute(session, given)
             coords.execute(session)
         laplacian.execute(session, given)
         specvols.execute(session, given)
-        ranks.on_first(lambda: None if (job / REPORT).exists() else report.execute(session.job))
+        ranks.on_first(lambda: None if (job / REPORT).exists() else report.execute(session.job, session.particles))
         if verdict := session.job.summary().get("verdict"):
             log.info(f"Result: {verdict}")
         log.info(f"Report: {job / REPORT}")

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from specvols_cli.formats.mrc import read_map
 from specvols_cli.formats.particles import Particles, read_particles
+from specvols_cli.runtime import threads
 from specvols_cli.runtime.errors import InputError
 
 FORMAT_VERSION = 1
@@ -50,8 +51,7 @@ class Stage:
         first = read_map(self.path.parent / names[0])[0]
         stack = np.empty((len(names), *first.shape), np.float32)
         stack[0] = first
-        for i, name in enumerate(names[1:], 1):
-            stack[i] = read_map(self.path.parent / name)[0]
+        threads.each(lambda i: np.copyto(stack[i], read_map(self.path.parent / names[i])[0]), range(1, len(names)))
         self["format_version"]  # fails if another command replaced the stage meanwhile
         return stack
 

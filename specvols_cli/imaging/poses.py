@@ -5,23 +5,29 @@ A rotation A takes map coordinates to image coordinates, so image frequency (kx,
 transform at kx * A[0] + ky * A[1], and A[2] is the viewing direction.
 """
 
-import warnings
-
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial.transform import Rotation
+
+
+def _turns(radians: NDArray, first: int, second: int) -> NDArray:
+    matrices = np.tile(np.eye(3), (len(radians), 1, 1))
+    matrices[:, first, first] = matrices[:, second, second] = np.cos(radians)
+    matrices[:, first, second], matrices[:, second, first] = np.sin(radians), -np.sin(radians)
+    return matrices
 
 
 def rotations_from_euler(degrees: NDArray) -> NDArray:
-    """Matrices (n, 3, 3) for rows of (rot, tilt, psi)."""
-    return np.ascontiguousarray(Rotation.from_euler("ZYZ", degrees, degrees=True).as_matrix().swapaxes(-1, -2))
+    """Matrices Z(psi) Y(tilt) Z(rot), (n, 3, 3), for rows of (rot, tilt, psi)."""
+    rot, tilt, psi = np.radians(degrees).T
+    return _turns(psi, 0, 1) @ _turns(tilt, 2, 0) @ _turns(rot, 0, 1)
 
 
 def euler_from_rotations(rotations: NDArray) -> NDArray:
     """Rows of (rot, tilt, psi) in degrees for matrices (n, 3, 3)."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Gimbal lock")  # any split between rot and psi is the same pose
-        return Rotation.from_matrix(rotations.swapaxes(-1, -2)).as_euler("ZYZ", degrees=True)
+    x, y, z = rotations[:, 2].T
+    rot, tilt = np.arctan2(y, x), np.arctan2(np.hypot(x, y), z)
+    rest = rotations @ (_turns(tilt, 2, 0) @ _turns(rot, 0, 1)).swapaxes(1, 2)  # right even where rot is undefined
+    return np.degrees(np.column_stack([rot, tilt, np.arctan2(rest[:, 0, 1], rest[:, 0, 0])]))
 
 
 def spread_directions(count: int) -> NDArray:

@@ -45,9 +45,14 @@ def each(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
 
 
 def each_part(function: Callable[[slice], R], length: int, largest: int | None = None) -> list[R]:
-    """`function` of consecutive parts of range(length), in parallel, none longer than `largest`."""
-    parts = min(length, max(2 * count(), -(-length // (largest or length or 1))))
-    edges = [length * i // max(parts, 1) for i in range(parts + 1)]
+    """`function` of consecutive parts of range(length), in parallel, none longer than `largest`.
+
+    The parts shrink towards the end, so that the threads finish together.
+    """
+    edges, largest = [0], largest or length
+    while (left := length - edges[-1]) > 0:
+        share = max(left // (2 * count()), length // (32 * count()), 1) if count() > 1 else left
+        edges.append(edges[-1] + min(share, largest, left))
     return each(function, [slice(a, b) for a, b in pairwise(edges)])
 
 

@@ -16,7 +16,7 @@ from specvols_cli.tomography import toeplitz6d
 from specvols_cli.tomography.backprojection import Band
 from specvols_cli.tomography.cache import Cached
 from specvols_cli.tomography.conjugate import Convergence, Stopping
-from specvols_cli.tomography.images import Images, streaming_bytes
+from specvols_cli.tomography.images import BATCH_IMAGES, Images, streaming_bytes
 from specvols_cli.tomography.projection import Residuals, projector_bytes
 from specvols_cli.tomography.slices import sample_bytes
 
@@ -124,7 +124,7 @@ def estimate_covariance(
     check_box(box, images.box, method)
     volumes = tried + posterior.RIGID + TRIED * (focus is not None)
     needed = 2 * projector_bytes(volumes, max(box, 64), 1) + Band(0, box / 2).size(tried, box / 2) + 80 * tried * box**3
-    needed += 16 * images.box**3 + streaming_bytes(images.box) + n * (200 + 30 * tried) + 4096 * 24 * volumes**2
+    needed += 16 * images.box**3 + streaming_bytes(images.box) + n * (200 + 30 * tried) + BATCH_IMAGES * 24 * volumes**2
     needed += toeplitz6d.memory_bytes(box) if method == "lstsq" else 0
     spare = memory.require("covariance", needed, "lower --covariance-box", n / ranks.count() * sample_bytes(box / 2))
 

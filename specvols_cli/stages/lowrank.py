@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.imaging import fourier, masks
-from specvols_cli.runtime import ranks
+from specvols_cli.runtime import ranks, threads
 from specvols_cli.stages import posterior
 from specvols_cli.stages.reconstruct import combine
 from specvols_cli.tomography import gridding, priors
@@ -88,9 +88,10 @@ def improve(model: Model, source: SliceSource, sets: NDArray, mask: NDArray, lab
     # EM moves a factor by only its reliability's share of the way, so lengthen the step.
     step = np.float32(1 / reliability[::-1].clip(1 / _LONGEST_STEP))[:, None, None, None]
     before = combine(change, model.factors)
-    halves = np.array([before + step * (combine(change, half) - before) for half in halves])
-    halves = fourier.to_spectrum(halves)
-    snr = np.array([priors.shell_snr(a, b) for a, b in zip(*halves, strict=True)]).clip(_LEAST_SNR)
+    halves = np.array(
+        threads.each(lambda h: fourier.to_spectrum(before + step * (combine(change, h) - before)), halves)
+    )
+    snr = np.array(threads.each(lambda i: priors.shell_snr(*halves[:, i]), range(q))).clip(_LEAST_SNR)
     factors = priors.shell_filter(halves, snr)
 
     determined = 1 - np.diag(unexplained)[:m] / model.variances

@@ -19,7 +19,7 @@ from specvols_cli.stages import posterior
 from specvols_cli.tomography import gridding
 from specvols_cli.tomography.backprojection import Band, Uncertainty
 from specvols_cli.tomography.cache import Cached
-from specvols_cli.tomography.images import Images, streaming_bytes
+from specvols_cli.tomography.images import BATCH_IMAGES, Images, streaming_bytes
 from specvols_cli.tomography.local_prior import local_filter
 from specvols_cli.tomography.projection import Projector, Residuals, projector_bytes
 from specvols_cli.tomography.slices import Slices, SliceSource, Subset, sample_bytes, sweep
@@ -161,7 +161,7 @@ def replace_particles(
     ]
     share, volumes = len(learners) / ranks.count(), r + len(nuisances)
     needed = 8 * LANDMARKS * share + 24 * n * r + 2 * projector_bytes(volumes, max(box, 64), 1) + 48 * r * box**3
-    needed += streaming_bytes(images.box) + 12 * images.box**3 + 4096 * (12 * volumes**2 + 4 * LANDMARKS)
+    needed += streaming_bytes(images.box) + 12 * images.box**3 + BATCH_IMAGES * (12 * volumes**2 + 4 * LANDMARKS)
     spare = memory.require("laplacian", needed, "lower -r", share * sample_bytes(box / 2))
 
     residuals, learning = Residuals(images, mean), np.isin(np.arange(n), learners)

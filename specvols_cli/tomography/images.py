@@ -14,6 +14,7 @@ from specvols_cli.runtime import ranks, threads
 from specvols_cli.tomography.slices import RING, Slices, ring_count, sample_bytes
 from specvols_cli.tomography.weighing import weigh
 
+BATCH_IMAGES = 4096  # at most
 _TASK_PIXELS = 400_000  # a thread reads, transforms and weighs this much at a time, within its cache
 
 
@@ -87,7 +88,7 @@ class Images:
         limit = min(ring_count(limit) * RING, self.box / 2)
         rows = self.rows if skip is None else self.rows[~skip[self.rows]]
         shapes = [OpticsGroup(0, g.box, g.pixel_size, magnification=g.magnification) for g in self.acquisition.groups]
-        size = int(np.clip(batch_bytes(self.box) // sample_bytes(limit), 1, 4096))
+        size = int(np.clip(batch_bytes(self.box) // sample_bytes(limit), 1, BATCH_IMAGES))
         for shape in dict.fromkeys(shapes):
             alike = rows[np.array([other == shape for other in shapes])[self.acquisition.group[rows]]]
             for part in np.array_split(alike, -(-len(alike) // size)) if len(alike) else ():
