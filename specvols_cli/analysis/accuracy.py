@@ -19,10 +19,10 @@ def truncated_fsc(volumes: NDArray, weights: NDArray, truth: Callable[[int], NDA
     shell = np.rint(np.sqrt(sum(axis**2 for axis in k))).ravel()
     order = np.argsort(shell, kind="stable")
     edges = np.searchsorted(shell[order], np.arange(box // 2 + 2))
-    mates = np.float32(np.where(k[-1] % (box // 2) == 0, 1, np.sqrt(2)))
+    mates = np.asarray(np.where(k[-1] % (box // 2) == 0, 1, np.sqrt(2)), np.float32)
 
     def by_shell(values: NDArray) -> list[NDArray]:
-        flat = (fft.rfftn(np.float32(values)) * mates).ravel()[order[: edges[-1]]].view(np.float32)
+        flat = (fft.rfftn(np.asarray(values, np.float32)) * mates).ravel()[order[: edges[-1]]].view(np.float32)
         return np.split(flat, 2 * edges[1:-1])
 
     terms = [np.array(parts) for parts in zip(*map(by_shell, volumes[1:]), strict=True)]

@@ -36,8 +36,8 @@ class Landscape:
     @classmethod
     def of(cls, job: Job) -> "Landscape":
         mean, laplacian = job.require("mean"), job.require("laplacian")
-        arrays = (laplacian[name].astype(float) for name in ("points", "eigenvectors", "eigenvalues"))
-        return cls(*arrays, included=~mean["excluded"], pieces=laplacian.summary["graph_pieces"])  # type: ignore[misc]
+        points, vectors, values = (laplacian[name].astype(float) for name in ("points", "eigenvectors", "eigenvalues"))
+        return cls(points, vectors, values, ~mean["excluded"], laplacian.summary["graph_pieces"])
 
     @cached_property
     def sample(self) -> NDArray:

@@ -38,14 +38,14 @@ def grey(values: NDArray, limits: Sequence[float] | None = None) -> NDArray:
     """RGB bytes, white for high density."""
     low, high = limits or (np.quantile(values, 0.001), np.quantile(values, 0.9995))
     level = np.clip((values - low) / max(high - low, 1e-30), 0, 1)
-    return np.uint8(255 * level[..., None].repeat(3, -1))  # type: ignore[return-value]
+    return np.asarray(255 * level[..., None].repeat(3, -1), np.uint8)
 
 
 def signed(values: NDArray) -> NDArray:
     """RGB bytes, red for negative and blue for positive, as in the paper."""
     level = np.clip(values / max(np.quantile(np.abs(values), 0.9995), 1e-30), -1, 1)[..., None]
     colour = np.where(level > 0, [33, 102, 172], [178, 24, 43])
-    return np.uint8(255 + np.abs(level) * (colour - 255))  # type: ignore[return-value]
+    return np.asarray(255 + np.abs(level) * (colour - 255), np.uint8)
 
 
 def motion_frames(volumes: NDArray, weights: NDArray, focus: Focus) -> NDArray:

@@ -55,7 +55,7 @@ def _compute(session: "Session") -> "Output":
     warnings = diagnostics.coordinate_warnings(found.coords, particles.acquisition, varying, ~mean["excluded"])
 
     def tables(folder: Path) -> None:
-        names = {"rlnImageName": [particles.stacks.image_name(row) for row in range(len(particles))]}
+        names = particles.stacks.name_column()
         star.write_star(
             folder / "coords.star", [star.new_table("coords", names | star.coordinate_columns(found.coords))]
         )

@@ -93,14 +93,14 @@ def execute(session: "Session", given: dict[str, Any]) -> None:
 
 def _place(session: "Session", eigenvectors: "NDArray", included: "NDArray") -> "Placement":
     from specvols_cli.imaging import masks
-    from specvols_cli.stages.placement import replace_particles
+    from specvols_cli.stages.placement import place_particles
 
     covariance, images = session.job.require("covariance"), session.images(session.job.require("coords")["contrast"])
     region = masks.interpolate(covariance["region"], min(covariance.summary["covariance_box"] + 8, images.box))
     felt = covariance["nuisance_strengths"] > 0.5
     felt[:1] = False  # the images already carry their contrast
     nuisances, variances = covariance["nuisances"][felt], covariance["nuisance_variances"][felt]
-    return replace_particles(
+    return place_particles(
         images, session.mean_map(), region, eigenvectors, included, nuisances, variances, session.seed
     )
 
@@ -134,7 +134,7 @@ def _compute(session: "Session", given: dict[str, Any]) -> "Output":
     arrays: dict[str, Any] = {
         "eigenvectors": basis.eigenvectors,
         "eigenvalues": basis.eigenvalues,
-        "points": np.float32(points),
+        "points": np.asarray(points, np.float32),
     }
     summary: dict[str, Any] = {"r": len(basis.eigenvalues), "k": basis.neighbours, "graph_pieces": basis.pieces}
     own = not given["coords"] and not session.planar and not given["symmetric"] and summary["r"] > 1

@@ -165,7 +165,7 @@ def _projected(session: "Session", particles: "Particles", given: dict[str, Any]
             "rlnFourierShellCorrelationMaskedMaps": mean.fsc[1],
         }
         star.write_table(folder / "mean_fsc.star", "fsc", star.shell_columns(images.box, images.pixel_size) | curves)
-        listed = {"rlnImageName": [particles.stacks.image_name(row) for row in excluded], "specvolsRow": excluded + 1}
+        listed = particles.stacks.name_column(excluded) | {"specvolsRow": excluded + 1}
         star.write_star(folder / "excluded.star", [star.new_table("excluded", listed)])
 
     names = ("noise", "contrast", "excluded", "sign", "image_snr", "fsc")

@@ -97,7 +97,5 @@ def execute(opened: "Job", output: Path, csv: Path | None, given: dict[str, Any]
     columns = {name: values[rows] for name, values in columns.items()}
     relion_writer.write_particles(output, particles, rows, columns if annotate else None)
     if csv:
-        outputs.write_csv(
-            csv, {"row": rows + 1, "rlnImageName": [particles.stacks.image_name(row) for row in rows]} | columns
-        )
+        outputs.write_csv(csv, {"row": rows + 1} | particles.stacks.name_column(rows) | columns)
     return len(rows), len(particles)

@@ -155,7 +155,7 @@ def open_session(job: Path, stage: str, options: dict[str, Any]) -> Iterator[Ses
         raise InputError(f"the scratch folder {scratch} does not exist. Make it, or choose another.")
     cache.spill_to(scratch or job)
     session = Session(Job(job), options.pop("force"), origin and Job(origin), options.pop("seed"))
-    if stage != "mean" and not origin and not job.is_dir():
+    if stage != "mean" and not origin:
         session.job.require("mean")
     if session.origin:
         session.origin.require("mean")

@@ -64,7 +64,7 @@ def command(
     pool.use(threads)
     listing, stack, truth_file = (output / name for name in ("particles.star", "particles.mrcs", "truth.npz"))
     truth, box, pixel_size = _object(kind, files, given["box"], given["pixel_size"], seed)
-    outputs.refuse_existing([truth_file] if truth_file.exists() or not listing.exists() else [listing], force)
+    outputs.refuse_existing([listing, stack, truth_file], force)
     rng, n = np.random.default_rng(seed), given["count"] or scene.count
     states = scene.draw(rng, n) if scene.draw else rng.integers(len(truth["conformations"]), size=(n, 1))
     with_ctf = kind != "clock2d" and (scene.ctf if given["ctf"] is None else given["ctf"])
@@ -112,4 +112,8 @@ def _object(
             f"{files[0]} is {diameter:.0f} A across and does not fit the box. Raise --box or --pixel-size."
         )
     width = max(1.0 / pixel_size, 0.7) / box
-    return {"kind": kind, "conformations": np.float32(atoms / (box * pixel_size)), "width": width}, box, pixel_size
+    return (
+        {"kind": kind, "conformations": np.asarray(atoms / (box * pixel_size), np.float32), "width": width},
+        box,
+        pixel_size,
+    )

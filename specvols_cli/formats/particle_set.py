@@ -86,8 +86,9 @@ def check_acquisition(path: Path, acquisition: Acquisition, where: Callable[[int
             raise InputError(f"{path}: the pixel size {group.pixel_size:g} is not in angstroms. Correct it.")
         if np.abs(np.subtract(group.magnification, (1, 0, 0, 1))).max() > 0.5:
             raise InputError(f"{path}: the magnification matrix of optics group {group.number} is wrong. Correct it.")
-    for name, (low, high, unit) in _PLAUSIBLE.items() if acquisition.ctf is not None else ():
-        assert acquisition.ctf is not None
+    if acquisition.ctf is None:
+        return
+    for name, (low, high, unit) in _PLAUSIBLE.items():
         values = acquisition.ctf[:, CTF_COLUMNS.index(name)]
         for row in np.flatnonzero((values < low) | (values > high))[:1]:
             raise InputError(f"{where(row)}: {name.replace('_', ' ')} is {values[row]:g}. Give it as {unit}.")

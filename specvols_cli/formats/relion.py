@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -179,7 +180,7 @@ def _ctf(table: Table, columns: dict[str, NDArray], warnings: list[str]) -> NDAr
     for label in ("rlnDefocusU", "rlnVoltage", "rlnSphericalAberration"):
         if label not in columns:
             table.position(label)
-    defaults = CTF_LABELS | {"rlnDefocusV": columns["rlnDefocusU"]}
+    defaults: dict[str, Any] = CTF_LABELS | {"rlnDefocusV": columns["rlnDefocusU"]}
     return np.column_stack([np.broadcast_to(columns.get(key, value), len(table)) for key, value in defaults.items()])
 
 

@@ -45,7 +45,8 @@ def relion_tables(acquisition: Acquisition, image_names: Sequence[str]) -> list[
         optics |= dict(zip(relion.BEAM_TILT, np.transpose([g.beam_tilt for g in groups]), strict=True))
     if any(group.magnification != (1, 0, 0, 1) for group in groups):
         optics |= dict(zip(relion.MAGNIFICATION, np.transpose([g.magnification for g in groups]), strict=True))
-    for label, lists in zip(relion.ZERNIKE, zip(*((g.even_zernike, g.odd_zernike) for g in groups)), strict=True):  # noqa: B905
+    series = [g.even_zernike for g in groups], [g.odd_zernike for g in groups]
+    for label, lists in zip(relion.ZERNIKE, series, strict=True):
         if any(lists):
             optics[label] = [f"[{','.join(map(str, terms or [0]))}]" for terms in lists]
     return [new_table("optics", optics), new_table("particles", rows)]
@@ -56,7 +57,7 @@ def write_particles(
 ) -> None:
     """Write the given rows (from 0) with their text and optics table unchanged, but for `columns`."""
     *optics, table = particles.tables or relion_tables(
-        particles.acquisition, [particles.stacks.image_name(row) for row in range(len(particles))]
+        particles.acquisition, particles.stacks.name_column()["rlnImageName"]
     )
     subset = table.take(rows).with_columns(columns) if columns else table.take(rows)
     subset.name = "particles" if optics else ""

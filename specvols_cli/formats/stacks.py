@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -74,6 +75,14 @@ class Stacks:
         """The row's image as RELION names it."""
         name = self.names[self.stack[row]]
         return f"{self.section[row] + 1:06d}@{name}" + ("" if name.endswith(".mrcs") else ":mrcs")
+
+    def name_column(self, rows: NDArray | None = None) -> dict[str, Any]:
+        """The rlnImageName column of these rows, or of all."""
+        return {
+            "rlnImageName": [
+                self.image_name(row) for row in (range(len(self.stack)) if rows is None else rows.tolist())
+            ]
+        }
 
     def identities(self) -> NDArray:
         """A number per row that rows showing the same image share."""

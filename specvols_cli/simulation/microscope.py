@@ -21,7 +21,7 @@ def random_acquisition(n: int, box: int, pixel_size: float, with_ctf: bool, rng:
     parameters = np.column_stack([defocus, defocus, np.tile([0, 300, 2.7, 0.1, 0, 0, 1], (n, 1))])
     return Acquisition(
         Rotation.random(n, rng).as_matrix(), np.zeros((n, 2)), parameters if with_ctf else None,
-        (OpticsGroup(1, box, pixel_size),), np.zeros(n, int), np.int8(rows % 2), rows, np.ones(n),
+        (OpticsGroup(1, box, pixel_size),), np.zeros(n, int), np.asarray(rows % 2, np.int8), rows, np.ones(n),
     )  # fmt: skip
 
 
@@ -37,7 +37,9 @@ def clean_images(phantom: Phantom, states: NDArray, acquisition: Acquisition, ro
 
     def image(part: slice) -> NDArray:
         factor = 1 if plain else ctf.transfer(acquisition, rows[part], k).reshape(-1, *spectra.shape[1:])
-        return np.float32(fft.fftshift(fft.irfft2(spectra[part] * factor), (1, 2)) * (acquisition.box / box))
+        return np.asarray(
+            fft.fftshift(fft.irfft2(spectra[part] * factor), (1, 2)) * (acquisition.box / box), np.float32
+        )
 
     return np.concatenate(threads.each_part(image, len(rows), 32))
 

@@ -35,7 +35,9 @@ class Blobs:
     def _profile(self, box: int, dimensions: int) -> NDArray:
         squares = sum(k**2 for k in np.meshgrid(*[fft.fftfreq(box, 1 / box)] * dimensions, sparse=True))
         peak = box**3 * (2 * np.pi) ** 1.5 * self.width**3  # so that one blob has height 1
-        return np.float32(peak * np.exp(-2 * (np.pi * self.width) ** 2 * squares) * (squares < (box / 2) ** 2))
+        return np.asarray(
+            peak * np.exp(-2 * (np.pi * self.width) ** 2 * squares) * (squares < (box / 2) ** 2), np.float32
+        )
 
     def volume(self, states: NDArray, box: int) -> NDArray:
         x, y, z = np.ascontiguousarray(
@@ -72,7 +74,7 @@ class Maps:
 
     def volume(self, states: NDArray, box: int) -> NDArray:
         shares = np.bincount(states[:, 0].astype(int), minlength=len(self.maps)) / len(states)
-        return fourier.resize(np.tensordot(np.float32(shares), self.maps, 1), box)
+        return fourier.resize(np.tensordot(np.asarray(shares, np.float32), self.maps, 1), box)
 
     def slices(self, states: NDArray, axes: NDArray, box: int) -> NDArray:
         k = np.stack(np.meshgrid(*[fft.fftfreq(box, 1 / box)] * 2), -1)
@@ -90,13 +92,13 @@ class Clock2D:
     """A clock face with one hand of height 1; the images are the object itself."""
 
     def volume(self, states: NDArray, box: int) -> NDArray:
-        x = np.float32((np.arange(box) - box // 2) / box)
+        x = np.asarray((np.arange(box) - box // 2) / box, np.float32)
         y, total = x[:, None], np.zeros((box, box), np.float32)
 
         def within(depth: NDArray) -> NDArray:
             return np.clip(depth * box + 0.5, 0, 1)
 
-        for angle in np.float32(states[:, 0]):
+        for angle in np.asarray(states[:, 0], np.float32):
             along, across = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
             total += within(0.19 - np.abs(along - 0.17)) * within(0.045 - np.abs(across))
         return total / len(states) + 0.6 * within(0.015 - np.abs(np.hypot(x, y) - 0.43))

@@ -93,8 +93,9 @@ def check_box(box: int, images_box: int, method: str) -> None:
 def _signed(eigenvolumes: NDArray) -> NDArray:
     """Signs that repeat from run to run."""
     flat = eigenvolumes.reshape(len(eigenvolumes), -1)
-    return np.float32(
-        eigenvolumes * np.sign(flat @ np.random.default_rng(0).standard_normal(flat.shape[1]))[:, None, None, None]
+    return np.asarray(
+        eigenvolumes * np.sign(flat @ np.random.default_rng(0).standard_normal(flat.shape[1]))[:, None, None, None],
+        np.float32,
     )
 
 

@@ -51,7 +51,7 @@ def normalise(vectors: NDArray, included: NDArray) -> NDArray:
     probe = np.random.default_rng(0).standard_normal(len(vectors))
     signs = np.sign(probe[included] @ vectors[included])
     signs[0] = np.sign(vectors[included, 0].sum())
-    return np.float32(vectors * signs)
+    return np.asarray(vectors * signs, np.float32)
 
 
 def _settle(nodes: NDArray, solve: Callable[[NDArray], tuple], retries: int) -> tuple:
@@ -121,7 +121,7 @@ def gaussian_basis(
     centred -= centre
 
     def squares(rows: NDArray) -> NDArray:
-        found = graph.squared_distances(np.float32(points(rows) - centre), centred)
+        found = graph.squared_distances(np.asarray(points(rows) - centre, np.float32), centred)
         found[image[rows, None] == image[nodes]] = np.inf
         return found
 

@@ -86,7 +86,7 @@ def improve(model: Model, source: SliceSource, sets: NDArray, mask: NDArray, lab
     reliability, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, explained[m:, m:]).T))
     change = (root @ axes[:, ::-1]).T
     # EM moves a factor by only its reliability's share of the way, so lengthen the step.
-    step = np.float32(1 / reliability[::-1].clip(1 / _LONGEST_STEP))[:, None, None, None]
+    step = np.asarray(1 / reliability[::-1].clip(1 / _LONGEST_STEP), np.float32)[:, None, None, None]
     before = combine(change, model.factors)
     halves = np.array(
         threads.each(lambda h: fourier.to_spectrum(before + step * (combine(change, h) - before)), halves)

@@ -50,7 +50,7 @@ def _wiener(spectra: gridding.Spectra, start: NDArray | None, mask: NDArray | No
     snr = priors.shell_snr(*(fourier.to_spectrum(half * (1 if mask is None else mask)) for half in halves))
     total = coverage.sum(0)
     typical = fourier.shell_means(total)
-    precision = np.float32(typical / snr)
+    precision = np.asarray(typical / snr, np.float32)
     combined = coverage[0] * fourier.to_spectrum(halves[0])
     combined += coverage[1] * fourier.to_spectrum(halves[1])
     combined /= (total + precision[fourier.shells(box).clip(0, box // 2)]).clip(1e-30)
@@ -92,13 +92,9 @@ def _exact(
     half = images.acquisition.half[:, None]
     first, second = (toeplitz.NormalEquations.of(images, images.box, weights * (half == h)) for h in (0, 1))
     both = toeplitz.NormalEquations(first.kernels + second.kernels, first.right + second.right)
-    maps, solves = zip(
-        first.solve(None, stopping, "mean, half 1"),
-        second.solve(None, stopping, "mean, half 2"),
-        both.solve(None if precision is None else precision[None], stopping, "mean"),
-        strict=True,
-    )
-    return np.concatenate(maps[:2]), maps[2][0], list(solves)
+    found = [system.solve(None, stopping, f"mean, half {i}") for i, system in enumerate((first, second), 1)]
+    whole, convergence = both.solve(None if precision is None else precision[None], stopping, "mean")
+    return np.concatenate([volume for volume, _ in found]), whole[0], [*(solve for _, solve in found), convergence]
 
 
 def estimate_mean(
@@ -135,7 +131,7 @@ def estimate_mean(
         contrast, excluded = junk.screen(fits, images.acquisition.image)
 
     images, start = replace(images, contrast=contrast), fourier.resize(filtered.mean(0), box)
-    weights, meter = np.float32(~excluded)[:, None], NoiseMeter(images, ~excluded)
+    weights, meter = np.asarray(~excluded, np.float32)[:, None], NoiseMeter(images, ~excluded)
     spectra = gridding.solve(
         Residuals(images, start), box, weights, label="mean", damping=_DAMPING, budget=spare,
         observe=meter.add, observed=[meter.sums],

@@ -138,7 +138,7 @@ def _place(
     return found, total / count
 
 
-def replace_particles(
+def place_particles(
     images: Images,
     mean: NDArray,
     region: NDArray,

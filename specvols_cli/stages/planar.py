@@ -16,5 +16,7 @@ def spectral_images(read: Callable[[NDArray], NDArray], weights: NDArray) -> NDA
     step = max(1, (1 << 22) // sums.shape[1])
     for start in range(0, len(rows), step):
         batch = rows[start : start + step]
-        sums += np.float32(weights[batch].T) @ read(batch).reshape(len(batch), -1)
-    return np.float32(np.linalg.solve(weights.T.astype(float) @ weights, ranks.total(sums))).reshape(-1, *shape)
+        sums += np.asarray(weights[batch].T, np.float32) @ read(batch).reshape(len(batch), -1)
+    return np.asarray(np.linalg.solve(weights.T.astype(float) @ weights, ranks.total(sums)), np.float32).reshape(
+        -1, *shape
+    )

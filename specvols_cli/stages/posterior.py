@@ -24,7 +24,7 @@ def rigid_volumes(mean: NDArray, box: int) -> NDArray:
     dx, dy, dz = (
         fourier.to_volume(spectrum * (2j * np.pi * k).astype(np.complex64)) for k in fourier.frequencies(working)
     )
-    x = np.float32((np.arange(working) - working // 2) / working)
+    x = np.asarray((np.arange(working) - working // 2) / working, np.float32)
     y, z = x[:, None], x[:, None, None]
     turns = [y * dz - z * dy, z * dx - x * dz, x * dy - y * dx]
     return fourier.resize(np.array([fourier.to_volume(spectrum), dx, dy, dz, *turns]), box)

@@ -77,7 +77,7 @@ def estimate_specvols(
     `prior` is "local" (by frequency and place), "shell" (by frequency alone) or "none".
     """
     (n, r), box, a = eigenvectors.shape, images.box, images.acquisition
-    weights = np.float32(eigenvectors * ~excluded[:, None])
+    weights = np.asarray(eigenvectors * ~excluded[:, None], np.float32)
     centred = np.ptp(eigenvectors[:, 0]) < 1e-4
     source = Residuals(images, mean) if centred else images
     limit = 0 if diagonal else box / 2
@@ -121,7 +121,7 @@ def estimate_specvols(
             halves[half] = fourier.to_spectrum(found * np.float32(1 + damping))
         volumes = local_filter(halves, window)
     elif prior == "shell":
-        snr = np.float32(threads.each(lambda i: priors.shell_snr(*halves[:, i]), range(r)))
+        snr = np.asarray(threads.each(lambda i: priors.shell_snr(*halves[:, i]), range(r)), np.float32)
         volumes = exact(weights, coverage / snr, "specvols") if solver == "cg" else priors.shell_filter(halves, snr)
     else:
         volumes = exact(weights, None, "specvols") if solver == "cg" else gridding.to_maps(spectra.values[2], window)

@@ -78,7 +78,7 @@ class Sums:
         channels[:, 0, :grams] = products if self.band.coupled else products.mean(1, keepdims=True)
         channels[:, 1, grams : grams + r] = channels[:, 2, grams + r : grams + 2 * r] = weights
         order = view_order(part.axes)
-        order = order[weights[order].any(axis=1)]
+        order = order[np.abs(weights[order]).sum(1) > 0]
         orders = [order[part.half[order] == half] for half in (0, 1)]
         geometry = (self.ball.offsets, part.axes, part.points, part.weight, part.data)
 

@@ -53,7 +53,7 @@ def _build(start: float, stop: float) -> Ball:
     k = np.empty((3, counts.sum()), np.int16)
     k[0] = np.arange(k.shape[1], dtype=np.int32) - np.repeat(offsets, counts)
     k[1], k[2] = np.repeat(np.tile(axis, len(axis)), counts), np.repeat(np.repeat(axis, len(axis)), counts)
-    radii = np.sqrt(np.repeat(np.float32(across).ravel(), counts) + k[0].astype(np.float32) ** 2)
+    radii = np.sqrt(np.repeat(np.asarray(across, np.float32).ravel(), counts) + k[0].astype(np.float32) ** 2)
     return Ball(offsets.reshape(across.shape), k, radii)
 
 
@@ -77,5 +77,5 @@ def noise_profile(box: int) -> NDArray:
 
 def apodisation(box: int, grid: int | None = None) -> NDArray:
     """What trilinear interpolation of a spectrum on `grid` points multiplies a map by."""
-    profile = np.float32(np.sinc((np.arange(box) - box // 2) / (grid or box)) ** 2)
+    profile = np.asarray(np.sinc((np.arange(box) - box // 2) / (grid or box)) ** 2, np.float32)
     return profile[:, None, None] * profile[:, None] * profile

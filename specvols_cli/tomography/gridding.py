@@ -45,7 +45,7 @@ class Spectra:
         half, box = index % 2, self.coverage.shape[1]
         diagonal, shell = sums.diagonal(half, voxels), np.rint(sums.ball.radii[voxels]).astype(np.intp)
         counts = np.maximum(np.bincount(shell), 1)
-        ridge = np.float32([damping * np.bincount(shell, column) / counts for column in diagonal.T]).T
+        ridge = np.asarray([damping * np.bincount(shell, column) / counts for column in diagonal.T], np.float32).T
         flat, mine = self.values[index].reshape(sums.r, -1), ranks.share(len(voxels))
 
         def solve(part: slice) -> None:

@@ -50,7 +50,7 @@ def _grid(optics: OpticsGroup, field_of_view: float, limit: float) -> _Grid:
     ring = (radius[keep] // RING).astype(int)
     keep = keep[np.lexsort((np.arctan2(pixels[keep, 1], pixels[keep, 0]), ring))]
     rings = np.r_[0, np.cumsum(np.bincount(ring, minlength=ring_count(limit)))]
-    return _Grid(pixels[keep], plain[keep], warped[keep], np.float32(warped[keep] * field_of_view), rings)
+    return _Grid(pixels[keep], plain[keep], warped[keep], np.asarray(warped[keep] * field_of_view, np.float32), rings)
 
 
 @dataclass(frozen=True)
@@ -97,12 +97,12 @@ class Images:
     def _slices(self, rows: NDArray, box: int, grid: _Grid) -> Slices:
         a = self.acquisition
         used, first, group = np.unique(a.group[rows], return_index=True, return_inverse=True)
-        groups = np.float32([self._group_terms(g, rows[i], grid) for g, i in zip(used, first, strict=True)])
+        groups = np.asarray([self._group_terms(g, rows[i], grid) for g, i in zip(used, first, strict=True)], np.float32)
         premultiplied = np.array([a.groups[g].premultiplied for g in used])
         terms = np.ascontiguousarray(np.vstack([ctf.phase_terms(grid.warped)[:4], grid.plain.T]), np.float32)
         particles = self._particle_terms(rows, self.unit(used[0]))
         columns = int(grid.pixels[:, 0].max()) + 1
-        places = np.uint32(grid.pixels[:, 1] % box * columns + grid.pixels[:, 0])
+        places = np.asarray(grid.pixels[:, 1] % box * columns + grid.pixels[:, 0], np.uint32)
         weight, data = np.empty((len(rows), len(places)), np.float32), np.empty((len(rows), len(places)), np.complex64)
 
         def fill(part: slice) -> None:
@@ -114,7 +114,9 @@ class Images:
             )  # fmt: skip
 
         threads.each_part(fill, len(rows), max(1, _TASK_PIXELS // box**2))
-        return Slices(rows, a.half[rows], np.float32(a.rotations[rows, :2]), grid.points, grid.rings, weight, data)
+        return Slices(
+            rows, a.half[rows], np.asarray(a.rotations[rows, :2], np.float32), grid.points, grid.rings, weight, data
+        )
 
     def _group_terms(self, group: int, row: int, grid: _Grid) -> NDArray:
         a = self.acquisition

@@ -28,7 +28,7 @@ def shell_snr(first: NDArray, second: NDArray) -> NDArray:
 def shell_filter(halves: NDArray, snr: NDArray) -> NDArray:
     """The maps of the average of spectra (2, r, ...) after a Wiener filter with `snr` (r, shells)."""
     box = halves.shape[2]
-    shell, gain = fourier.shells(box).clip(0, box // 2), np.float32(snr / (1 + snr) / 2)
+    shell, gain = fourier.shells(box).clip(0, box // 2), np.asarray(snr / (1 + snr) / 2, np.float32)
     return np.array(
         threads.each(lambda i: fourier.to_volume((halves[0, i] + halves[1, i]) * gain[i, shell]), range(len(snr)))
     )

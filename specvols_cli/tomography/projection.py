@@ -1,6 +1,6 @@
 """Projection: volumes as tables from which any image's slices are interpolated."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -70,12 +70,11 @@ class Projector:
         table.reshape(-1, 2, count)[:] = self.table.reshape(len(table), 2, -1)[..., :count]
         return replace(self, table=table)
 
-    def _run(self, loop: object, slices: Slices, which: NDArray | None, *arguments: NDArray) -> None:
+    def _run(self, loop: Callable[..., None], slices: Slices, which: NDArray | None, *arguments: NDArray) -> None:
         part = slices.between(self.start, self.stop)
         chosen = np.arange(len(part)) if which is None else np.flatnonzero(which)
         order, axes = chosen[view_order(part.axes[chosen])], part.axes * np.float32(self.oversampling)
         geometry = (self.table, self.offsets, axes, part.points, part.weight, part.data)
-        assert callable(loop)
         threads.each_part(lambda p: loop(*geometry, order[p], *arguments), len(order))
 
     def correlate(self, slices: Slices, which: NDArray | None = None) -> tuple[NDArray, NDArray]:

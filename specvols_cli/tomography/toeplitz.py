@@ -7,6 +7,7 @@ sought among those with no frequency past Nyquist, since the images say nothing 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -82,14 +83,14 @@ class NormalEquations:
 
         r, single = weights.shape[1], np.dtype(real) == np.float32
         kind = np.complex64 if single else np.complex128
-        options = {"eps": 1e-3, "upsampfac": 1.25} if single else {"eps": 1e-10}
+        options: dict[str, Any] = {"eps": 1e-3, "upsampfac": 1.25} if single else {"eps": 1e-10}
         kernel_plan, right_plan = (
             finufft.Plan(1, (size,) * 3, isign=1, dtype=kind, nthreads=threads.count(), modeord=order, **options)
             for size, order in ((2 * box, 1), (box, 0))
         )
         pairs = [(0, 0)] if diagonal else list(zip(*np.tril_indices(r), strict=True))
         kernels, right = np.zeros((len(pairs), 2 * box, 2 * box, box + 1), real), np.zeros((r, box, box, box), real)
-        for z, y, x, weight, data, rows, counts in _chunks(source, box, weights.any(1), real):
+        for z, y, x, weight, data, rows, counts in _chunks(source, box, np.abs(weights).sum(1) > 0, real):
             mine = weights[rows].astype(real)
             right_plan.setpts(z, y, x)
             for i in range(r):

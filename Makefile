@@ -1,0 +1,32 @@
+# `make demo` and `make test` need only Python 3.11 or later; they set up .venv themselves.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint benchmark
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable ".[test]"
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+demo: .venv/installed
+	$(BIN)/specvols simulate spin -o demo/data --box 64 -n 4000 --noise 8 --force
+	$(BIN)/specvols run demo/data/particles.star -o demo/job
+	$(BIN)/specvols movie demo/job -o demo/movie --force
+	@echo "Open demo/job/report.html and demo/movie/preview.gif."
+
+test: .venv/installed
+	$(BIN)/python -m pytest
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: .venv/installed
+	test -f demo/large/truth.npz || $(BIN)/specvols simulate spin -o demo/large
+	$(BIN)/python tests/benchmarks/benchmark.py demo/large/particles.star --stages --one-thread
