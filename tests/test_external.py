@@ -33,11 +33,13 @@ FINISHED, FAILED, ABORTED = "2", "3", "4"  # RELION 3.1's status numbers
 
 def start(project, **changes):
     options = OPTIONS | changes
-    job = star.new_table("job", {"rlnJobType": [99], "rlnJobIsContinue": [0]})
     values = star.new_table(
         "joboptions_values", {"rlnJobOptionVariable": list(options), "rlnJobOptionValue": list(options.values())}
     )
-    star.write_star(project / "job.star", [job, values])
+    star.write_star(project / "job.star", [values])
+    header = "data_job\n\n_rlnJobType 99\n_rlnJobIsContinue 0\n"
+    (project / "job.star").write_text(header + (project / "job.star").read_text())
+    (project / "default_pipeline.star").write_text("data_pipeline_general\n\n_rlnPipeLineJobCounter 1\n")
     relion("relion_pipeliner --addJobFromStar job.star", project)
     command = ["relion_pipeliner", "--RunJobs", "External/job001/", "--sec_wait_after", "1"]
     return subprocess.Popen(command, cwd=project, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)

@@ -24,7 +24,7 @@ from support import (
 
 from specvols_cli.formats import mrc, relion_writer, star
 from specvols_cli.formats.particles import read_particles
-from specvols_cli.imaging import ctf, poses, symmetry
+from specvols_cli.imaging import ctf, fourier, poses, symmetry
 from specvols_cli.imaging.acquisition import OpticsGroup
 from specvols_cli.simulation import microscope, phantoms
 
@@ -80,7 +80,8 @@ def test_mean_matches_relion_reconstruct(tmp_path, feature):
     ok("mean", listing, "-o", tmp_path / "job", *["--phase-flipped"] * a.phase_flipped)
     ours = volume(tmp_path / "job/mean.mrc")
     theirs = volume(tmp_path / "theirs.mrc")
-    assert relative_error(ours - ours.mean(), theirs - theirs.mean()) < 0.07  # RELION damps zero frequency
+    middle = (fourier.shells(BOX) >= 3) & (fourier.shells(BOX) <= 14)  # outside these, RELION strays from the truth
+    assert relative_error(*(fourier.to_spectrum(found)[middle] for found in (ours, theirs))) < 0.06
     assert relative_error(ours, TRUTH) < 0.05
     if feature != "plain":  # the feature is strong enough for this test to see it
         write_project(

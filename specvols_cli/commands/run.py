@@ -77,7 +77,9 @@ def execute(job: Path, given: dict[str, Any]) -> None:
     with open_session(job, "mean", given) as session:
         _check_later_stages(given, particles)
         if ranks.index() == 0:
-            threads.preload("starfile", "matplotlib.figure", "matplotlib.backends.backend_agg")
+            threads.preload(
+                "starfile", "specvols_cli.stages.graph", "matplotlib.figure", "matplotlib.backends.backend_agg"
+            )
         mean.execute(session, particles, given)
         if given["sym"].upper() == "C1":
             session.particles = particles  # saves reading them again

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial.transform import Rotation
 
 from specvols_cli.formats.particle_set import Particles, assign_halves, check_acquisition, check_count
 from specvols_cli.formats.stacks import Stacks, first_appearance
 from specvols_cli.imaging.acquisition import Acquisition, OpticsGroup
+from specvols_cli.imaging.poses import rotations_from_vectors
 from specvols_cli.runtime.errors import InputError
 
 _REQUIRED = (
@@ -93,7 +93,7 @@ def read_cryosparc(path: Path, passthrough: Path | None, search: Sequence[Path],
         column("ctf/bfactor"), np.ones(n),
     ]  # fmt: skip
     acquisition = Acquisition(
-        rotations=Rotation.from_rotvec(column("alignments3D/pose")).as_matrix().swapaxes(1, 2).copy(),
+        rotations=rotations_from_vectors(-column("alignments3D/pose")),
         shifts=column("alignments3D/shift") * np.where(shift_pixel > 0, shift_pixel, pixel_size)[:, None],
         ctf=np.column_stack(ctf),
         groups=tuple(

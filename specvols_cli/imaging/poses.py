@@ -30,6 +30,13 @@ def euler_from_rotations(rotations: NDArray) -> NDArray:
     return np.degrees(np.column_stack([rot, tilt, np.arctan2(rest[:, 0, 1], rest[:, 0, 0])]))
 
 
+def rotations_from_vectors(vectors: NDArray) -> NDArray:
+    """Matrices (..., 3, 3) that turn right-handedly about vectors (..., 3) by their lengths in radians."""
+    angle = np.linalg.norm(vectors, axis=-1)[..., None, None]
+    cross = np.cross(np.eye(3), vectors[..., None, :])
+    return np.eye(3) + np.sinc(angle / np.pi) * cross + np.sinc(angle / (2 * np.pi)) ** 2 / 2 * cross @ cross
+
+
 def spread_directions(count: int) -> NDArray:
     """Unit vectors (count, 3) spread evenly over a hemisphere."""
     height, turn = (np.arange(count) + 0.5) / count, np.arange(count) * np.pi * (3 - np.sqrt(5))

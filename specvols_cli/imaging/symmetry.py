@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial.transform import Rotation
 
+from specvols_cli.imaging.poses import rotations_from_vectors
 from specvols_cli.runtime.errors import InputError
 
 _X, _Z = (1, 0, 0), (0, 0, 1)
@@ -24,7 +24,7 @@ for _name, _turn in {
     "I3": -np.arctan(1 / _GOLDEN),
     "I4": np.arctan(1 / _GOLDEN),
 }.items():
-    _axes = Rotation.from_euler("y", _turn).apply([_Z, (1, 0, _GOLDEN), (0, 1, _GOLDEN**2)])
+    _axes = [_Z, (1, 0, _GOLDEN), (0, 1, _GOLDEN**2)] @ rotations_from_vectors(np.array([0, -_turn, 0]))
     _GROUPS[_name] = list(zip((2, 5, 3), _axes, strict=True))
 
 
@@ -44,7 +44,7 @@ def operators(name: str) -> NDArray:
 
     for fold, axis in generators:
         for step in range(1, fold):
-            add(Rotation.from_rotvec(-2 * np.pi * step / fold * np.divide(axis, np.linalg.norm(axis))).as_matrix())
+            add(rotations_from_vectors(-2 * np.pi * step / fold * np.divide(axis, np.linalg.norm(axis))))
     for count, newest in enumerate(group, 1):  # the list grows until it is closed
         for earlier in group[:count]:
             add(earlier @ newest)

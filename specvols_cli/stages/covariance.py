@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse.linalg import eigsh
+from scipy import linalg
 
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.runtime import memory, ranks
@@ -151,7 +151,7 @@ def estimate_covariance(
     if method == "lstsq":
         matrix, convergence = toeplitz6d.CovarianceEquations.of(source, box, ~excluded).solve(stopping)
         matrix *= region.reshape(-1, 1) * region.ravel()
-        values, vectors = eigsh(matrix, q, which="LA", v0=rng.standard_normal(len(matrix)))
+        values, vectors = linalg.eigh(matrix, subset_by_index=(len(matrix) - q, len(matrix) - 1), overwrite_a=True)
         values, vectors, solves = values[::-1], vectors.T[::-1], [convergence]
     else:
         model = problem.polish(model, q, inside, "covariance")

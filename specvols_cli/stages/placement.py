@@ -169,7 +169,8 @@ def place_particles(
     directions = spread_directions(int(np.clip(len(learners) // 500, 1, _VIEW_GROUPS)))
     view_group = np.abs(images.acquisition.rotations[:, 2] @ directions.T).argmax(1)
     region, nuisances = np.minimum(region, masks.sphere(box)), fourier.resize(nuisances, box)
-    weights, uncertainty, gains = eigenvectors, None, []
+    weights, uncertainty = eigenvectors, None
+    gains: list[float] = []
     for step in range(1, MOST_ROUNDS + 1):
         spectra = gridding.solve(
             source,
