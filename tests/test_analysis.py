@@ -8,8 +8,10 @@ import starfile
 from PIL import Image
 from support import correlation, needs_relion, ok, particle_maps, refused, relative_error, relion, volume
 
+from specvols_cli.analysis.paths import is_cycle
 from specvols_cli.formats import star
 from specvols_cli.simulation import scenes
+from specvols_cli.stages.laplacian import estimate_basis
 
 
 def frames(folder):
@@ -143,3 +145,13 @@ def test_selection_by_movie_frame(spin, tiny):
     refused(
         "select", tiny / "job", "--movie", tiny / "movie", "--frames", 3, "-o", tiny / "t.star", naming="other results"
     )
+
+
+@pytest.mark.parametrize("shape", ["ring", "arc", "cloud", "square"])
+def test_only_a_ring_is_a_cycle(shape):
+    rng, n = np.random.default_rng(0), 4000
+    angles = rng.uniform(0, 2 * np.pi if shape == "ring" else 5, n)
+    points = np.c_[np.cos(angles), np.sin(angles)] + 0.15 * rng.standard_normal((n, 2))
+    points = {"cloud": rng.standard_normal((n, 2)), "square": rng.random((n, 2))}.get(shape, points)
+    basis = estimate_basis(points.__getitem__, np.arange(n), np.ones(n, bool), r=3)
+    assert is_cycle(basis.eigenvectors[:, 1:], points) == (shape == "ring")

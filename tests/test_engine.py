@@ -105,15 +105,17 @@ def test_grid_solver_matches_a_dense_solution():
             assert relative_error(found[index, :, voxel[2], voxel[1], voxel[0]], np.linalg.solve(gram, right)) < 1e-4
 
 
-def test_bands_and_threads_change_nothing():
+@pytest.mark.parametrize("edge", [8, 9])
+def test_bands_and_threads_change_nothing(edge):
     images, weights = random_images(60, 32), np.random.default_rng(6).standard_normal((60, 4), np.float32)
-    bands, budget = [Band(0, 8), Band(8, 16, coupled=False)], 1.2e6
+    bands, budget = [Band(0, edge), Band(edge, 16, coupled=False)], 1.2e6
     assert len(gridding.plan_passes(bands, 4, 16, budget)) > 2
     threads.use(1)
     whole = gridding.solve(images, 32, weights, label="", damping=0, bands=bands)
     threads.use(5)
     cut = gridding.solve(images, 32, weights, label="", damping=0, bands=bands, budget=budget)
-    assert relative_error(cut.coverage, whole.coverage) < 1e-6
+    uncut = gridding.solve(images, 32, weights, label="", damping=0)
+    assert max(relative_error(found.coverage, uncut.coverage) for found in (cut, whole)) < 1e-6
     enough = whole.coverage[:, None] > 0.3 * whole.coverage.mean()
     assert relative_error(cut.values * enough, whole.values * enough) < 1e-3
 

@@ -93,6 +93,11 @@ def test_copies_stay_in_one_half_set(listing):
     assert read_particles(edit(listing, 1, drop=["rlnRandomSubset"])).acquisition.half.tolist() == [0, 0, 1, 1, 0, 0]
 
 
+def test_one_sided_half_sets_are_split_anew(listing):
+    found = read_particles(edit(listing, 1, rlnRandomSubset=2))
+    assert found.acquisition.half.tolist() == [0, 1] * 3 and "split anew" in found.warnings[-1]
+
+
 def test_the_files_own_project_wins_over_the_working_directory(tmp_path, monkeypatch):
     for project, pixels in (("ours", PIXELS), ("other", PIXELS[::-1])):
         listing = write_project(tmp_path / project, A, pixels)

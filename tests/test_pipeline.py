@@ -171,3 +171,27 @@ def test_help_and_completion_import_nothing_heavy():
     assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0
     words = {"_SPECVOLS_COMPLETE": "bash_complete", "COMP_WORDS": "specvols run x.star --cov", "COMP_CWORD": "3"}
     assert "--covariance-box" in spawn(env=words).out
+
+
+@pytest.mark.parametrize(
+    "options", [["--downsample", 26, "--covariance-box", 14], ["-q", 1, "-r", 1], ["-q", 12, "--graph", "gaussian"]]
+)
+def test_unusual_sizes(two_state, tmp_path, options):
+    ok("run", two_state / "data/particles.star", "-o", tmp_path, *options)
+    found = particle_maps(tmp_path)
+    assert relative_error(found.mean(0), true_maps(two_state / "data", box=found.shape[-1]).mean(0)) < 0.3
+    assert summary(tmp_path)["significant_components"] == 1
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e5])
+def test_the_images_units_do_not_matter(tiny, scale):
+    stack = tiny / "data/particles.mrcs"
+    mrc.write_stack(stack, [mrc.open_mrc(stack).read(np.arange(300)) * scale], 1)
+    ok("run", tiny / "data/particles.star", "-o", tiny / "scaled")
+    assert relative_error(particle_maps(tiny / "scaled") / scale, particle_maps(tiny / "job")) < 1e-3
+
+
+def test_the_smallest_input_runs(tmp_path):
+    ok("simulate", "still", "-o", tmp_path, "--box", 8, "-n", 50)
+    ok("run", tmp_path / "particles.star", "-o", tmp_path / "job")
+    assert summary(tmp_path / "job")["significant_components"] == 0

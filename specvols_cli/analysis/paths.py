@@ -38,11 +38,20 @@ def _diffusion(landscape: Landscape) -> NDArray:
     return landscape.eigenvectors[:, 1:] / np.sqrt(np.maximum(values, 0.01 * smallest))
 
 
-def is_cycle(plane: NDArray) -> bool:
-    """Whether the first two eigenvectors (n, 2) form a ring: empty in the middle, and occupied all the way round."""
-    radius, angle = np.hypot(*plane.T), np.arctan2(plane[:, 1], plane[:, 0])
-    sectors = np.histogram(angle, 24, (-np.pi, np.pi))[0]
-    return bool(np.mean(radius < 0.5 * np.median(radius)) < 0.04 and sectors.min() > 0.05 * sectors.mean())
+def is_cycle(plane: NDArray, points: NDArray) -> bool:
+    """Whether the first two eigenvectors (n, 2) form a ring: empty in the middle, and occupied all the way round.
+
+    A cloud with thin tails gives nearly a ring too, so the coordinates (n, d) must show the hole as well.
+    """
+
+    def central(xy: NDArray) -> float:
+        radius = np.hypot(*xy.T)
+        return float(np.mean(radius < 0.5 * np.median(radius)))  # 0.16 for a Gaussian cloud
+
+    design = np.c_[points, np.ones(len(points))]
+    fitted = design @ np.linalg.lstsq(design, plane)[0]
+    sectors = np.histogram(np.arctan2(plane[:, 1], plane[:, 0]), 24, (-np.pi, np.pi))[0]
+    return bool(central(plane) < 0.08 and central(fitted) < 0.1 and sectors.min() > 0.05 * sectors.mean())
 
 
 def _typical(cloud: NDArray, scores: NDArray) -> NDArray:
@@ -87,7 +96,11 @@ def find_path(
     place, sample = _diffusion(landscape), landscape.sample
     cloud, plane = place[sample], landscape.eigenvectors[sample, 1:3]
     closed = (
-        coordinate is None and between is None and landscape.pieces == 1 and plane.shape[1] == 2 and is_cycle(plane)
+        coordinate is None
+        and between is None
+        and landscape.pieces == 1
+        and plane.shape[1] == 2
+        and is_cycle(plane, landscape.points[sample])
     )
     if closed:
         angle = np.arctan2(plane[:, 1], plane[:, 0])

@@ -110,5 +110,5 @@ def fsc(frequencies: NDArray, panels: Mapping[str, Mapping[str, NDArray]], share
     if shared_until:
         axes[-1].axvspan(0, shared_until, color="#f3e3c3", label="not independent", zorder=0)
     for panel in axes:
-        panel.legend(frameon=False, fontsize=8, loc="best")
+        panel.legend(fontsize=8, loc="best", framealpha=0.9, edgecolor="none")
     return _png(figure)

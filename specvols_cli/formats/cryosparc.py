@@ -87,6 +87,7 @@ def read_cryosparc(path: Path, passthrough: Path | None, search: Sequence[Path],
         if column(name).any()
     ]
     image, shift_pixel = stacks.identities(), column("alignments3D/psize_A")
+    split = column("alignments3D/split").clip(0, 1)
     ctf = [
         column("ctf/df1_A"), column("ctf/df2_A"), np.degrees(column("ctf/df_angle_rad")), column("ctf/accel_kv"),
         column("ctf/cs_mm"), column("ctf/amp_contrast"), np.degrees(column("ctf/phase_shift_rad")),
@@ -101,7 +102,7 @@ def read_cryosparc(path: Path, passthrough: Path | None, search: Sequence[Path],
             for number, (_, box, pixel, x, y) in zip(numbers, keys, strict=True)
         ),
         group=group,
-        half=assign_halves(column("alignments3D/split").clip(0, 1), image, warnings),
+        half=assign_halves(split if split.any() else None, image, warnings),
         image=image,
         gain=np.ones(n),
         phase_flipped=phase_flipped,

@@ -95,8 +95,10 @@ def check_acquisition(path: Path, acquisition: Acquisition, where: Callable[[int
 
 
 def assign_halves(subset: NDArray | None, image: NDArray, warnings: list[str]) -> NDArray:
-    """Half-sets, 0 or 1, from the file's own (`subset`) where it has both. Copies follow their first row."""
-    if subset is None or np.ptp(subset) == 0:
+    """Half-sets, 0 or 1, from the file's own (`subset`) if it has both. Copies follow their first row."""
+    if subset is None or not 0.1 < subset.mean() < 0.9:
+        if subset is not None:
+            warnings.append("Nearly all particles are in one half-set, so they were split anew, by alternate images.")
         return (image % 2).astype(np.int8)
     half = subset[np.unique(image, return_index=True)[1]][image]
     if (half != subset).any():

@@ -15,7 +15,7 @@ from specvols_cli.runtime import ranks, threads
 from specvols_cli.tomography import small_systems, trilinear
 from specvols_cli.tomography.ball import ball, view_order, voxel_count
 from specvols_cli.tomography.lanes import aligned_zeros, padded
-from specvols_cli.tomography.slices import RING, Slices
+from specvols_cli.tomography.slices import RING, Slices, ring_count
 
 
 def _gram_channels(r: int, coupled: bool) -> int:
@@ -24,7 +24,7 @@ def _gram_channels(r: int, coupled: bool) -> int:
 
 @dataclass(frozen=True)
 class Band:
-    """The voxels with frequencies from `start` up to `stop`, both multiples of RING or the end of the data.
+    """The voxels with frequencies from `start` up to `stop`.
 
     A coupled band holds whole Gram matrices. An uncoupled one holds only their mean diagonal.
     """
@@ -34,8 +34,8 @@ class Band:
     coupled: bool = True
 
     def reach(self, limit: float) -> tuple[float, float]:
-        """The frequencies of the samples that touch these voxels, if the data end at `limit`."""
-        return max(self.start - RING, 0), min(self.stop + RING, limit)
+        """The whole rings of samples that touch these voxels, if the data end at `limit`."""
+        return max(self.start // RING - 1, 0) * RING, ring_count(min(self.stop + RING, limit)) * RING
 
     def size(self, r: int, limit: float) -> float:
         """The memory of the sums of both half-sets, and of solving them."""
@@ -60,7 +60,7 @@ class Sums:
 
     def __init__(self, band: Band, r: int, limit: float) -> None:
         self.band, self.r, self.reach = band, r, band.reach(limit)
-        self.ball = ball(self.reach[0], np.ceil(self.reach[1] / RING) * RING)
+        self.ball = ball(*self.reach)
         self.grams = _gram_channels(r, band.coupled)
         width = padded(self.grams + 2 * r)
         self.values = aligned_zeros(2 * len(self.ball), width).reshape(2, -1, width)

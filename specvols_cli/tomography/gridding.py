@@ -132,7 +132,7 @@ def solve(
         state = {f"sums{i}": part.values for i, part in enumerate(sums)}
         state |= {f"observed{i}": array for i, array in enumerate(observed if last else ())}
         for batch in sweep(
-            source, sums[-1].reach[1], f"{label}, shells {group[0].start:g}-{group[-1].stop:g}", **state
+            source, min(sums[-1].reach[1], limit), f"{label}, shells {group[0].start:g}-{group[-1].stop:g}", **state
         ):
             mine = weights[batch.rows]
             for part in sums:
