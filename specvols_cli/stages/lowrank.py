@@ -1,6 +1,7 @@
 """Low-rank covariance by expectation-maximisation: probabilistic PCA of volumes, seen through projections."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +12,9 @@ from specvols_cli.stages import posterior
 from specvols_cli.stages.reconstruct import combine
 from specvols_cli.tomography import gridding, priors
 from specvols_cli.tomography.backprojection import Band, Sums
+from specvols_cli.tomography.ball import view_order
 from specvols_cli.tomography.projection import Projector
-from specvols_cli.tomography.slices import SliceSource, sweep
+from specvols_cli.tomography.slices import Slices, SliceSource, sweep
 
 _DAMPING = 0.02
 _LONGEST_STEP = 3.0
@@ -50,31 +52,41 @@ def random_factors(q: int, mean: NDArray, mask: NDArray, rng: np.random.Generato
     return factors * np.float32(0.3 * np.linalg.norm(mean) / np.linalg.norm(factors))
 
 
+def _expect(model: Model, projectors: tuple[Projector, Projector | None], images: Slices, part: slice) -> tuple:
+    """Fit some of the images, and take their nuisances out in place.
+
+    Gives their weights and the weights' covariances, then their sums of outer products, covariances and Grams.
+    """
+    (projector, nuisances), own, m = projectors, images.take(part), len(model.nuisances)
+    grams, rights = projector.correlate(own)
+    fit = model.infer(grams, rights)
+    scale = fit.contrast[:, None]
+    if nuisances:
+        nuisances.subtract(own, np.c_[fit.means[:, :1], scale * fit.means[:, 1:m]])
+    moments = [fit.means.T.astype(float) @ fit.means, fit.covariances.sum(0, float), grams.sum(0, float)]
+    return scale * fit.means[:, m:], scale[..., None] ** 2 * fit.covariances[:, m:, m:], np.array([moments])
+
+
 def improve(model: Model, source: SliceSource, sets: NDArray, mask: NDArray, label: str) -> Model:
     """One round. `sets` (n,) splits the particles in two, 0 and 1, for the prior; -1 leaves a particle out."""
     q, m, box = len(model.factors), len(model.nuisances), model.box
     projector = model.projector()
-    nuisances = projector.first(m) if m else None
+    projectors = projector, projector.first(m) if m else None
     sums = Sums(Band(0, box / 2), q, box / 2)
-    stats, information = np.zeros((3, m + q, m + q)), np.zeros((m + q, m + q))
-    for batch in sweep(source, box / 2, label, sums=sums.values, stats=stats, information=information):
-        used = batch.take(sets[batch.rows] >= 0)  # a copy, so the cached batch is not changed
-        grams, rights = projector.correlate(used)
-        fit = model.infer(grams, rights)
-        scale = fit.contrast[:, None]
-        if nuisances:
-            nuisances.subtract(used, np.c_[fit.means[:, :1], scale * fit.means[:, 1:m]])
-        weights = scale * fit.means[:, m:]
-        sums.add(replace(used, half=sets[used.rows]), weights, scale[..., None] ** 2 * fit.covariances[:, m:, m:])
-        stats[0] += fit.means.T.astype(float) @ fit.means
-        stats[1] += fit.covariances.sum(0, float)
-        information += grams.sum(0, float)
+    stats = np.zeros((3, m + q, m + q))
+    for batch in sweep(source, box / 2, label, sums=sums.values, stats=stats):
+        order = view_order(batch.axes)
+        used = batch.take(order[sets[batch.rows[order]] >= 0])  # a copy, so the cached batch is not changed
+        if len(used):
+            parts = threads.each_part(partial(_expect, model, projectors, used), len(used))
+            weights, covariances, moments = map(np.concatenate, zip(*parts, strict=True))
+            sums.add(replace(used, half=sets[used.rows]), weights, covariances)
+            stats += moments.sum(0)
     sums.finish()
     spectra = gridding.Spectra.zeros(q, box)
     spectra.fill(sums, _DAMPING)
     spectra.gather()
-    explained, unexplained = ranks.total(stats)[:2] / (sets >= 0).sum()
-    information = ranks.total(information) / (sets >= 0).sum()
+    explained, unexplained, information = ranks.total(stats) / (sets >= 0).sum()
     mask = masks.interpolate(mask, box)
     halves = np.array([gridding.to_maps(values, mask) for values in spectra.values])
 

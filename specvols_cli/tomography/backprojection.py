@@ -7,6 +7,7 @@ so each voxel has its own r x r system. The solution is the map times `apodisati
 
 from dataclasses import dataclass
 from itertools import pairwise
+from threading import Event
 
 import numpy as np
 from numpy.typing import NDArray
@@ -82,15 +83,23 @@ class Sums:
         orders = [order[part.half[order] == half] for half in (0, 1)]
         geometry = (self.ball.offsets, part.axes, part.points, part.weight, part.data)
 
-        def spread(task: tuple[int, int, int]) -> None:
-            half, first, last = task
-            trilinear.spread(self.values[half], *geometry, orders[half], channels, first, last)
+        # Strips of two rings are wider than 2 sqrt(3), so only neighbours share voxels. The odd strips wait for the
+        # even ones beside them, which also fixes the order of the additions.
+        strips = list(pairwise(np.unique(np.r_[part.rings[::2], part.rings[-1]]).tolist()))[::-1]
+        turns = sorted(range(len(strips)), key=lambda strip: strip % 2)
+        done = {(half, strip): Event() for strip in turns for half in (0, 1)}
 
-        # Strips of two rings are wider than 2 sqrt(3), so every other strip can be spread at once without locks.
-        edges = np.unique(np.r_[part.rings[::2], part.rings[-1]]).tolist()
-        strips = list(pairwise(edges))[::-1]
-        for alternate in (strips[::2], strips[1::2]):
-            threads.each(spread, [(half, *strip) for strip in alternate for half in (0, 1)])
+        def spread(task: tuple[int, int]) -> None:
+            half, strip = task
+            try:
+                for neighbour in (strip - 1, strip + 1):
+                    if strip % 2 and neighbour < len(strips):
+                        done[half, neighbour].wait()
+                trilinear.spread(self.values[half], *geometry, orders[half], channels, *strips[strip])
+            finally:
+                done[task].set()
+
+        threads.each(spread, done)
 
     def finish(self) -> None:
         """Sum over the ranks, and give the plane x = 0 the samples whose mates were stored instead."""

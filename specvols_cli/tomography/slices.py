@@ -14,7 +14,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.runtime import checkpoint, progress
+from specvols_cli.runtime import checkpoint, progress, threads
 
 # Samples are stored ring by ring from the centre, and by angle within a ring.
 RING = 2
@@ -50,10 +50,8 @@ class Slices:
 
     def take(self, which: NDArray | slice) -> "Slices":
         """Some of the images."""
-        return Slices(
-            self.rows[which], self.half[which], self.axes[which], self.points, self.rings,
-            self.weight[which], self.data[which],
-        )  # fmt: skip
+        data, weight = threads.each(lambda samples: samples[which], (self.data, self.weight))
+        return Slices(self.rows[which], self.half[which], self.axes[which], self.points, self.rings, weight, data)
 
 
 def ring_count(limit: float) -> int:
