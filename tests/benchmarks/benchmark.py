@@ -8,6 +8,7 @@ Run it on an otherwise idle machine. With --repeat, the measurements take turns 
 
 import argparse
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -24,6 +25,11 @@ particles = read_particles(sys.argv[1])
 rows = numpy.arange(len(particles))
 threads.each_part(lambda part: scipy.fft.rfft2(particles.stacks.read(rows[part])).size, len(rows), 32)
 """
+TWICE = """
+import subprocess, sys
+runs = [subprocess.Popen([*sys.argv[1:], "-o", job]) for job in ("first", "second")]
+sys.exit(max(abs(run.wait()) for run in runs))
+"""
 GRAPH = """
 import sys, numpy
 from specvols_cli.formats import mrc, relion_writer, star
@@ -38,16 +44,17 @@ numpy.save("z.npy", rng.standard_normal((n, 8)))  # a full cloud is the worst ca
 
 
 def measure(command, cwd=None, env=None):
-    """Wall seconds and peak bytes of one process."""
+    """Wall seconds and peak bytes of one process, and the seconds that it reports for its stages."""
     with tempfile.TemporaryFile("w+") as output:
         started = time.perf_counter()
         process = subprocess.Popen(list(map(str, command)), cwd=cwd, env=env, stdout=output, stderr=output)
         _, status, usage = os.wait4(process.pid, 0)
         seconds, process.returncode = time.perf_counter() - started, os.waitstatus_to_exitcode(status)
-        if process.returncode:
-            output.seek(0)
-            sys.exit(f"{command} failed:\n{output.read()[-3000:]}")
-    return seconds, usage.ru_maxrss * 1024
+        output.seek(0)
+        log = output.read()
+    if process.returncode:
+        sys.exit(f"{command} failed:\n{log[-3000:]}")
+    return seconds, usage.ru_maxrss * 1024, re.findall(r"^(\w+): .*\[([\d.]+) s, peak", log, re.MULTILINE)
 
 
 def pipeline_cases(args, options, work):
@@ -70,6 +77,7 @@ def pipeline_cases(args, options, work):
     yield "run", run, None, None
     if args.one_thread:
         yield "run --threads 1", [*run, "--threads", 1], None, None
+        yield "two such runs at once", [sys.executable, "-c", TWICE, *run, "--threads", 1], work, None
     if args.ranks:
         mpirun = shutil.which("mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
         yield f"run, {args.ranks} ranks (largest)", [mpirun, "-n", args.ranks, *run], None, None
@@ -98,7 +106,7 @@ def main():
     parser.add_argument("particles", type=Path, nargs="?")
     parser.add_argument("--graph", type=int, metavar="N", help="time the graph stage on N made-up particles instead")
     parser.add_argument("--stages", action="store_true", help="also each stage alone, --help and compilation")
-    parser.add_argument("--one-thread", action="store_true")
+    parser.add_argument("--one-thread", action="store_true", help="also one thread, alone and twice at once")
     parser.add_argument("--ranks", type=int, help="also under mpirun")
     parser.add_argument("--no-relion", action="store_true")
     parser.add_argument("--aspire", metavar="PYTHON", help="the Python of an environment with PyPI's aspire; slow")
@@ -116,11 +124,14 @@ def main():
         for _ in range(args.repeat):
             for name, command, cwd, environment in cases:
                 results.setdefault(name, []).append(measure(command, cwd, environment and environment()))
+                print(f"{name}: {results[name][-1][0]:.2f} s", file=sys.stderr)
     baseline = min(results.get("relion_reconstruct", [(float("nan"),)]))[0]
     print(f"{'':30}{'best s':>9}{'worst s':>9}{'peak GiB':>10}{'x RELION':>10}")
     for name, runs in results.items():
-        best, worst, peak = min(runs)[0], max(runs)[0], max(size for _, size in runs) / 2**30
+        best, worst, peak = min(runs)[0], max(runs)[0], max(run[1] for run in runs) / 2**30
         print(f"{name:30}{best:9.2f}{worst:9.2f}{peak:10.2f}{best / baseline:10.2f}")
+        for stage, seconds in min(runs)[2] if name.startswith("run") else ():
+            print(f"  {stage:28}{float(seconds):8.1f}")
 
 
 if __name__ == "__main__":
