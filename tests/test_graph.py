@@ -61,6 +61,31 @@ def test_a_split_graph_gives_an_indicator_per_piece():
     assert all(captured(found.eigenvectors[:, :3], 1.0 * (state == i)) > 0.9999 for i in range(3))
 
 
+@pytest.mark.parametrize("levels, dimensions", [(20, 2), (6, 2), (100, 1), (25, 1), (18, 1)])
+def test_rounded_coordinates_still_give_smooth_functions(levels, dimensions):
+    rng = np.random.default_rng(3)
+    grid = rng.integers(levels, size=(5000, dimensions))
+    included = np.arange(5000) % 9 > 0
+    found = basis(grid @ rng.standard_normal((dimensions, 3)), included, r=15)
+    assert found.pieces == 1 and not found.fragmented
+    assert min(captured(found.eigenvectors[:, :9], column / levels) for column in grid.T) > 0.97
+    assert np.ptp(found.eigenvectors[(grid == grid[0]).all(1)], axis=0).max() < 1e-6
+
+
+@pytest.mark.parametrize("classes", [2, 15, 20])
+def test_class_labels_give_an_indicator_each(classes):
+    label = np.arange(5000) % classes
+    found = basis(1.0 * label[:, None])
+    assert found.pieces == classes and not found.fragmented
+    assert all(captured(found.eigenvectors, 1.0 * (label == i)) > 0.9999 for i in range(classes))
+
+
+@pytest.mark.parametrize("kind", ["knn", "gaussian"])
+def test_more_pieces_than_eigenvectors_are_noticed(kind):
+    points = 100 * np.eye(8)[np.arange(800) % 8] + np.random.default_rng(4).standard_normal((800, 8))
+    assert basis(points, r=5, graph=kind).fragmented and not basis(points, r=12, graph=kind).fragmented
+
+
 @pytest.mark.parametrize("kind", ["knn", "gaussian"])
 def test_outliers_do_not_take_eigenvectors(kind):
     points, angles = ring(2000)

@@ -125,6 +125,13 @@ def test_another_tools_embedding_replaces_two_stages(spin, tmp_path):
     assert explained(tmp_path) > 0.75
 
 
+def test_a_graph_in_too_many_pieces_draws_a_warning(tiny, tmp_path):
+    np.save(tmp_path / "z.npy", 1.0 * (np.arange(summary(tiny / "job")["particles"]) % 5)[:, None])
+    options = ("--from", tiny / "job", "--coords", tmp_path / "z.npy", "--graph", "gaussian")
+    assert "more pieces" in ok("laplacian", tmp_path / "few", *options, "-r", 3).err
+    assert "more pieces" not in ok("laplacian", tmp_path / "enough", *options, "-r", 8).err
+
+
 @pytest.mark.parametrize("kind", ["maps", "model"])
 def test_simulating_a_users_own_conformations(tmp_path, kind):
     points = np.random.default_rng(0).uniform(-25, 25, (60, 3))

@@ -129,6 +129,11 @@ def _compute(session: "Session", given: dict[str, Any]) -> "Output":
     basis = laplacian.estimate_basis(
         rows_of, a.image, included, **{name: given[name] for name in ("r", "k", "graph", "sigma", "symmetric", "seed")}
     )
+    if basis.fragmented:
+        warnings.append(
+            f"The graph falls into more pieces than its {len(basis.eigenvalues)} eigenvectors can tell apart, so "
+            "different states share a map. Raise -k (or --sigma) for a continuous motion, or -r for separate states."
+        )
     if points is None:
         points = basis.eigenvectors[:, 1:5] if len(basis.eigenvalues) > 1 else basis.eigenvectors
     arrays: dict[str, Any] = {

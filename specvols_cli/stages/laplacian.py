@@ -27,6 +27,12 @@ class Basis:
     neighbours: int
     pieces: int = 1  # connected components
 
+    @property
+    def fragmented(self) -> bool:
+        """Whether the graph has so many pieces, or nearly separate ones, that the eigenvectors only mark some."""
+        r = len(self.eigenvalues)
+        return r > 1 and r != self.pieces and bool(self.eigenvalues[-1] < 1e-7 * r**2)
+
     def first(self, r: int) -> "Basis":
         return replace(self, eigenvectors=self.eigenvectors[:, :r], eigenvalues=self.eigenvalues[:r])
 
@@ -36,11 +42,17 @@ def default_neighbours(n: int) -> int:
     return int(np.clip(round(np.sqrt(min(n, KNN_NODES)) / 3), 10, 60))
 
 
-def _choose_nodes(included: NDArray, most: int, r: int, rng: np.random.Generator) -> NDArray:
-    rows = np.flatnonzero(included)
-    if r > len(rows) // 2:
-        raise InputError(f"{r} eigenvectors are too many for {len(rows)} particles. Lower -r.")
-    return np.sort(rng.permutation(rows)[:most])
+def _choose_nodes(candidates: NDArray, most: int, rng: np.random.Generator) -> NDArray:
+    return np.sort(rng.permutation(np.flatnonzero(candidates))[:most])
+
+
+def _representatives(points: NDArray, included: NDArray, seed: int) -> NDArray:
+    """For each row, one of the rows with the very same point: an included one if there is any."""
+    order = np.random.default_rng(seed).permutation(len(points))
+    order = order[np.argsort(~included[order], kind="stable")]
+    keys = np.ascontiguousarray(points[order] + 0.0)  # -0.0 becomes 0.0
+    _, first, inverse = np.unique(keys.view(f"V{keys[0].nbytes}").ravel(), return_index=True, return_inverse=True)
+    return order[first[inverse]][np.argsort(order)]
 
 
 def normalise(vectors: NDArray, included: NDArray) -> NDArray:
@@ -60,7 +72,7 @@ def _settle(nodes: NDArray, solve: Callable[[NDArray], tuple], retries: int) -> 
     squares = found[0] ** 2
     narrow = squares[:, 1 / (squares**2).sum(0) < min(_FEWEST, len(nodes) / 20)]
     outlying = (narrow > 0.2 * narrow.max(0, initial=0)).any(1)
-    if retries and outlying.any() and (~outlying).sum() > len(nodes) * 0.9:
+    if retries and outlying.any() and (~outlying).sum() > max(len(nodes) * 0.9, squares.shape[1]):
         return _settle(nodes[~outlying], solve, retries - 1)
     return nodes, *found
 
@@ -74,9 +86,14 @@ def knn_basis(
     first being the square root of the degrees. Otherwise the degrees are divided out, so that it is constant.
     """
     rng = np.random.default_rng(seed)
-    nodes = _choose_nodes(included, len(points) if symmetric else KNN_NODES, r, rng)
+    # Identical points, as from rounding, would be each other's only neighbours, so one stands for all. Class
+    # labels are left as they are: each class becomes a piece of the graph.
+    same, own = _representatives(points, included, seed), np.arange(len(points))
+    if (included & (same == own)).sum() <= r:
+        same = own
+    nodes = _choose_nodes(included & (same == own), len(points) if symmetric else KNN_NODES, rng)
     k = k or default_neighbours(len(nodes))
-    # Identical points would tie, and ties make hubs.
+    # Equal distances would tie, and ties make hubs.
     points = points + 1e-9 * (np.ptp(points) or 1) * rng.standard_normal(points.shape)
 
     def links(rows: NDArray, nodes: NDArray) -> sparse.csr_array:
@@ -91,11 +108,11 @@ def knn_basis(
     nodes, vectors, values, weights = _settle(nodes, solve, 0 if symmetric else 3)
     full = np.empty((len(points), r))
     full[nodes] = vectors if symmetric else vectors / np.sqrt(weights.sum(1))[:, None]
-    others = np.setdiff1d(np.arange(len(points)), nodes, assume_unique=True)
+    others = np.setdiff1d(own[same == own], nodes, assume_unique=True)
     for rows in np.array_split(others, -(-len(others) // _EXTENDED_AT_ONCE)) if len(others) else ():
         nearby = links(rows, nodes)
         full[rows] = nearby @ full[nodes] / nearby.sum(1)[:, None]
-    return Basis(normalise(full, included), values, k, int(graph.pieces(weights).max()) + 1)
+    return Basis(normalise(full[same], included), values, k, int(graph.pieces(weights).max()) + 1)
 
 
 def gaussian_basis(
@@ -114,7 +131,7 @@ def gaussian_basis(
     is the paper's choice. Particles outside the graph get their values by the Nystrom formula.
     """
     rng = np.random.default_rng(seed)
-    nodes = _choose_nodes(included, GAUSSIAN_NODES, r, rng)
+    nodes = _choose_nodes(included, GAUSSIAN_NODES, rng)
     k = min(k or max(10, len(nodes) // 20), len(nodes) - int(np.bincount(image[nodes]).max()))
     centred = np.array(points(nodes), np.float32)
     centre = centred.mean(0)
@@ -179,7 +196,9 @@ def estimate_basis(
         basis = estimate_basis(
             points, image, included, r=most, k=k, graph=graph, sigma=sigma, symmetric=symmetric, seed=seed
         )
-        return basis if _is_surface(basis) else basis.first(EIGENVECTORS)
+        return basis if _is_surface(basis) else basis.first(max(EIGENVECTORS, basis.pieces))
+    if r > included.sum() // 2:
+        raise InputError(f"{r} eigenvectors are too many for {included.sum()} particles. Lower -r.")
     if graph == "knn":
         links = (k or default_neighbours(n)) + int(np.bincount(image).max())
         work = 32 * n * d + 80 * links * (n if symmetric else min(n, _EXTENDED_AT_ONCE)) + 1000 * min(n, KNN_NODES)
