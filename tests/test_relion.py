@@ -68,11 +68,21 @@ FEATURES = {
 }
 
 
+def recorded(a, noise):
+    """Noisy images. Premultiplication comes after the detector, so it shapes the noise too."""
+    if not a.groups[0].premultiplied:
+        return with_noise(clean_images(SHARP, a), noise)
+    raw = replace(a, groups=(replace(a.groups[0], premultiplied=False),))
+    k = np.stack(np.meshgrid(np.fft.rfftfreq(BOX, PIXEL), np.fft.fftfreq(BOX, PIXEL)), -1).reshape(-1, 2)
+    factor = ctf.transfer(replace(raw, shifts=0 * a.shifts), np.arange(len(a)), k).reshape(len(a), BOX, -1)
+    return np.float32(np.fft.irfft2(np.fft.rfft2(recorded(raw, noise)) * factor))
+
+
 @needs_relion
 @pytest.mark.parametrize("feature", FEATURES)
 def test_mean_matches_relion_reconstruct(tmp_path, feature):
     a = replace(acquisition(1200, BOX, pixel_size=PIXEL, **FEATURES[feature]), phase_flipped=feature == "phase flipped")
-    listing = write_project(tmp_path, a, with_noise(clean_images(SHARP, a), 0.01))
+    listing = write_project(tmp_path, a, recorded(a, 0.01))
     relion(
         "relion_reconstruct --i particles.star --o theirs.mrc --ctf" + " --ctf_phase_flipped" * a.phase_flipped,
         tmp_path,
