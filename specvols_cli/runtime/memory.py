@@ -78,8 +78,9 @@ def require(stage: str, arrays: float, remedy: str, useful: float = 0) -> int:
             f"{stage} needs about {describe(needed)} of memory, but the limit is {describe(allowed)}. "
             f"Raise --max-memory, or {remedy}."
         )
-    log.info(f"{stage}: about {describe(min(needed + useful, allowed))} of memory (limit {describe(allowed)})")
-    return int(allowed - needed)
+    spare = int(0.9 * (allowed - needed))  # the rest is for the allocator's waste
+    log.info(f"{stage}: about {describe(needed + min(useful, spare))} of memory (limit {describe(allowed)})")
+    return spare
 
 
 def peak() -> int:
