@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import starfile
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from support import (
     acquisition,
@@ -50,6 +51,13 @@ def stages(folder, a, pixels, *options, last="covariance"):
 def test_nothing_moves(still):
     assert summary(still / "job")["significant_components"] == 0
     assert "no motion detected" in ok("run", still / "data/particles.star", "-o", still / "job").err
+
+
+@pytest.mark.parametrize(("blur", "options"), [(0, ["--white-noise"]), (0.7, ["--white-noise"]), (0.7, [])])
+def test_taking_coloured_noise_for_white_draws_a_warning(tmp_path, clean, blur, options):
+    noise = ndimage.gaussian_filter(with_noise(clean, 4) - clean, (0, blur, blur), mode="wrap")
+    said = ok("mean", write_project(tmp_path, A, np.float32(clean + noise)), "-o", tmp_path / "job", *options).err
+    assert ("--white-noise assumes" in said) == bool(blur and options)
 
 
 def test_contrast_junk_and_preferred_views_are_not_motion(tmp_path):

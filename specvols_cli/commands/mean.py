@@ -156,6 +156,11 @@ def _projected(session: "Session", particles: "Particles", given: dict[str, Any]
         warnings.append(
             "The contrast is inverted (dark particles), so the images were negated. --no-invert keeps them."
         )
+    if given["white_noise"] and mean.colour > 1.05:
+        warnings.append(
+            f"At low resolution the residuals have {mean.colour:.2f} times the power that --white-noise assumes. "
+            "Coloured noise would be reported as motion, so trust that test only without --white-noise and --paper."
+        )
     excluded = np.flatnonzero(mean.excluded)
     resolution = fourier.resolution(mean.fsc[1], images.field_of_view)
 

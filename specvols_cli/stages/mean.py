@@ -35,6 +35,7 @@ class Mean:
     sign: int  # -1 if the images were inverted
     image_snr: NDArray  # (N/2 + 1,) the mean's power in one image over the noise, per shell
     solves: list[Convergence]  # of the `cg` solver
+    colour: float  # the noise up to half of Nyquist, over its level at all frequencies
 
 
 def _wiener(spectra: gridding.Spectra, start: NDArray | None, mask: NDArray | None) -> tuple[NDArray, NDArray, NDArray]:
@@ -145,8 +146,11 @@ def estimate_mean(
         volume = halves.mean(0)
     missed = priors.shell_signal(*(fourier.to_spectrum(half - start) for half in halves))[0]
     noise = meter.spectrum(missed.clip(0))
+    radius = np.arange(box // 2 + 1)
+    level = np.average(noise, 1, radius)[:, None]
+    colour = float(np.average((noise / level).mean(0), weights=radius * (radius <= box / 4)))
     if white_noise:
-        noise[:] = np.average(noise, 1, np.arange(box // 2 + 1))[:, None]
+        noise[:] = level
     if solver == "cg":
         assert images.noise is not None
         precision = precision * images.noise.mean(0) / noise.mean(0)
@@ -157,4 +161,4 @@ def estimate_mean(
     samples = np.maximum(2 * np.pi * np.arange(box // 2 + 1), 1) * (~excluded).sum()
     assert images.noise is not None
     image_snr = fourier.cross_power(spectrum * coverage, spectrum) / samples * images.noise.mean(0) / noise.mean(0)
-    return Mean(volume, halves, mask, fsc, noise, contrast, excluded, sign, image_snr, solves)
+    return Mean(volume, halves, mask, fsc, noise, contrast, excluded, sign, image_snr, solves, colour)
