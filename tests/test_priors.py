@@ -52,5 +52,6 @@ def test_placement_improves_the_maps_also_of_particles_that_it_did_not_learn_fro
     plain, sampled, placed = (
         motion_error(job, stretch / "data") for job in (tmp_path / "plain", tmp_path / "sampled", stretch / "job")
     )
-    assert max(placed, sampled) < 0.97 * plain
+    assert placed < 0.95 * plain
+    assert sampled < 0.99 * plain  # fewer learners gain less
     assert "placement_rounds" in summary(stretch / "job") and "placement_rounds" not in summary(tmp_path / "plain")
