@@ -62,6 +62,11 @@ def radii(box: int) -> NDArray:
     return np.sqrt(kx**2 + ky**2 + kz**2)
 
 
+def below_nyquist(box: int) -> NDArray:
+    """The frequencies of a spectrum that images measure, and so that the solvers seek."""
+    return radii(box) < box / 2
+
+
 @lru_cache(maxsize=16)
 def shells(box: int) -> NDArray:
     """The shell of each frequency of a spectrum. Shared between callers, so read-only."""

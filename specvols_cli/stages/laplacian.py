@@ -50,8 +50,7 @@ def _representatives(points: NDArray, included: NDArray, seed: int) -> NDArray:
     """For each row, one of the rows with the very same point: an included one if there is any."""
     order = np.random.default_rng(seed).permutation(len(points))
     order = order[np.argsort(~included[order], kind="stable")]
-    keys = np.ascontiguousarray(points[order] + 0.0)  # -0.0 becomes 0.0
-    _, first, inverse = np.unique(keys.view(f"V{keys[0].nbytes}").ravel(), return_index=True, return_inverse=True)
+    _, first, inverse = np.unique(points[order], axis=0, return_index=True, return_inverse=True)
     return order[first[inverse]][np.argsort(order)]
 
 

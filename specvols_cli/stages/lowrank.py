@@ -100,7 +100,7 @@ def improve(model: Model, source: SliceSource, sets: NDArray, mask: NDArray, lab
     # EM moves a factor by only its reliability's share of the way, so lengthen the step. The cut to the mask and
     # to the solved frequencies is no part of it: lengthened, it would overshoot by more in every round.
     step = np.asarray(1 / reliability[::-1].clip(1 / _LONGEST_STEP), np.float32)[:, None, None, None]
-    before = fourier.to_volume(fourier.to_spectrum(combine(change, model.factors)) * (fourier.radii(box) < box / 2))
+    before = fourier.to_volume(fourier.to_spectrum(combine(change, model.factors)) * fourier.below_nyquist(box))
     before *= mask
     halves = np.array(
         threads.each(lambda h: fourier.to_spectrum(before + step * (combine(change, h) - before)), halves)

@@ -145,7 +145,7 @@ class NormalEquations:
         circulant = np.array(threads.each(circulant_spectrum, own))
         circulant = np.maximum(circulant, 1e-6 * circulant.max())
         prior = None if precision is None else precision.astype(real)[:, fourier.shells(box).clip(0, box // 2)]
-        inverse = (fourier.radii(box) < box / 2) / (circulant if prior is None else circulant + prior)
+        inverse = fourier.below_nyquist(box) / (circulant if prior is None else circulant + prior)
 
         def filtered(volumes: NDArray, factor: NDArray) -> NDArray:
             with fft.set_workers(threads.count()):

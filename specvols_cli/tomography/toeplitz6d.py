@@ -133,7 +133,7 @@ class CovarianceEquations:
 
     def solve(self, stopping: conjugate.Stopping) -> tuple[NDArray, conjugate.Convergence]:
         """The covariance (N^3, N^3) of volumes with no frequency past Nyquist."""
-        inside = (fourier.radii(self.box) < self.box / 2).ravel()
+        inside = fourier.below_nyquist(self.box).ravel()
         inverse = (inside & inside[:, None]) / np.maximum(self.circulant, 1e-9 * self.circulant.max())
 
         def precondition(matrix: NDArray) -> NDArray:
