@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 from support import ok
 
+from specvols_cli.engine import cache
 from specvols_cli.runtime import memory, threads
-from specvols_cli.tomography import cache
 
 
 @pytest.fixture(autouse=True)

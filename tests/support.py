@@ -14,12 +14,12 @@ import numpy as np
 import pytest
 
 from specvols_cli.commands.main import cli
+from specvols_cli.engine.images import Images
 from specvols_cli.formats import mrc, relion_writer, star
 from specvols_cli.formats.particles import read_particles
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log_to_stderr
 from specvols_cli.simulation import microscope, phantoms
-from specvols_cli.tomography.images import Images
 
 ROOT = Path(__file__).parent.parent
 SPECVOLS = [sys.executable, "-m", "specvols_cli"]
@@ -145,7 +145,7 @@ def write_project(folder, a, pixels):
 
 def projections(images, volumes):
     """Our noise-free model of each image and the image itself, both as weighted samples."""
-    from specvols_cli.tomography.projection import Projector
+    from specvols_cli.engine.projection import Projector
 
     (batch,) = images.batches(images.box / 2)
     model = replace(batch, data=np.zeros_like(batch.data))

@@ -8,14 +8,14 @@ import pytest
 from scipy import fft
 from support import acquisition, clean_images, in_memory, lump, relative_error
 
+from specvols_cli.engine import gridding
+from specvols_cli.engine.backprojection import Band, Sums, Uncertainty
+from specvols_cli.engine.ball import apodisation
+from specvols_cli.engine.cache import Cached
+from specvols_cli.engine.projection import Projector, Residuals
 from specvols_cli.imaging import ctf, fourier
 from specvols_cli.runtime import threads
 from specvols_cli.stages import posterior
-from specvols_cli.tomography import gridding
-from specvols_cli.tomography.backprojection import Band, Sums, Uncertainty
-from specvols_cli.tomography.ball import apodisation
-from specvols_cli.tomography.cache import Cached
-from specvols_cli.tomography.projection import Projector, Residuals
 
 OPTICS = {
     "even_zernike": (0.2, 9, 5, -7, 30, 0, 20, 0, 0),

@@ -5,11 +5,11 @@ import pytest
 from scipy import linalg
 from support import acquisition, clean_images, in_memory, lump, ok, refused, relative_error, summary, volume
 
+from specvols_cli.engine.conjugate import Stopping
+from specvols_cli.engine.toeplitz import NormalEquations
+from specvols_cli.engine.toeplitz6d import CovarianceEquations
 from specvols_cli.imaging import fourier
 from specvols_cli.stages.specvols import estimate_specvols
-from specvols_cli.tomography.conjugate import Stopping
-from specvols_cli.tomography.toeplitz import NormalEquations
-from specvols_cli.tomography.toeplitz6d import CovarianceEquations
 
 TIGHT = Stopping(1e-9, 2000)
 

@@ -4,11 +4,13 @@ from support import ROOT
 
 LAYERS = {
     "commands": 0,
+    "report": 0.7,
+    "pipeline": 0.5,
     "analysis": 1,
     "simulation": 1,
     "stages": 2,
     "formats": 3,
-    "tomography": 4,
+    "engine": 4,
     "imaging": 5,
     "runtime": 6,
 }

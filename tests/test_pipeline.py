@@ -24,7 +24,7 @@ from support import (
 
 from specvols_cli.commands import simulate
 from specvols_cli.formats import mrc
-from specvols_cli.formats.job import FORMAT_VERSION, STAGES
+from specvols_cli.formats.job_folder import FORMAT_VERSION, STAGES
 from specvols_cli.simulation import scenes
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 from support import ok, particle_maps, relative_error, summary
 
+from specvols_cli.engine import priors
+from specvols_cli.engine.local_prior import local_filter
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.simulation import scenes
 from specvols_cli.stages import placement
-from specvols_cli.tomography import priors
-from specvols_cli.tomography.local_prior import local_filter
 
 
 def noisy_halves(deviation):

@@ -12,11 +12,11 @@ import numpy as np
 import pytest
 from support import SPECVOLS, invoke, ok, particle_maps, refused, relative_error, spawn, summary
 
+from specvols_cli.engine import images
 from specvols_cli.formats import job_writer, mrc, star
 from specvols_cli.formats.atomic import write_arrays
-from specvols_cli.formats.job import STAGES, Job
+from specvols_cli.formats.job_folder import STAGES, Job
 from specvols_cli.runtime import checkpoint, memory
-from specvols_cli.tomography import images
 
 
 def contents(job):

@@ -1,1 +1,1 @@
-"""Paths, states, diagnostics, plots and the report."""
+"""Paths, states, diagnostics and plots."""

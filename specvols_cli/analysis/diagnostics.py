@@ -51,7 +51,7 @@ def mean_warnings(
                 f"The mean disagrees with the reference map (average FSC {value:.2f} at low resolution). "
                 "Check the contrast's sign, the hand, the pixel size, and that both come from one refinement."
             )
-    coverage = near_planes(acquisition.rotations[:: -(-len(acquisition) // _SAMPLE), 2]).mean(0)
+    coverage = near_planes(acquisition.rotations[:: -(-len(acquisition.rotations) // _SAMPLE), 2]).mean(0)
     if np.quantile(coverage, 0.05) < 0.2 * coverage.mean():
         warnings.append("The views are strongly preferred, so maps and motions are blurred along some directions.")
     if excluded.mean() > 0.2:
@@ -70,6 +70,7 @@ def _explained(values: NDArray, features: NDArray) -> NDArray:
 def dependence(points: NDArray, acquisition: Acquisition, contrast: NDArray, included: NDArray) -> dict[str, NDArray]:
     """For each nuisance, the share of every coordinate's variance that follows it."""
     rows = np.flatnonzero(included)[:: -(-int(included.sum()) // _SAMPLE)]
+    acquisition = acquisition.first_images()
     x, y, z = acquisition.rotations[rows, 2].T
     group = acquisition.group[rows]
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import ndimage, sparse
 from scipy.sparse import csgraph
 
-from specvols_cli.analysis.landscape import Landscape
+from specvols_cli.analysis.spots import Cloud
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.stages import graph
 
@@ -30,23 +30,23 @@ class MoviePath:
     in_gap: NDArray  # (frames,) true where no particle is near, so the map is only a blend
 
 
-def _diffusion(landscape: Landscape) -> NDArray:
-    values = landscape.eigenvalues[1:]
+def _diffusion(cloud: Cloud) -> NDArray:
+    values = cloud.eigenvalues[1:]
     if not len(values):
         raise InputError("one eigenvector shows no motion. Run `specvols laplacian` again with a larger -r.")
     smallest = values[values > 1e-9].min(initial=1)
-    return landscape.eigenvectors[:, 1:] / np.sqrt(np.maximum(values, 0.01 * smallest))
+    return cloud.eigenvectors[:, 1:] / np.sqrt(np.maximum(values, 0.01 * smallest))
 
 
 def is_cycle(plane: NDArray, points: NDArray) -> bool:
     """Whether the first two eigenvectors (n, 2) form a ring: empty in the middle, and occupied all the way round.
 
-    A cloud with thin tails gives nearly a ring too, so the coordinates (n, d) must show the hole as well.
+    A spots with thin tails gives nearly a ring too, so the coordinates (n, d) must show the hole as well.
     """
 
     def central(xy: NDArray) -> float:
         radius = np.hypot(*xy.T)
-        return float(np.mean(radius < 0.5 * np.median(radius)))  # 0.16 for a Gaussian cloud
+        return float(np.mean(radius < 0.5 * np.median(radius)))  # 0.16 for a Gaussian spots
 
     design = np.c_[points, np.ones(len(points))]
     fitted = design @ np.linalg.lstsq(design, plane)[0]
@@ -54,15 +54,15 @@ def is_cycle(plane: NDArray, points: NDArray) -> bool:
     return bool(central(plane) < 0.08 and central(fitted) < 0.1 and sectors.min() > 0.05 * sectors.mean())
 
 
-def _typical(cloud: NDArray, scores: NDArray) -> NDArray:
+def _typical(spots: NDArray, scores: NDArray) -> NDArray:
     """A particle amid those with the highest scores."""
-    group = cloud[np.argsort(-scores, kind="stable")[: max(5, round(_ENDS * len(cloud)))]]
+    group = spots[np.argsort(-scores, kind="stable")[: max(5, round(_ENDS * len(spots)))]]
     return group[np.sqrt(graph.squared_distances(group, group)).sum(1).argmin()]
 
 
-def _route(cloud: NDArray, waypoints: NDArray) -> NDArray:
+def _route(spots: NDArray, waypoints: NDArray) -> NDArray:
     """A chain of particles through the waypoints. Squared lengths make it prefer many short steps."""
-    stops = np.r_[waypoints, cloud[:_STOPS]]
+    stops = np.r_[waypoints, spots[:_STOPS]]
     costs = graph.squared_distances(stops, stops)
     costs += 1e-9 * costs.mean() + 1e-300
     before = csgraph.dijkstra(sparse.csr_array(costs), indices=np.arange(len(waypoints)), return_predecessors=True)[1]
@@ -83,7 +83,7 @@ def _evenly(values: NDArray, lengths: NDArray, count: int, closed: bool) -> NDAr
 
 
 def find_path(
-    landscape: Landscape,
+    cloud: Cloud,
     metric: NDArray,
     frames: int,
     coordinate: int | None = None,
@@ -93,44 +93,44 @@ def find_path(
 
     `metric` (r, r) holds the spectral volumes' inner products, so that the maps change by even steps.
     """
-    place, sample = _diffusion(landscape), landscape.sample
-    cloud, plane = place[sample], landscape.eigenvectors[sample, 1:3]
+    place, sample = _diffusion(cloud), cloud.sample
+    spots, plane = place[sample], cloud.eigenvectors[sample, 1:3]
     closed = (
         coordinate is None
         and between is None
-        and landscape.pieces == 1
+        and cloud.pieces == 1
         and plane.shape[1] == 2
-        and is_cycle(plane, landscape.points[sample])
+        and is_cycle(plane, cloud.points[sample])
     )
     if closed:
         angle = np.arctan2(plane[:, 1], plane[:, 0])
-        waypoints = np.array([_typical(cloud, np.cos(angle - np.pi / 3 * (turn % 6))) for turn in range(7)])
+        waypoints = np.array([_typical(spots, np.cos(angle - np.pi / 3 * (turn % 6))) for turn in range(7)])
     elif between:
         waypoints = place[list(between)]
     else:
-        scores = plane[:, 0] if coordinate is None else landscape.points[sample, coordinate]
-        waypoints = np.array([_typical(cloud, -scores), _typical(cloud, scores)])
-    chain = _route(cloud, waypoints)
+        scores = plane[:, 0] if coordinate is None else cloud.points[sample, coordinate]
+        waypoints = np.array([_typical(spots, -scores), _typical(spots, scores)])
+    chain = _route(spots, waypoints)
     fine = _evenly(chain, np.linalg.norm(np.diff(chain, axis=0), axis=1), _FINE, closed)
 
     # Each point takes the average of the particles around it; across a gap, a blend of the two shores.
-    distances, near = graph.nearest(cloud, fine, landscape.neighbourhood)
-    usual = np.quantile(graph.nearest(cloud, cloud[:500], landscape.neighbourhood)[0][:, -1], 0.99)
+    distances, near = graph.nearest(spots, fine, cloud.neighbourhood)
+    usual = np.quantile(graph.nearest(spots, spots[:500], cloud.neighbourhood)[0][:, -1], 0.99)
     lonely = distances[:, 0] > max(usual, distances[:, 0].min())
-    values = np.c_[landscape.eigenvectors[sample], landscape.points[sample], cloud][near].mean(1)
+    values = np.c_[cloud.eigenvectors[sample], cloud.points[sample], spots][near].mean(1)
     steps = np.arange(_FINE)
     values = np.column_stack([*(np.interp(steps, steps[~lonely], column[~lonely]) for column in values.T), lonely])
     ends = values[[0, -1]]
     values = ndimage.gaussian_filter1d(values, _FINE / 80, axis=0, mode="wrap" if closed else "nearest")
     values = np.r_[values, values[:1]] if closed else np.r_[ends[:1], values, ends[1:]]
-    r, d = landscape.eigenvectors.shape[1], landscape.points.shape[1]
+    r, d = cloud.eigenvectors.shape[1], cloud.points.shape[1]
     if between:
-        values[[0, -1], :r] = landscape.eigenvectors[list(between)]
+        values[[0, -1], :r] = cloud.eigenvectors[list(between)]
     change = np.diff(values[:, :r], axis=0)
     values = _evenly(values, np.sqrt(np.einsum("si,ij,sj->s", change, metric, change).clip(0)), frames, closed)
     nearest = graph.nearest(values[:, r + d : -1], place, 1)[1][:, 0]
     return MoviePath(
-        values[:, :r], values[:, r : r + d], closed, np.where(landscape.included, nearest, -1), values[:, -1] > 0.5
+        values[:, :r], values[:, r : r + d], closed, np.where(cloud.included, nearest, -1), values[:, -1] > 0.5
     )
 
 

@@ -70,10 +70,10 @@ def _compute(session: "Session", given: dict[str, Any]) -> "Output":
 
     from specvols_cli.analysis import diagnostics
     from specvols_cli.commands.session import Output
+    from specvols_cli.engine import toeplitz6d
+    from specvols_cli.engine.conjugate import Stopping
     from specvols_cli.stages import posterior
     from specvols_cli.stages.covariance import estimate_covariance
-    from specvols_cli.tomography import toeplitz6d
-    from specvols_cli.tomography.conjugate import Stopping
 
     mean, images, volume = session.job.require("mean"), session.images(), session.mean_map()
     found = estimate_covariance(

@@ -44,7 +44,7 @@ def command(job: Path, in_mask: Path | None, in_3dref: Path | None, j: int | Non
     """
     from specvols_cli.commands import select
     from specvols_cli.formats import pipeliner
-    from specvols_cli.formats.job import Job
+    from specvols_cli.formats.job_folder import Job
     from specvols_cli.runtime import ranks
 
     given |= {

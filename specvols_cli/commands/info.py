@@ -39,7 +39,7 @@ def command(path: Path, as_json: bool, passthrough: Path | None) -> None:
 
 
 def _job(path: Path) -> dict[str, Any]:
-    from specvols_cli.formats.job import STAGES, Job
+    from specvols_cli.formats.job_folder import STAGES, Job
 
     job = Job(path)
     states = {name: job.state(name) for name in STAGES}

@@ -131,12 +131,12 @@ def _projected(session: "Session", particles: "Particles", given: dict[str, Any]
 
     from specvols_cli.analysis import diagnostics
     from specvols_cli.commands.session import Output
+    from specvols_cli.engine import toeplitz
+    from specvols_cli.engine.conjugate import Stopping
+    from specvols_cli.engine.images import Images
     from specvols_cli.formats import star, user_maps
     from specvols_cli.imaging import fourier
     from specvols_cli.stages.mean import estimate_mean
-    from specvols_cli.tomography import toeplitz
-    from specvols_cli.tomography.conjugate import Stopping
-    from specvols_cli.tomography.images import Images
 
     particles, path = _expand(session, particles, given["sym"])
     a = particles.acquisition

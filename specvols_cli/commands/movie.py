@@ -38,7 +38,7 @@ def command(
     import numpy as np
 
     from specvols_cli.analysis import paths, pictures
-    from specvols_cli.analysis.landscape import Landscape
+    from specvols_cli.analysis.cloud import Cloud
     from specvols_cli.formats import atomic, outputs, star
     from specvols_cli.formats.mrc import write_map
     from specvols_cli.runtime import threads as pool
@@ -47,15 +47,15 @@ def command(
     if coordinate and between:
         raise click.UsageError("--coordinate and --between exclude each other.")
     opened = options.open_for_reading(job, threads)
-    specvols, landscape = opened.require("specvols"), Landscape.of(opened)
+    specvols, cloud = opened.require("specvols"), Cloud.of(opened)
     outputs.refuse_existing([output / outputs.MOVIE_RECORD], force)
-    if (coordinate or 0) > landscape.points.shape[1]:
-        raise InputError(f"{job} has only {landscape.points.shape[1]} coordinates. Lower --coordinate.")
-    if between and max(between) > len(landscape.points):
-        raise InputError(f"there is no row {max(between)}: they run from 1 to {len(landscape.points)}.")
+    if (coordinate or 0) > cloud.points.shape[1]:
+        raise InputError(f"{job} has only {cloud.points.shape[1]} coordinates. Lower --coordinate.")
+    if between and max(between) > len(cloud.points):
+        raise InputError(f"there is no row {max(between)}: they run from 1 to {len(cloud.points)}.")
     volumes, pixel_size = specvols.maps("specvol_"), opened.require("mean").summary["pixel_size"]
     path = paths.find_path(
-        landscape,
+        cloud,
         paths.volume_metric(volumes),
         frames,
         coordinate and coordinate - 1,

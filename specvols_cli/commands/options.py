@@ -14,7 +14,7 @@ from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log
 
 if TYPE_CHECKING:
-    from specvols_cli.formats.job import Job
+    from specvols_cli.formats.job_folder import Job
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -78,7 +78,7 @@ class _Point(click.ParamType):
 
 def open_for_reading(path: Path, thread_count: int | None = None) -> "Job":
     """A job for a command that runs as one process, with the verdict repeated if it was that nothing moves."""
-    from specvols_cli.formats.job import Job
+    from specvols_cli.formats.job_folder import Job
 
     ranks.refuse_copies()
     pool.use(thread_count)

@@ -12,7 +12,7 @@ from specvols_cli.runtime.progress import log
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
-    from specvols_cli.formats.job import Job
+    from specvols_cli.formats.job_folder import Job
 
 
 @click.command("reconstruct")
@@ -56,7 +56,7 @@ def command(
     """
     import numpy as np
 
-    from specvols_cli.analysis.landscape import Landscape
+    from specvols_cli.analysis.cloud import Cloud
     from specvols_cli.formats import outputs, star
     from specvols_cli.formats.mrc import write_map
     from specvols_cli.runtime import threads as pool
@@ -69,22 +69,20 @@ def command(
     wanted = options.indices(rows, summary["particles"], "row") if rows else []
     if model == "covariance":
         coords = opened.require("coords")["coords"].astype(float)
-        landscape = Landscape(
-            coords, np.c_[np.ones(len(coords)), coords], np.zeros(0), ~opened.require("mean")["excluded"], 1
-        )
+        cloud = Cloud(coords, np.c_[np.ones(len(coords)), coords], np.zeros(0), ~opened.require("mean")["excluded"], 1)
     else:
         opened.require("specvols")
-        landscape = Landscape.of(opened)
-    if (terms or 0) > (available := landscape.eigenvectors.shape[1]):
+        cloud = Cloud.of(opened)
+    if (terms or 0) > (available := cloud.eigenvectors.shape[1]):
         raise InputError(f"{job} has only {available} volumes. Lower -r.")
-    weights = {f"particle_{row + 1:08d}.mrc": landscape.eigenvectors[row] for row in wanted}
+    weights = {f"particle_{row + 1:08d}.mrc": cloud.eigenvectors[row] for row in wanted}
     for number, point in enumerate(points, 1):
-        found, far = landscape.weights_at(np.array([point]))
+        found, far = cloud.weights_at(np.array([point]))
         weights[f"point_{number:03d}.mrc"] = np.r_[1, point] if model == "covariance" else found[0]
         if far[0]:
             log.warning(f"point {number} is far from every particle, so its map is not a state that was seen.")
     if states:
-        clusters = landscape.states(states)
+        clusters = cloud.states(states)
         names = [f"state_{i:03d}.mrc" for i in range(1, states + 1)]
         weights |= dict(zip(names, clusters.weights, strict=True))
     volumes = (
@@ -96,7 +94,7 @@ def command(
     if variance:
         write_map(
             output / "variance.mrc",
-            variance_map(landscape.eigenvectors[landscape.included, :terms], volumes),
+            variance_map(cloud.eigenvectors[cloud.included, :terms], volumes),
             summary["pixel_size"],
         )
     if states:

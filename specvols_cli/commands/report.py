@@ -9,7 +9,7 @@ from specvols_cli.commands import options
 from specvols_cli.runtime.progress import log
 
 if TYPE_CHECKING:
-    from specvols_cli.formats.job import Job
+    from specvols_cli.formats.job_folder import Job
     from specvols_cli.formats.particles import Particles
 
 
@@ -31,8 +31,8 @@ def command(job: Path) -> None:
 
 
 def execute(job: "Job", particles: "Particles") -> None:
-    from specvols_cli.analysis.report import render
     from specvols_cli.formats.atomic import write_text
     from specvols_cli.formats.job_writer import REPORT
+    from specvols_cli.report.page import render
 
     write_text(job.path / REPORT, render(job, particles.acquisition))

@@ -9,7 +9,7 @@ from specvols_cli.commands import options
 from specvols_cli.runtime.errors import InputError
 
 if TYPE_CHECKING:
-    from specvols_cli.formats.job import Job
+    from specvols_cli.formats.job_folder import Job
 
 
 @click.command("select")
@@ -63,7 +63,7 @@ def execute(opened: "Job", output: Path, csv: Path | None, given: dict[str, Any]
     """Returns the number of rows written, and of all rows."""
     import numpy as np
 
-    from specvols_cli.analysis.landscape import Landscape
+    from specvols_cli.analysis.cloud import Cloud
     from specvols_cli.formats import outputs, relion_writer, star
 
     particles, excluded = opened.particles(), opened.require("mean")["excluded"]
@@ -75,17 +75,17 @@ def execute(opened: "Job", output: Path, csv: Path | None, given: dict[str, Any]
     annotate = given.get("annotate") or given.get("everything")
     columns: dict[str, Any] = {}
     if annotate or csv or given.get("state") or given.get("ranges"):
-        landscape = Landscape.of(opened)
-        states = landscape.states(given.get("states"))
-        columns = star.coordinate_columns(landscape.points) | {
+        cloud = Cloud.of(opened)
+        states = cloud.states(given.get("states"))
+        columns = star.coordinate_columns(cloud.points) | {
             "specvolsState": states.labels + 1,
             "specvolsExcluded": excluded.astype(int),
         }
         if given.get("state"):
             chosen &= np.isin(states.labels, options.indices(given["state"], len(states.centres), "state"))
         for number, low, high in given.get("ranges", ()):
-            values = landscape.points[
-                :, options.indices([range(number, number + 1)], landscape.points.shape[1], "coordinate")[0]
+            values = cloud.points[
+                :, options.indices([range(number, number + 1)], cloud.points.shape[1], "coordinate")[0]
             ]
             chosen &= (values >= low) & (values <= high)
     if given.get("frames"):

@@ -15,17 +15,17 @@ from numpy.typing import NDArray
 from scipy import fft
 from threadpoolctl import threadpool_limits
 
+from specvols_cli.engine import cache
+from specvols_cli.engine.conjugate import Convergence
+from specvols_cli.engine.images import Images
 from specvols_cli.formats import job_writer, user_maps
-from specvols_cli.formats.job import STAGES, Job
+from specvols_cli.formats.job_folder import STAGES, Job
 from specvols_cli.formats.job_writer import Request
 from specvols_cli.formats.mrc import write_map
 from specvols_cli.formats.particles import Particles
 from specvols_cli.runtime import checkpoint, memory, ranks, threads
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log
-from specvols_cli.tomography import cache
-from specvols_cli.tomography.conjugate import Convergence
-from specvols_cli.tomography.images import Images
 
 
 @dataclass

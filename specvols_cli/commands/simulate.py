@@ -53,7 +53,7 @@ def command(
     import numpy as np
 
     from specvols_cli.formats import atomic, mrc, outputs, relion_writer, star
-    from specvols_cli.formats.job import FORMAT_VERSION
+    from specvols_cli.formats.job_folder import FORMAT_VERSION
     from specvols_cli.runtime import threads as pool
     from specvols_cli.simulation import microscope, scenes
 

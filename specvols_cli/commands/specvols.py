@@ -57,11 +57,11 @@ def _projected(session: "Session", given: dict[str, Any]) -> "Output":
     import numpy as np
 
     from specvols_cli.commands.session import Output
+    from specvols_cli.engine import toeplitz
+    from specvols_cli.engine.backprojection import Uncertainty
+    from specvols_cli.engine.conjugate import Stopping
     from specvols_cli.formats import star
     from specvols_cli.stages.specvols import estimate_specvols
-    from specvols_cli.tomography import toeplitz
-    from specvols_cli.tomography.backprojection import Uncertainty
-    from specvols_cli.tomography.conjugate import Stopping
 
     mean, laplacian = session.job.require("mean"), session.job.require("laplacian")
     own = "coords" in laplacian.parents

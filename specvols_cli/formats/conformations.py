@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.formats.job import FORMAT_VERSION
+from specvols_cli.formats.job_folder import FORMAT_VERSION
 from specvols_cli.formats.mrc import read_volume
 from specvols_cli.runtime.errors import InputError
 

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 
 from specvols_cli import __version__
 from specvols_cli.formats.atomic import atomic_path, explain_write_errors, write_arrays, write_text
-from specvols_cli.formats.job import FORMAT_VERSION, STAGES, Job, Stage
+from specvols_cli.formats.job_folder import FORMAT_VERSION, STAGES, Job, Stage
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from specvols_cli.formats.atomic import write_arrays, write_text
-from specvols_cli.formats.job import FORMAT_VERSION, Stage
+from specvols_cli.formats.job_folder import FORMAT_VERSION, Stage
 from specvols_cli.runtime.errors import InputError
 
 MOVIE_RECORD = "movie.npz"

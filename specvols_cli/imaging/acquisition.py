@@ -1,6 +1,7 @@
 """How each particle was imaged: everything but the pixels."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +20,11 @@ CTF_COLUMNS = (
 )
 
 
+def runs(starts: NDArray, lengths: NDArray) -> NDArray:
+    """The ranges with these starts and lengths, end to end."""
+    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
+
+
 @dataclass(frozen=True)
 class OpticsGroup:
     """What the particles of one optics group share."""
@@ -35,20 +41,27 @@ class OpticsGroup:
 
 @dataclass(frozen=True)
 class Acquisition:
-    """One row per particle. Maps take the grid of the first optics group."""
+    """n particles, seen in m images. Maps take the grid of the first optics group.
 
-    rotations: NDArray  # (n, 3, 3) float64, RELION's A: map (x, y, z) to image coordinates
-    shifts: NDArray  # (n, 2) float64, RELION's origin (x, y) in angstroms
-    ctf: NDArray | None  # (n, 9) float64 as in CTF_COLUMNS; None for images without a CTF
+    A particle has one conformation, one half-set, and one or more consecutive images, such as a tilt series.
+    A symmetry copy is a particle of its own that shows another's pixels in another pose.
+    """
+
+    rotations: NDArray  # (m, 3, 3) float64, RELION's A: map (x, y, z) to image coordinates
+    shifts: NDArray  # (m, 2) float64, RELION's origin (x, y) in angstroms
+    ctf: NDArray | None  # (m, 9) float64 as in CTF_COLUMNS; None for images without a CTF
     groups: tuple[OpticsGroup, ...]
-    group: NDArray  # (n,) index into `groups`
-    half: NDArray  # (n,) 0 or 1; copies of an image share it
-    image: NDArray  # (n,) 0, 1, 2 ... by first appearance; symmetry copies of an image share it
-    gain: NDArray  # (n,) float64, the factor that each image is multiplied by when read
+    group: NDArray  # (m,) index into `groups`; a particle's images share their box and pixel size
+    half: NDArray  # (n,) 0 or 1; copies share it
+    image: NDArray  # (n,) 0, 1, 2 ... by first appearance; particles that show the same pixels share it
+    gain: NDArray  # (m,) float64, the factor that each image is multiplied by when read
     phase_flipped: bool = False
+    counts: NDArray | None = None  # (n,) each particle's number of images; None is one each
+    micrograph: NDArray | None = None  # (m,) 0, 1, 2 ... for images cut from one exposure; None if unknown
 
     def __len__(self) -> int:
-        return len(self.rotations)
+        """The number of particles."""
+        return len(self.half)
 
     @property
     def box(self) -> int:
@@ -60,18 +73,39 @@ class Acquisition:
 
     @property
     def copies(self) -> NDArray:
-        """For each row, how many rows show the same image."""
+        """For each particle, how many show the same pixels."""
         return np.bincount(self.image)[self.image]
 
+    @cached_property
+    def owner(self) -> NDArray:
+        """(m,) each image's particle."""
+        return np.repeat(np.arange(len(self)), 1 if self.counts is None else self.counts)
+
+    @cached_property
+    def first(self) -> NDArray:
+        """(n,) each particle's first image, which stands for it where one view or defocus is wanted."""
+        return np.arange(len(self)) if self.counts is None else np.cumsum(self.counts) - self.counts
+
+    @property
+    def views(self) -> NDArray:
+        """(n, 3) the viewing direction of each particle's first image."""
+        return self.rotations[self.first, 2]
+
+    def images_of(self, rows: NDArray) -> NDArray:
+        """The images of these particles, one particle after another."""
+        return rows if self.counts is None else runs(self.first[rows], self.counts[rows])
+
     def take(self, rows: NDArray) -> "Acquisition":
-        """The given rows, in the given order."""
-        return replace(
-            self,
-            rotations=self.rotations[rows],
-            shifts=self.shifts[rows],
-            ctf=None if self.ctf is None else self.ctf[rows],
-            group=self.group[rows],
-            half=self.half[rows],
-            image=self.image[rows],
-            gain=self.gain[rows],
-        )
+        """The given particles, in the given order."""
+        return self._subset(rows, self.images_of(rows), None if self.counts is None else self.counts[rows])
+
+    def first_images(self) -> "Acquisition":
+        """The same particles with only their first images, so that every array has n rows."""
+        return self if self.counts is None else self._subset(np.arange(len(self)), self.first, None)
+
+    def _subset(self, rows: NDArray, images: NDArray, counts: NDArray | None) -> "Acquisition":
+        by_image = {name: values[images] for name in _BY_IMAGE if (values := getattr(self, name)) is not None}
+        return replace(self, half=self.half[rows], image=self.image[rows], counts=counts, **by_image)
+
+
+_BY_IMAGE = ("rotations", "shifts", "ctf", "group", "gain", "micrograph")

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from specvols_cli.engine.images import Images, streaming_bytes
+from specvols_cli.engine.projection import Residuals, projector_bytes
+from specvols_cli.engine.slices import sweep
 from specvols_cli.runtime import memory, ranks
 from specvols_cli.stages.lowrank import Model
-from specvols_cli.tomography.images import Images, streaming_bytes
-from specvols_cli.tomography.projection import Residuals, projector_bytes
-from specvols_cli.tomography.slices import sweep
 
 
 @dataclass(frozen=True)

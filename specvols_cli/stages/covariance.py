@@ -6,19 +6,19 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
+from specvols_cli.engine import toeplitz6d
+from specvols_cli.engine.backprojection import Band
+from specvols_cli.engine.cache import Cached
+from specvols_cli.engine.conjugate import Convergence, Stopping
+from specvols_cli.engine.images import BATCH_IMAGES, Images, streaming_bytes
+from specvols_cli.engine.projection import Residuals, projector_bytes
+from specvols_cli.engine.slices import sample_bytes
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.runtime import memory, ranks
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages import lowrank, posterior, significance
 from specvols_cli.stages.lowrank import Model
-from specvols_cli.tomography import toeplitz6d
-from specvols_cli.tomography.backprojection import Band
-from specvols_cli.tomography.cache import Cached
-from specvols_cli.tomography.conjugate import Convergence, Stopping
-from specvols_cli.tomography.images import BATCH_IMAGES, Images, streaming_bytes
-from specvols_cli.tomography.projection import Residuals, projector_bytes
-from specvols_cli.tomography.slices import sample_bytes
 
 PAPER_BOX = 16
 TRIED = 9  # components fitted when q is left to the data; with the nuisances they fill two vectors

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
+from specvols_cli.engine import noise
+from specvols_cli.engine.projection import Projector
+from specvols_cli.engine.slices import SliceSource, sweep
 from specvols_cli.runtime import ranks
-from specvols_cli.tomography import noise
-from specvols_cli.tomography.projection import Projector
-from specvols_cli.tomography.slices import SliceSource, sweep
 
 LEAST_CONTRAST = 0.2
 _OUTLYING = 6  # robust standard deviations

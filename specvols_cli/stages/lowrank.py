@@ -6,15 +6,15 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from specvols_cli.engine import gridding, priors
+from specvols_cli.engine.backprojection import Band, Sums
+from specvols_cli.engine.ball import view_order
+from specvols_cli.engine.projection import Projector
+from specvols_cli.engine.slices import Slices, SliceSource, sweep
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.runtime import ranks, threads
 from specvols_cli.stages import posterior
 from specvols_cli.stages.reconstruct import combine
-from specvols_cli.tomography import gridding, priors
-from specvols_cli.tomography.backprojection import Band, Sums
-from specvols_cli.tomography.ball import view_order
-from specvols_cli.tomography.projection import Projector
-from specvols_cli.tomography.slices import Slices, SliceSource, sweep
 
 _DAMPING = 0.02
 _LONGEST_STEP = 3.0
@@ -75,7 +75,7 @@ def improve(model: Model, source: SliceSource, sets: NDArray, mask: NDArray, lab
     sums = Sums(Band(0, box / 2), q, box / 2)
     stats = np.zeros((3, m + q, m + q))
     for batch in sweep(source, box / 2, label, sums=sums.values, stats=stats):
-        order = view_order(batch.axes)
+        order = view_order(batch.axes[np.cumsum(batch.counts) - 1])
         used = batch.take(order[sets[batch.rows[order]] >= 0])  # a copy, so the cached batch is not changed
         if len(used):
             parts = threads.each_part(partial(_expect, model, projectors, used), len(used))

@@ -9,16 +9,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from specvols_cli.engine import gridding, priors, toeplitz
+from specvols_cli.engine.backprojection import Band
+from specvols_cli.engine.conjugate import Convergence, Stopping
+from specvols_cli.engine.images import Images, streaming_bytes
+from specvols_cli.engine.noise import NoiseMeter
+from specvols_cli.engine.projection import PRECISE_LIMIT, Residuals, precise_projector
+from specvols_cli.engine.slices import RING
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.runtime import memory
 from specvols_cli.stages import junk
-from specvols_cli.tomography import gridding, priors, toeplitz
-from specvols_cli.tomography.backprojection import Band
-from specvols_cli.tomography.conjugate import Convergence, Stopping
-from specvols_cli.tomography.images import Images, streaming_bytes
-from specvols_cli.tomography.noise import NoiseMeter
-from specvols_cli.tomography.projection import PRECISE_LIMIT, Residuals, precise_projector
-from specvols_cli.tomography.slices import RING
 
 _DAMPING = 1e-3
 

@@ -11,18 +11,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from specvols_cli.engine import gridding
+from specvols_cli.engine.backprojection import Band, Uncertainty
+from specvols_cli.engine.cache import Cached
+from specvols_cli.engine.images import BATCH_IMAGES, Images, streaming_bytes
+from specvols_cli.engine.local_prior import local_filter
+from specvols_cli.engine.projection import Projector, Residuals, projector_bytes
+from specvols_cli.engine.slices import Slices, SliceSource, Subset, sample_bytes, sweep
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.imaging.poses import spread_directions
 from specvols_cli.runtime import memory, ranks, threads
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages import posterior
-from specvols_cli.tomography import gridding
-from specvols_cli.tomography.backprojection import Band, Uncertainty
-from specvols_cli.tomography.cache import Cached
-from specvols_cli.tomography.images import BATCH_IMAGES, Images, streaming_bytes
-from specvols_cli.tomography.local_prior import local_filter
-from specvols_cli.tomography.projection import Projector, Residuals, projector_bytes
-from specvols_cli.tomography.slices import Slices, SliceSource, Subset, sample_bytes, sweep
 
 LANDMARKS = 800
 LEARNERS = 100_000  # particles from which the volumes are learned; any others are placed in one last pass
@@ -167,7 +167,7 @@ def place_particles(
     residuals, learning = Residuals(images, mean), np.isin(np.arange(n), learners)
     source = Cached(Subset(residuals, learning), box / 2, spare)
     directions = spread_directions(int(np.clip(len(learners) // 500, 1, _VIEW_GROUPS)))
-    view_group = np.abs(images.acquisition.rotations[:, 2] @ directions.T).argmax(1)
+    view_group = np.abs(images.acquisition.views @ directions.T).argmax(1)
     region, nuisances = np.minimum(region, masks.sphere(box)), fourier.resize(nuisances, box)
     weights, uncertainty = eigenvectors, None
     gains: list[float] = []

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from specvols_cli.engine import small_systems
 from specvols_cli.imaging import fourier
 from specvols_cli.runtime import threads
 from specvols_cli.stages.junk import LEAST_CONTRAST
-from specvols_cli.tomography import small_systems
 
 RIGID = 7  # the contrast, three shifts and three turns
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from specvols_cli.engine.slices import SliceSource, sweep
 from specvols_cli.runtime import ranks
 from specvols_cli.stages.lowrank import Model
-from specvols_cli.tomography.slices import SliceSource, sweep
 
 THRESHOLD = 5.0  # z-score
 _CALIBRATION = 0.01  # how well the noise variance is taken to be known, so that a huge n proves nothing by itself

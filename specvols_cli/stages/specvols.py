@@ -6,16 +6,16 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from specvols_cli.engine import gridding, priors, toeplitz
+from specvols_cli.engine.backprojection import Band, Uncertainty
+from specvols_cli.engine.conjugate import Convergence, Stopping
+from specvols_cli.engine.images import Images, streaming_bytes
+from specvols_cli.engine.local_prior import local_filter
+from specvols_cli.engine.projection import Residuals
+from specvols_cli.engine.slices import RING, ring_count
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.imaging.poses import near_planes
 from specvols_cli.runtime import memory, threads
-from specvols_cli.tomography import gridding, priors, toeplitz
-from specvols_cli.tomography.backprojection import Band, Uncertainty
-from specvols_cli.tomography.conjugate import Convergence, Stopping
-from specvols_cli.tomography.images import Images, streaming_bytes
-from specvols_cli.tomography.local_prior import local_filter
-from specvols_cli.tomography.projection import Residuals
-from specvols_cli.tomography.slices import RING, ring_count
 
 _LEAST_DAMPING = 1e-3  # without a prior: only enough for voxels that have fewer samples than unknowns
 _NEGLIGIBLE = 0.02
@@ -82,7 +82,7 @@ def estimate_specvols(
     source = Residuals(images, mean) if centred else images
     limit = 0 if diagonal else box / 2
     if image_snr is not None and not diagonal and (prior != "none" or solver == "cg"):
-        limit = coupled_limit(image_snr, weights[~excluded], a.rotations[~excluded, 2])
+        limit = coupled_limit(image_snr, weights[~excluded], a.views[~excluded])
     uncertainty = None if diagonal else uncertainty
     bands = _bands(box, limit, uncertainty.limit if uncertainty else 0)
     needed = (12 * r + 40) * box**3 + streaming_bytes(box) + gridding.least_band_bytes(bands, r, box / 2) + 8 * n * r

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.tomography.lanes import compiled, inlined
+from specvols_cli.engine.lanes import compiled, inlined
 
 f4 = np.float32
 

@@ -6,7 +6,7 @@ Eight systems are solved side by side, one in each lane, so arrays end in an axi
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.tomography.lanes import LANES, compiled, inlined, less_product, load, product, store
+from specvols_cli.engine.lanes import LANES, compiled, inlined, less_product, load, product, store
 
 f4 = np.float32
 

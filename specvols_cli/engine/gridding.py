@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from specvols_cli.engine.backprojection import Band, Sums, Uncertainty
+from specvols_cli.engine.ball import apodisation
+from specvols_cli.engine.slices import RING, Slices, SliceSource, sweep
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.runtime import ranks, threads
-from specvols_cli.tomography.backprojection import Band, Sums, Uncertainty
-from specvols_cli.tomography.ball import apodisation
-from specvols_cli.tomography.slices import RING, Slices, SliceSource, sweep
 
 DAMPING = 0.1  # under a prior: keeps thinly sampled voxels from ringing through the maps
 _SOLVED_AT_ONCE = 16_384

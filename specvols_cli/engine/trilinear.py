@@ -10,7 +10,7 @@ The helpers stay in this file because numba's cache watches only the file of the
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.tomography.lanes import LANES, add_scaled, compiled, inlined, load, next_vector, scaled, store
+from specvols_cli.engine.lanes import LANES, add_scaled, compiled, inlined, load, next_vector, scaled, store
 
 RUN = 64
 # A run's numbers, RUN of each: the eight corner weights, then these.

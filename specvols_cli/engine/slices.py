@@ -14,6 +14,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from specvols_cli.imaging.acquisition import runs
 from specvols_cli.runtime import checkpoint, progress, threads
 
 # Samples are stored ring by ring from the centre, and by angle within a ring.
@@ -22,21 +23,34 @@ RING = 2
 
 @dataclass(frozen=True)
 class Slices:
-    """A batch of images that share a grid of S samples."""
+    """A batch of b whole particles, whose m images share a grid of S samples."""
 
     rows: NDArray  # (b,) the particles' rows, from 0
     half: NDArray  # (b,) half-set, 0 or 1
-    axes: NDArray  # (b, 2, 3) float32; sample (kx, ky) lies at q = kx * axes[0] + ky * axes[1], as (x, y, z)
+    counts: NDArray  # (b,) how many consecutive images each has
+    images: NDArray  # (m,) their numbers in the acquisition
+    axes: NDArray  # (m, 2, 3) float32; sample (kx, ky) lies at q = kx * axes[0] + ky * axes[1], as (x, y, z)
     points: NDArray  # (S, 2) float32, kx and ky in cycles per map box
     rings: NDArray  # ring i holds samples rings[i] to rings[i + 1]
-    weight: NDArray  # (b, S) float32
-    data: NDArray  # (b, S) complex64
+    weight: NDArray  # (m, S) float32
+    data: NDArray  # (m, S) complex64
 
     def __len__(self) -> int:
+        """The number of particles."""
         return len(self.rows)
 
+    def per_image(self, values: NDArray) -> NDArray:
+        """The particles' values (b, ...), repeated for each of their images."""
+        return values if len(self.images) == len(self) else np.repeat(values, self.counts, 0)
+
+    def per_particle(self, values: NDArray) -> NDArray:
+        """The sums of the images' values (m, ...) over each particle."""
+        if len(self.images) == len(self):
+            return values
+        return np.add.reduceat(values, np.cumsum(self.counts) - self.counts)
+
     def positions(self) -> NDArray:
-        """q for every sample, (b, S, 3) as (x, y, z), in cycles per map box."""
+        """q for every sample, (m, S, 3) as (x, y, z), in cycles per map box."""
         return self.points.astype(float) @ self.axes.astype(float)
 
     def between(self, start: float, stop: float) -> "Slices":
@@ -49,9 +63,20 @@ class Slices:
         )
 
     def take(self, which: NDArray | slice) -> "Slices":
-        """Some of the images."""
-        data, weight = threads.each(lambda samples: samples[which], (self.data, self.weight))
-        return Slices(self.rows[which], self.half[which], self.axes[which], self.points, self.rings, weight, data)
+        """Some of the particles. A slice gives views of their samples, anything else copies."""
+        images = self._images_of(which)
+        data, weight = threads.each(lambda samples: samples[images], (self.data, self.weight))
+        particles = self.rows[which], self.half[which], self.counts[which]
+        return Slices(*particles, self.images[images], self.axes[images], self.points, self.rings, weight, data)
+
+    def _images_of(self, which: NDArray | slice) -> NDArray | slice:
+        if len(self.images) == len(self):
+            return which
+        edges = np.r_[0, np.cumsum(self.counts)]
+        if isinstance(which, slice):
+            start, stop, _ = which.indices(len(self))
+            return slice(edges[start], edges[stop])
+        return runs(edges[:-1][which], self.counts[which])
 
 
 def ring_count(limit: float) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.cluster.vq import vq
 
-from specvols_cli.formats.job import Job
+from specvols_cli.formats.job_folder import Job
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.stages import graph
 
@@ -26,7 +26,7 @@ class States:
 
 
 @dataclass(frozen=True)
-class Landscape:
+class Cloud:
     points: NDArray  # (n, d) the coordinates that the graph was built on
     eigenvectors: NDArray  # (n, r)
     eigenvalues: NDArray
@@ -34,7 +34,7 @@ class Landscape:
     pieces: int
 
     @classmethod
-    def of(cls, job: Job) -> "Landscape":
+    def of(cls, job: Job) -> "Cloud":
         mean, laplacian = job.require("mean"), job.require("laplacian")
         points, vectors, values = (laplacian[name].astype(float) for name in ("points", "eigenvectors", "eigenvalues"))
         return cls(points, vectors, values, ~mean["excluded"], laplacian.summary["graph_pieces"])

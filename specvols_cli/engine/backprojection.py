@@ -12,11 +12,11 @@ from threading import Event
 import numpy as np
 from numpy.typing import NDArray
 
+from specvols_cli.engine import small_systems, trilinear
+from specvols_cli.engine.ball import ball, view_order, voxel_count
+from specvols_cli.engine.lanes import aligned_zeros, padded
+from specvols_cli.engine.slices import RING, Slices, ring_count
 from specvols_cli.runtime import ranks, threads
-from specvols_cli.tomography import small_systems, trilinear
-from specvols_cli.tomography.ball import ball, view_order, voxel_count
-from specvols_cli.tomography.lanes import aligned_zeros, padded
-from specvols_cli.tomography.slices import RING, Slices, ring_count
 
 
 def _gram_channels(r: int, coupled: bool) -> int:
@@ -67,7 +67,7 @@ class Sums:
         self.values = aligned_zeros(2 * len(self.ball), width).reshape(2, -1, width)
 
     def add(self, slices: Slices, weights: NDArray, covariances: NDArray | None = None) -> None:
-        """Add images with weights (b, r). Their second moments are outer products plus any covariances (b, r, r)."""
+        """Add particles with weights (b, r), whose second moments are outer products plus any covariances."""
         part, r, grams = slices.between(*self.reach), self.r, self.grams
         channels = np.zeros((len(part), 3, self.values.shape[2]), np.float32)
         i, j = np.tril_indices(r) if self.band.coupled else np.diag_indices(r)
@@ -78,9 +78,10 @@ class Sums:
         )
         channels[:, 0, :grams] = products if self.band.coupled else products.mean(1, keepdims=True)
         channels[:, 1, grams : grams + r] = channels[:, 2, grams + r : grams + 2 * r] = weights
+        channels = part.per_image(channels)
+        halves = part.per_image(np.where(weights.any(1), part.half, -1))
         order = view_order(part.axes)
-        order = order[np.abs(weights[order]).sum(1) > 0]
-        orders = [order[part.half[order] == half] for half in (0, 1)]
+        orders = [order[halves[order] == half] for half in (0, 1)]
         geometry = (self.ball.offsets, part.axes, part.points, part.weight, part.data)
 
         # Strips of two rings are wider than 2 sqrt(3), so only neighbours share voxels. The odd strips wait for the

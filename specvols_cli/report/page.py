@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from specvols_cli import __version__
 from specvols_cli.analysis import paths, pictures, plots
-from specvols_cli.analysis.landscape import Landscape
-from specvols_cli.formats.job import STAGES, Job
+from specvols_cli.analysis.cloud import Cloud
+from specvols_cli.formats.job_folder import STAGES, Job
 from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.imaging.poses import euler_from_rotations
 from specvols_cli.runtime import threads
@@ -58,8 +58,8 @@ def _opening(summary: dict) -> str:
     )
 
 
-def _motion(landscape: Landscape, volumes: NDArray, focus: pictures.Focus, noise: bool) -> str:
-    path = paths.find_path(landscape, paths.volume_metric(volumes), _FRAMES)
+def _motion(cloud: Cloud, volumes: NDArray, focus: pictures.Focus, noise: bool) -> str:
+    path = paths.find_path(cloud, paths.volume_metric(volumes), _FRAMES)
     frames = pictures.motion_frames(volumes, path.weights, focus)
     shape = "a closed loop" if path.closed else "an open path"
     text = (
@@ -73,11 +73,11 @@ def _motion(landscape: Landscape, volumes: NDArray, focus: pictures.Focus, noise
         f'<div id="frames">{shown}</div><label>Frame <output id="number">1</output> '
         f'<input id="slider" type="range" min="1" max="{_FRAMES}" value="1"></label>'
     )
-    rows, text_below = landscape.included, "Darker is more crowded."
-    if landscape.pieces > 1:
-        counts = landscape.states().counts
+    rows, text_below = cloud.included, "Darker is more crowded."
+    if cloud.pieces > 1:
+        counts = cloud.states().counts
         text_below += f" They fall into separate states, of {', '.join(f'{c / counts.sum():.1%}' for c in counts)}."
-    chart = plots.embedding(landscape.points[rows], landscape.eigenvectors[rows], path)
+    chart = plots.embedding(cloud.points[rows], cloud.eigenvectors[rows], path)
     return _section("The motion", text, slider) + _section(
         "Where the particles are", text_below, _image(chart, "embedding")
     )
@@ -121,37 +121,37 @@ def _resolution(job: Job, summary: dict) -> str:
     return _section("Resolution", text, _image(chart, "FSC curves"))
 
 
-def _nuisances(acquisition: Acquisition, landscape: Landscape) -> str:
-    a = acquisition.take(landscape.sample)
+def _nuisances(acquisition: Acquisition, cloud: Cloud) -> str:
+    a = acquisition.first_images().take(cloud.sample)
     rot, tilt, _ = euler_from_rotations(a.rotations).T
     against = {"rot (degrees)": rot, "tilt (degrees)": tilt}
     against |= {} if a.ctf is None else {"defocus (µm)": a.ctf[:, :2].mean(1) / 1e4}
-    chart = plots.nuisances(landscape.points[landscape.sample], against)
+    chart = plots.nuisances(cloud.points[cloud.sample], against)
     text = "A motion should not follow the view or the defocus. Its spread may: some views show it better."
     return _section("Coordinates against view and defocus", text, _image(chart, "coordinates against nuisances"))
 
 
 def render(job: Job, acquisition: Acquisition) -> str:
     """The page for a finished job."""
-    specvols, summary, landscape = job.require("specvols"), job.summary(), Landscape.of(job)
+    specvols, summary, cloud = job.require("specvols"), job.summary(), Cloud.of(job)
     volumes = specvols.maps("specvol_")
     tested = "covariance" in job.require("laplacian").parents
     if not tested:
         summary = {
             key: value for key, value in summary.items() if key not in ("verdict", "significant_components", "q")
         }
-    variance = variance_map(landscape.eigenvectors[landscape.sample], volumes)
+    variance = variance_map(cloud.eigenvectors[cloud.sample], volumes)
     focus = pictures.busiest_point(variance)
     wanted = {
         partial(_spectrum, job): tested,
-        partial(_motion, landscape, volumes, focus, summary.get("significant_components") == 0): len(volumes) > 1,
+        partial(_motion, cloud, volumes, focus, summary.get("significant_components") == 0): len(volumes) > 1,
         partial(_maps, volumes, variance, focus): True,
         partial(_resolution, job, summary): not summary["planar"],
-        partial(_nuisances, acquisition, landscape): not summary["planar"],
+        partial(_nuisances, acquisition, cloud): not summary["planar"],
     }
     sections = [_opening(summary), *threads.each(lambda make: make(), filter(wanted.__getitem__, wanted))]
     commands = dict.fromkeys(stage.command for name in STAGES if (stage := job.get(name)))
     sections.append(_section("Commands", f"specvols {__version__}", f"<pre>{escape(chr(10).join(commands))}</pre>"))
-    template = Template(files(__package__).joinpath("report.html").read_text(encoding="utf-8"))
+    template = Template(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
     page = template.substitute(title=escape(job.path.resolve().name), body="\n".join(sections))
     return page.encode(errors="replace").decode()

@@ -3,17 +3,18 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from specvols_cli.engine.images import Images
+from specvols_cli.engine.slices import Slices
 from specvols_cli.runtime import ranks, threads
-from specvols_cli.tomography.images import Images
-from specvols_cli.tomography.slices import Slices
 
 _POOLED_SAMPLES = 50  # the weight of all groups' common shape in each group's shell
 
 
 def power(slices: Slices) -> NDArray:
-    """Each image's residual power over what its weights promise: 1 for pure noise."""
+    """Each particle's residual power over what its weights promise: 1 for pure noise."""
     data = slices.data.view(np.float32)
-    return np.einsum("ij,ij->i", data, data, dtype=float) / slices.weight.sum(1, float).clip(1e-300)
+    energy = slices.per_particle(np.einsum("ij,ij->i", data, data, dtype=float))
+    return energy / slices.per_particle(slices.weight.sum(1, float)).clip(1e-300)
 
 
 class NoiseMeter:
@@ -28,8 +29,8 @@ class NoiseMeter:
 
     def add(self, slices: Slices) -> None:
         radius = np.hypot(*slices.points.T)
-        shell, group = np.rint(radius).astype(int), self.images.acquisition.group[slices.rows]
-        group = np.where(self.included[slices.rows], group, -1)
+        shell, group = np.rint(radius).astype(int), self.images.acquisition.group[slices.images]
+        group = np.where(slices.per_image(self.included[slices.rows]), group, -1)
 
         def measure(part: slice) -> NDArray:
             sums = np.zeros_like(self.sums)
@@ -44,7 +45,7 @@ class NoiseMeter:
                     sums[i, g] = np.bincount(shell, values, sums.shape[2])
             return sums
 
-        self.sums += sum(threads.each_part(measure, len(slices), 128))
+        self.sums += sum(threads.each_part(measure, len(slices.images), 128))
 
     def spectrum(self, signal: NDArray | None = None) -> NDArray:
         """Variance per pixel, (groups, shells). `signal` is the power per voxel of a map still in the residuals."""

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
+from specvols_cli.engine.ball import noise_profile
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.runtime import ranks, threads
-from specvols_cli.tomography.ball import noise_profile
 
 _SMOOTHING = 0.27  # of the shape, in wavelengths of its band
 _DRIFT = 0.5  # the prior variance of a band's shape, relative to the square of the one before

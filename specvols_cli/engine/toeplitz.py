@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy import fft
 
+from specvols_cli.engine import conjugate
+from specvols_cli.engine.backprojection import Uncertainty
+from specvols_cli.engine.slices import SliceSource
 from specvols_cli.imaging import fourier
 from specvols_cli.runtime import ranks, threads
-from specvols_cli.tomography import conjugate
-from specvols_cli.tomography.backprojection import Uncertainty
-from specvols_cli.tomography.slices import SliceSource
 
 STOPPING = conjugate.Stopping(1e-5)
 _POINTS_PER_VOXEL = 12  # samples gathered for each round of transforms, so that the FFTs are a small part
@@ -54,7 +54,7 @@ def _chunks(source: SliceSource, box: int, used: NDArray, real: DTypeLike) -> It
     pending: list[list[NDArray]] = []
     for batch in source.batches(box / 2, ~used):
         angles = (batch.positions().reshape(-1, 3) * (2 * np.pi / box)).astype(real)
-        counts = np.full(len(batch), len(batch.points))
+        counts = batch.counts * len(batch.points)
         pending.append([*angles.T[::-1], batch.weight.ravel(), batch.data.ravel(), batch.rows, counts])
         if sum(len(part[0]) for part in pending) > _POINTS_PER_VOXEL * box**3:
             joined, pending = [np.concatenate(parts) for parts in zip(*pending, strict=True)], []

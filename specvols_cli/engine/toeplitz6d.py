@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy import fft
 
+from specvols_cli.engine import conjugate
+from specvols_cli.engine.slices import Slices, SliceSource
+from specvols_cli.engine.toeplitz import circulant_spectrum, cropped_inverse, padded_transform
 from specvols_cli.imaging import fourier
 from specvols_cli.runtime import progress, ranks, threads
-from specvols_cli.tomography import conjugate
-from specvols_cli.tomography.slices import Slices, SliceSource
-from specvols_cli.tomography.toeplitz import circulant_spectrum, cropped_inverse, padded_transform
 
 STOPPING = conjugate.Stopping(1e-3)
 _IMAGES = 1024  # in one update of the Gram matrices
@@ -28,7 +28,7 @@ def memory_bytes(box: int) -> float:
 
 
 def _own_terms(slices: Slices, box: int, real: DTypeLike) -> tuple[NDArray, NDArray]:
-    """Each image's kernel spectrum on the doubled grid and its back-projection, by direct separable sums."""
+    """Each particle's kernel spectrum on the doubled grid and its back-projection, by direct separable sums."""
     kind = np.result_type(real, np.complex64)
     lags = fft.fftfreq(2 * box, 1 / (2 * box))
     inside = (np.arange(box) - box // 2) % (2 * box)
@@ -40,7 +40,7 @@ def _own_terms(slices: Slices, box: int, real: DTypeLike) -> tuple[NDArray, NDAr
         return 2 * sums.real.reshape(*planes.shape[:3], -1)
 
     kernels = fft.rfftn(total(slices.weight / np.float32(box**3), slice(None)) / box**3, axes=fourier.AXES).real
-    return kernels, total(slices.data, inside) / box**3
+    return slices.per_particle(kernels), slices.per_particle(total(slices.data, inside)) / box**3
 
 
 def _add_gram(gram: NDArray, rows: NDArray) -> None:

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from specvols_cli.engine import trilinear
+from specvols_cli.engine.ball import Ball, apodisation, ball, view_order, voxel_count
+from specvols_cli.engine.lanes import aligned_zeros
+from specvols_cli.engine.slices import RING, Slices, SliceSource, ring_count
 from specvols_cli.imaging import fourier
 from specvols_cli.runtime import threads
-from specvols_cli.tomography import trilinear
-from specvols_cli.tomography.ball import Ball, apodisation, ball, view_order, voxel_count
-from specvols_cli.tomography.lanes import aligned_zeros
-from specvols_cli.tomography.slices import RING, Slices, SliceSource, ring_count
 
 
 def _padded_spectrum(volume: NDArray, grid: int, columns: int) -> NDArray:
@@ -72,24 +72,24 @@ class Projector:
 
     def _run(self, loop: Callable[..., None], slices: Slices, which: NDArray | None, *arguments: NDArray) -> None:
         part = slices.between(self.start, self.stop)
-        chosen = np.arange(len(part)) if which is None else np.flatnonzero(which)
+        chosen = np.arange(len(part.images)) if which is None else np.flatnonzero(part.per_image(which))
         order, axes = chosen[view_order(part.axes[chosen])], part.axes * np.float32(self.oversampling)
         geometry = (self.table, self.offsets, axes, part.points, part.weight, part.data)
         threads.each_part(lambda p: loop(*geometry, order[p], *arguments), len(order))
 
     def correlate(self, slices: Slices, which: NDArray | None = None) -> tuple[NDArray, NDArray]:
-        """Each image's normal equations for the volumes' coefficients: Gram (b, r, r) and right side (b, r).
+        """Each particle's Gram matrix (b, r, r) and right side (b, r), summed over its images: equation 7.
 
-        Images where `which` is false get zeros.
+        Particles where `which` is false get zeros.
         """
-        r = self.table.shape[1] // 2
-        grams, rights = np.zeros((len(slices), r, r), np.float32), np.zeros((len(slices), r), np.float32)
+        m, r = len(slices.images), self.table.shape[1] // 2
+        grams, rights = np.zeros((m, r, r), np.float32), np.zeros((m, r), np.float32)
         self._run(trilinear.correlate, slices, which, grams, rights)
-        return grams, rights
+        return slices.per_particle(grams), slices.per_particle(rights)
 
     def subtract(self, slices: Slices, coefficients: NDArray) -> None:
-        """Take each image's combination (b, r) of the volumes out of its data, in place."""
-        self._run(trilinear.subtract, slices, None, np.ascontiguousarray(coefficients, np.float32))
+        """Take each particle's combination (b, r) of the volumes out of its images' data, in place."""
+        self._run(trilinear.subtract, slices, None, np.ascontiguousarray(slices.per_image(coefficients), np.float32))
 
 
 def projector_bytes(r: int, box: int, oversampling: float) -> float:

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from specvols_cli.engine.slices import RING, Slices, ring_count, sample_bytes
+from specvols_cli.engine.weighing import weigh
 from specvols_cli.imaging import ctf
 from specvols_cli.imaging.acquisition import Acquisition, OpticsGroup
 from specvols_cli.runtime import ranks, threads
-from specvols_cli.tomography.slices import RING, Slices, ring_count, sample_bytes
-from specvols_cli.tomography.weighing import weigh
 
 BATCH_IMAGES = 4096  # at most
 _TASK_PIXELS = 400_000  # a thread reads, transforms and weighs this much at a time, within its cache
@@ -55,7 +55,7 @@ def _grid(optics: OpticsGroup, field_of_view: float, limit: float) -> _Grid:
 
 @dataclass(frozen=True)
 class Images:
-    """Particles whose pixels `read(rows)` supplies, as a `SliceSource`. Each rank takes its share of the rows."""
+    """Particles whose pixels `read(images)` supplies, as a `SliceSource`. Each rank takes its share of them."""
 
     acquisition: Acquisition
     read: Callable[[NDArray], NDArray]
@@ -85,17 +85,20 @@ class Images:
         return 1 / (self.acquisition.box * self.acquisition.groups[group].box ** 2)
 
     def batches(self, limit: float, skip: NDArray | None = None) -> Iterator[Slices]:
+        a = self.acquisition
         limit = min(ring_count(limit) * RING, self.box / 2)
         rows = self.rows if skip is None else self.rows[~skip[self.rows]]
-        shapes = [OpticsGroup(0, g.box, g.pixel_size, magnification=g.magnification) for g in self.acquisition.groups]
+        shapes = [OpticsGroup(0, g.box, g.pixel_size, magnification=g.magnification) for g in a.groups]
         size = int(np.clip(batch_bytes(self.box) // sample_bytes(limit), 1, BATCH_IMAGES))
         for shape in dict.fromkeys(shapes):
-            alike = rows[np.array([other == shape for other in shapes])[self.acquisition.group[rows]]]
-            for part in np.array_split(alike, -(-len(alike) // size)) if len(alike) else ():
+            alike = rows[np.array([other == shape for other in shapes])[a.group[a.first[rows]]]]
+            parts = min(-(-len(a.images_of(alike)) // size), len(alike))
+            for part in np.array_split(alike, parts) if parts else ():
                 yield self._slices(part, shape.box, _grid(shape, self.field_of_view, limit))
 
-    def _slices(self, rows: NDArray, box: int, grid: _Grid) -> Slices:
+    def _slices(self, members: NDArray, box: int, grid: _Grid) -> Slices:
         a = self.acquisition
+        rows = a.images_of(members)
         used, first, group = np.unique(a.group[rows], return_index=True, return_inverse=True)
         groups = np.asarray([self._group_terms(g, rows[i], grid) for g, i in zip(used, first, strict=True)], np.float32)
         premultiplied = np.array([a.groups[g].premultiplied for g in used])
@@ -114,9 +117,9 @@ class Images:
             )  # fmt: skip
 
         threads.each_part(fill, len(rows), max(1, _TASK_PIXELS // box**2))
-        return Slices(
-            rows, a.half[rows], np.asarray(a.rotations[rows, :2], np.float32), grid.points, grid.rings, weight, data
-        )
+        counts = np.ones(len(members), int) if a.counts is None else a.counts[members]
+        axes = np.asarray(a.rotations[rows, :2], np.float32)
+        return Slices(members, a.half[members], counts, rows, axes, grid.points, grid.rings, weight, data)
 
     def _group_terms(self, group: int, row: int, grid: _Grid) -> NDArray:
         a = self.acquisition
@@ -134,6 +137,6 @@ class Images:
         else:
             terms[:, :5], terms[:, 7:9] = ctf.phase_coefficients(a.ctf[rows]) / (2 * np.pi), a.ctf[rows, 7:]
         terms[:, 5:7] = a.shifts[rows]
-        terms[:, 9] = 1 if self.contrast is None else self.contrast[rows]
+        terms[:, 9] = 1 if self.contrast is None else self.contrast[a.owner[rows]]
         terms[:, 10] = self.sign * unit * a.gain[rows]
         return terms

@@ -9,8 +9,8 @@ from typing import IO
 import numpy as np
 from numpy.typing import NDArray
 
+from specvols_cli.engine.slices import Slices, SliceSource
 from specvols_cli.runtime.errors import InputError
-from specvols_cli.tomography.slices import Slices, SliceSource
 
 _scratch: Path | None = None
 
@@ -78,7 +78,7 @@ class Cached:
 
     def _load(self, batch: Slices, place: int) -> Slices:
         assert self.file
-        shape = (len(batch), len(batch.points))
+        shape = (len(batch.images), len(batch.points))
         self.file.seek(place)
         weight, data = (np.fromfile(self.file, kind, shape[0] * shape[1]) for kind in (np.float32, np.complex64))
         return replace(batch, weight=weight.reshape(shape), data=data.reshape(shape))

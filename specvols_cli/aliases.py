@@ -1,0 +1,34 @@
+"""The import paths of earlier releases. Each old name is the very module that took its place."""
+
+import importlib
+import sys
+from collections.abc import Sequence
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+MOVED = {
+    "specvols_cli.tomography": "specvols_cli.engine",
+    "specvols_cli.formats.job": "specvols_cli.formats.job_folder",
+}
+
+
+class Aliases:
+    """An import hook that answers for the names in `MOVED` and their submodules, and for nothing else."""
+
+    def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
+        for old, new in MOVED.items():
+            if name == old or name.startswith(f"{old}."):
+                return ModuleSpec(name, self, loader_state=new + name.removeprefix(old))  # type: ignore[arg-type]
+        return None
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        assert module.__spec__
+        sys.modules[module.__name__] = importlib.import_module(module.__spec__.loader_state)
+
+
+def install() -> None:
+    if not any(isinstance(finder, Aliases) for finder in sys.meta_path):
+        sys.meta_path.insert(0, Aliases())
