@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import ndimage, sparse
 from scipy.sparse import csgraph
 
-from specvols_cli.analysis.spots import Cloud
+from specvols_cli.analysis.cloud import Cloud
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.stages import graph
 
@@ -41,12 +41,12 @@ def _diffusion(cloud: Cloud) -> NDArray:
 def is_cycle(plane: NDArray, points: NDArray) -> bool:
     """Whether the first two eigenvectors (n, 2) form a ring: empty in the middle, and occupied all the way round.
 
-    A spots with thin tails gives nearly a ring too, so the coordinates (n, d) must show the hole as well.
+    A cloud with thin tails gives nearly a ring too, so the coordinates (n, d) must show the hole as well.
     """
 
     def central(xy: NDArray) -> float:
         radius = np.hypot(*xy.T)
-        return float(np.mean(radius < 0.5 * np.median(radius)))  # 0.16 for a Gaussian spots
+        return float(np.mean(radius < 0.5 * np.median(radius)))  # 0.16 for a Gaussian cloud
 
     design = np.c_[points, np.ones(len(points))]
     fitted = design @ np.linalg.lstsq(design, plane)[0]

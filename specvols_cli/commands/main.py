@@ -60,6 +60,7 @@ def main() -> None:
     """Run a command, and turn every foreseeable failure into one line and exit code 1."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our own threads call BLAS; idle BLAS threads spin
     signal.signal(signal.SIGTERM, checkpoint.stop)
+    sys.excepthook = ranks.crash
     log_to_stderr()
     gc.set_threshold(200_000)  # the libraries' many objects make each collection slow
     try:

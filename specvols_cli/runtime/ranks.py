@@ -45,7 +45,6 @@ def join() -> None:
         )
     _world = MPI.COMM_WORLD
     _on_node = _world.Split_type(MPI.COMM_TYPE_SHARED).size
-    sys.excepthook = _crash
 
 
 def refuse_copies() -> None:
@@ -54,7 +53,8 @@ def refuse_copies() -> None:
         raise InputError(f"this command runs as one process, but {launched()} were started. Leave out mpirun or srun.")
 
 
-def _crash(*exception: Any) -> None:
+def crash(*exception: Any) -> None:
+    """An exception hook for the executable."""
     traceback.print_exception(*exception)
     abort()
 
