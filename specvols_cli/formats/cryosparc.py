@@ -17,6 +17,7 @@ _REQUIRED = (
     "alignments3D/pose", "alignments3D/shift", "blob/path", "blob/idx", "blob/shape", "blob/psize_A",
     "ctf/df1_A", "ctf/df2_A", "ctf/df_angle_rad", "ctf/accel_kv", "ctf/cs_mm", "ctf/amp_contrast",
 )  # fmt: skip
+_MICROGRAPH = ("location/micrograph_uid", "location/micrograph_path")
 _NOT_APPLIED = ("ctf/trefoil_A", "ctf/tetra_A", "ctf/shift_A", "ctf/anisomag")
 
 
@@ -106,6 +107,7 @@ def read_cryosparc(path: Path, passthrough: Path | None, search: Sequence[Path],
         image=image,
         gain=np.ones(n),
         phase_flipped=phase_flipped,
+        micrograph=next((first_appearance(fields[name].tolist())[1] for name in _MICROGRAPH if name in fields), None),
     )
     if pixel_size.min() <= 0:
         raise InputError(f"{path}, row {pixel_size.argmin() + 1}: blob/psize_A is not positive. Export the job again.")

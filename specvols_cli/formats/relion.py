@@ -46,7 +46,7 @@ _IMAGE_NAME = re.compile(r"(?:(\d{1,9})@)?([^@].*?)(?::mrcs?)?")
 def read_relion(path: Path, search: Sequence[Path], phase_flipped: bool) -> Particles:
     optics, table = relion_kinds.particle_tables(path, read_star(path))
     check_count(path, len(table))
-    columns = table.columns(_NUMBERS, ["rlnImageName"])
+    columns = table.columns(_NUMBERS, ["rlnImageName", "rlnMicrographName"])
     warnings = relion_kinds.check_values(table, columns)
     stacks = parse_image_names(table, columns.pop("rlnImageName"), search)
     group, shared = _optics_rows(optics, table, columns, stacks)
@@ -67,6 +67,7 @@ def read_relion(path: Path, search: Sequence[Path], phase_flipped: bool) -> Part
         image=image,
         gain=_gain(table, columns),
         phase_flipped=phase_flipped or "rlnCtfDataArePhaseFlipped" in settings,
+        micrograph=first_appearance(columns["rlnMicrographName"])[1] if "rlnMicrographName" in columns else None,
     )
     check_acquisition(path, acquisition, table.where)
     return Particles(path, acquisition, stacks, list(dict.fromkeys(warnings)), [t for t in (optics, table) if t])

@@ -119,16 +119,11 @@ class Stacks:
         return hashlib.sha256(text.encode()).hexdigest()
 
     def read(self, rows: NDArray) -> NDArray:
-        """The images (len(rows), N, N) of rows that share a box. NaN and blank images are refused."""
+        """The images (len(rows), N, N) of rows that share a box. Pixels come as they are, NaN included."""
         stack = self.stack[rows]
         starts = np.flatnonzero(np.diff(stack, prepend=-1))
         files = [file for i in stack[starts] if (file := self.files[i])]
         images = np.empty((len(rows), *files[0].shape[1:]), np.float32)
         for file, start, stop in zip(files, starts, [*starts[1:], len(rows)], strict=True):
             file.read(self.section[rows[start:stop]], images[start:stop])
-        low, high = images.min((1, 2)), images.max((1, 2))
-        finite = np.isfinite(low) & np.isfinite(high)
-        for i in np.flatnonzero(~finite | (low == high))[:1]:
-            problem = "is blank" if finite[i] else "holds NaN or infinite values"
-            raise InputError(f"{self.where(rows[i])}: the image {problem}. Extract it again, or delete the row.")
         return images

@@ -58,6 +58,9 @@ class Acquisition:
     phase_flipped: bool = False
     counts: NDArray | None = None  # (n,) each particle's number of images; None is one each
     micrograph: NDArray | None = None  # (m,) 0, 1, 2 ... for images cut from one exposure; None if unknown
+    unusable: NDArray | None = None  # (m,) why an image's row of the table cannot be used, or ""; None if all can
+    dose: NDArray | None = None  # (m,) electrons per square angstrom before each image, if it damps the CTF
+    noise_kept: float = 1.0  # the share of the noise's power that a circular mask on the images has left
 
     def __len__(self) -> int:
         """The number of particles."""
@@ -108,4 +111,4 @@ class Acquisition:
         return replace(self, half=self.half[rows], image=self.image[rows], counts=counts, **by_image)
 
 
-_BY_IMAGE = ("rotations", "shifts", "ctf", "group", "gain", "micrograph")
+_BY_IMAGE = ("rotations", "shifts", "ctf", "group", "gain", "micrograph", "unusable", "dose")

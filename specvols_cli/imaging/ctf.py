@@ -1,7 +1,7 @@
 """RELION's contrast transfer function and aberrations. Frequencies are (kx, ky) in 1/angstrom.
 
 An image's transform is exp(2 pi i k.t) exp(i odd(k)) CTF(k) times the map's central slice, with
-CTF = scale exp(-B |k|^2 / 4) sin(chi(k) - even(k)). The CTF is positive at low frequency.
+CTF = scale exp(-B |k|^2 / 4 - dose damage(k)) sin(chi(k) - even(k)). The CTF is positive at low frequency.
 """
 
 from math import comb
@@ -32,6 +32,15 @@ def phase_terms(k: NDArray) -> NDArray:
     """kx^2, ky^2, kx ky, |k|^4 and 1, shape (5, S), for frequencies (S, 2)."""
     x, y = k.T
     return np.array([x * x, y * y, x * y, (x * x + y * y) ** 2, np.ones_like(x)])
+
+
+def damage(k: NDArray) -> NDArray:
+    """The amplitude's decay per unit of dose at frequencies (S, 2): half the inverse of the critical exposure.
+
+    That is 0.245 |k|^-1.665 + 2.81 (Grant and Grigorieff, 2015), which RELION uses at every voltage.
+    """
+    power = np.hypot(*k.T) ** 1.665
+    return power / (2 * (0.245 + 2.81 * power))
 
 
 def magnified(group: OpticsGroup, k: NDArray) -> NDArray:
@@ -70,5 +79,7 @@ def transfer(acquisition: Acquisition, rows: NDArray, k: NDArray) -> NDArray:
     if ctf is None:
         return factor
     envelope = ctf[:, 8:] * np.exp(-ctf[:, 7:8] * (warped**2).sum(1) / 4)
+    if acquisition.dose is not None:
+        envelope *= np.exp(-acquisition.dose[rows, None] * damage(warped))
     value = envelope * np.sin(phase_coefficients(ctf) @ phase_terms(warped) - even)
     return factor * (value**2 if group.premultiplied else np.abs(value) if acquisition.phase_flipped else value)
