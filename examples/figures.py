@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from specvols_cli import Job
 from specvols_cli.analysis import pictures
 from specvols_cli.formats.conformations import read_truth
-from specvols_cli.formats.job_folder import Job
 from specvols_cli.imaging import fourier
 from specvols_cli.simulation import scenes
 from specvols_cli.stages.reconstruct import combine, variance_map

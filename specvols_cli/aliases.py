@@ -8,7 +8,7 @@ from types import ModuleType
 
 MOVED = {
     "specvols_cli.tomography": "specvols_cli.engine",
-    "specvols_cli.formats.job": "specvols_cli.formats.job_folder",
+    "specvols_cli.formats.job": "specvols_cli.pipeline.job",
 }
 
 

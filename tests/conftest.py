@@ -5,17 +5,6 @@ from pathlib import Path
 import pytest
 from support import ok
 
-from specvols_cli.engine import cache
-from specvols_cli.runtime import memory, threads
-
-
-@pytest.fixture(autouse=True)
-def default_resources():
-    """Commands set these for the process."""
-    threads.use(None)
-    memory.use(None)
-    cache.spill_to(None)
-
 
 @pytest.fixture(scope="session")
 def real():

@@ -14,7 +14,7 @@ from specvols_cli.engine.ball import apodisation
 from specvols_cli.engine.cache import Cached
 from specvols_cli.engine.projection import Projector, Residuals
 from specvols_cli.imaging import ctf, fourier
-from specvols_cli.runtime import threads
+from specvols_cli.runtime import context
 from specvols_cli.stages import posterior
 
 OPTICS = {
@@ -110,10 +110,10 @@ def test_bands_and_threads_change_nothing(edge):
     images, weights = random_images(60, 32), np.random.default_rng(6).standard_normal((60, 4), np.float32)
     bands, budget = [Band(0, edge), Band(edge, 16, coupled=False)], 1.2e6
     assert len(gridding.plan_passes(bands, 4, 16, budget)) > 2
-    threads.use(1)
-    whole = gridding.solve(images, 32, weights, label="", damping=0, bands=bands)
-    threads.use(5)
-    cut = gridding.solve(images, 32, weights, label="", damping=0, bands=bands, budget=budget)
+    with context.running(1):
+        whole = gridding.solve(images, 32, weights, label="", damping=0, bands=bands)
+    with context.running(5):
+        cut = gridding.solve(images, 32, weights, label="", damping=0, bands=bands, budget=budget)
     uncut = gridding.solve(images, 32, weights, label="", damping=0)
     assert max(relative_error(found.coverage, uncut.coverage) for found in (cut, whole)) < 1e-6
     enough = whole.coverage[:, None] > 0.3 * whole.coverage.mean()

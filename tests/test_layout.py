@@ -2,18 +2,8 @@ import re
 
 from support import ROOT
 
-LAYERS = {
-    "commands": 0,
-    "report": 0.7,
-    "pipeline": 0.5,
-    "analysis": 1,
-    "simulation": 1,
-    "stages": 2,
-    "formats": 3,
-    "engine": 4,
-    "imaging": 5,
-    "runtime": 6,
-}
+ORDER = ["commands", "pipeline", "report", "analysis simulation", "stages", "formats", "engine", "imaging", "runtime"]
+LAYERS = {folder: depth for depth, folders in enumerate(ORDER) for folder in folders.split()}
 
 
 def test_imports_point_down():

@@ -24,7 +24,8 @@ from support import (
 
 from specvols_cli.commands import simulate
 from specvols_cli.formats import mrc
-from specvols_cli.formats.job_folder import FORMAT_VERSION, STAGES
+from specvols_cli.formats.job_folder import FORMAT_VERSION
+from specvols_cli.pipeline.table import STAGES
 from specvols_cli.simulation import scenes
 
 
@@ -110,7 +111,7 @@ def test_stages_one_by_one_give_the_same_maps_from_anywhere(tiny, monkeypatch):
     monkeypatch.chdir(tiny / "data")
     assert "Next: specvols covariance" in ok("mean", "particles.star", "-o", "../steps", "--threads", 1).err
     monkeypatch.chdir("/")
-    for stage in STAGES[1:]:
+    for stage in list(STAGES)[1:]:
         assert "Next: specvols" in ok(stage, tiny / "steps", "--threads", 3).err
     assert relative_error(particle_maps(tiny / "steps"), particle_maps(tiny / "job")) < 1e-4
 

@@ -49,9 +49,8 @@ def test_the_page_works_offline(browser, request, name, verdict):
     assert browser.get_log("browser") == []
 
 
-def test_file_names_stay_text(browser, tiny, monkeypatch):
+def test_file_names_stay_text(browser, tiny):
     name = "<img src=x onerror=console.error(1)> $title & é"
-    monkeypatch.setattr("sys.argv", ["specvols", "specvols", name])
     ok("specvols", tiny / name, "--from", tiny / "job", "--diagonal")
     ok("report", tiny / name)
     browser.get((tiny / name / "report.html").as_uri())

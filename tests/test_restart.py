@@ -15,7 +15,8 @@ from support import SPECVOLS, invoke, ok, particle_maps, refused, relative_error
 from specvols_cli.engine import images
 from specvols_cli.formats import job_writer, mrc, star
 from specvols_cli.formats.atomic import write_arrays
-from specvols_cli.formats.job_folder import STAGES, Job
+from specvols_cli.pipeline.job import Job
+from specvols_cli.pipeline.table import STAGES
 from specvols_cli.runtime import checkpoint, memory
 
 
@@ -33,7 +34,7 @@ def test_other_options_need_force_and_make_later_stages_stale(tiny):
     job = tiny / "job"
     refused("laplacian", job, "-r", 4, naming=["r was", "now 4", "--force"])
     ok("laplacian", job, "-r", 4, "--force")
-    assert summary(job)["stages"] == list(STAGES[:4]) and not (job / "report.html").exists()
+    assert summary(job)["stages"] == list(STAGES)[:4] and not (job / "report.html").exists()
     for command in (["reconstruct", "--rows", "1"], ["movie"]):
         refused(*command, job, "-o", tiny / "out", naming=["specvols stage is stale"])
     ok("specvols", job)
@@ -142,7 +143,6 @@ def test_the_same_command_finishes_a_killed_job(tiny):
 @pytest.mark.parametrize("batches", [2, 6, 11, 30, 70])
 def test_sigterm_resumes_within_the_pass(tiny, monkeypatch, batches):
     monkeypatch.setattr(images, "batch_bytes", lambda box: 100_000)
-    monkeypatch.setattr(checkpoint, "_stopped_by", None)
     calls, original = iter(range(10**6)), checkpoint.Pass.batch_done
 
     def signalled(self):
@@ -153,7 +153,6 @@ def test_sigterm_resumes_within_the_pass(tiny, monkeypatch, batches):
     monkeypatch.setattr(checkpoint.Pass, "batch_done", signalled)
     arguments = ("run", tiny / "data/particles.star", "-o", tiny / "stopped")
     refused(*arguments, naming="stopped by SIGTERM")
-    checkpoint._stopped_by = None
     assert "resuming after" in ok(*arguments).err
     assert relative_error(particle_maps(tiny / "stopped"), particle_maps(tiny / "job")) < 1e-3
     assert not list((tiny / "stopped").glob(".checkpoint*"))

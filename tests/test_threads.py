@@ -5,12 +5,13 @@ import threading
 import numpy as np
 import pytest
 
-from specvols_cli.runtime import threads
+from specvols_cli.runtime import context, threads
 
 
 @pytest.fixture(params=[1, 2, 5], autouse=True)
-def thread_count(request, monkeypatch):
-    monkeypatch.setattr(threads, "_requested", request.param)
+def thread_count(request):
+    with context.running(request.param):
+        yield
 
 
 def test_results_keep_their_order_and_calls_nest():

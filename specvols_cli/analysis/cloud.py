@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.cluster.vq import vq
 
-from specvols_cli.formats.job_folder import Job
+from specvols_cli.formats.job_folder import JobFolder
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.stages import graph
 
@@ -34,10 +34,11 @@ class Cloud:
     pieces: int
 
     @classmethod
-    def of(cls, job: Job) -> "Cloud":
-        mean, laplacian = job.require("mean"), job.require("laplacian")
+    def of(cls, job: JobFolder) -> "Cloud":
+        job.require("mean")
+        laplacian = job.require("laplacian")
         points, vectors, values = (laplacian[name].astype(float) for name in ("points", "eigenvectors", "eigenvalues"))
-        return cls(points, vectors, values, ~mean["excluded"], laplacian.summary["graph_pieces"])
+        return cls(points, vectors, values, ~job.excluded(), laplacian.summary["graph_pieces"])
 
     @cached_property
     def sample(self) -> NDArray:

@@ -1,1 +1,1 @@
-"""One thin click module per command: parse, read, call, write."""
+"""The commands: each parses, calls `pipeline` and prints. Heavy imports sit inside functions, so help is instant."""

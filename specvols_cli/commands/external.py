@@ -6,7 +6,9 @@ from typing import Any
 
 import click
 
-from specvols_cli.commands import options, run
+from specvols_cli.commands import options
+from specvols_cli.commands.stage import suggest
+from specvols_cli.pipeline import table
 from specvols_cli.runtime.errors import InputError
 
 
@@ -31,8 +33,10 @@ class _External(click.Command):
 @click.option("--in_3dref", type=options.FILE, help="As --reference.")
 @click.option("--j", type=click.IntRange(1, 1024), help="As --threads.")
 @click.option("--pipeline_control", expose_value=False, hidden=True)
-@run.OPTIONS
-def command(job: Path, in_mask: Path | None, in_3dref: Path | None, j: int | None, **given: Any) -> None:
+@options.taking(table.RUN_OPTIONS.values())
+def command(
+    job: Path, particles: Path, in_mask: Path | None, in_3dref: Path | None, j: int | None, **given: Any
+) -> None:
     """Run the pipeline as a RELION External job; give `specvols external` as the executable.
 
     Options of `run` go in the Params tab, as label `q` with value 4. Besides the job's files it writes
@@ -42,23 +46,8 @@ def command(job: Path, in_mask: Path | None, in_3dref: Path | None, j: int | Non
     Example:
       specvols external --o External/job001/ --in_parts data/particles.star --j 2
     """
-    from specvols_cli.commands import select
-    from specvols_cli.formats import pipeliner
-    from specvols_cli.formats.job_folder import Job
-    from specvols_cli.runtime import ranks
+    from specvols_cli.pipeline.external import run_external
 
-    given |= {
-        "mask": given["mask"] or in_mask,
-        "reference": given["reference"] or in_3dref,
-        "threads": given["threads"] or j,
-    }
-
-    def publish() -> None:
-        select.execute(Job(job), job / "particles.star", None, {"everything": True})
-        pipeliner.write_nodes(
-            job, {"particles.star": "particles", "mean.mrc": "map", "specvol_000.mrc": "map", "mask.mrc": "mask"}
-        )
-
-    with pipeliner.supervised(job):
-        run.execute(job, given)
-        ranks.on_first(publish)
+    for name, value in {"mask": in_mask, "reference": in_3dref, "threads": j}.items():
+        given[name] = given[name] or value
+    suggest(run_external(particles, job, **given), table.LAST.name)

@@ -9,18 +9,16 @@ import sys
 import click
 
 from specvols_cli import __version__
+from specvols_cli.commands.stage import command_of
+from specvols_cli.pipeline.table import STAGES
 from specvols_cli.runtime import checkpoint, ranks
-from specvols_cli.runtime.errors import InputError
+from specvols_cli.runtime.errors import InputError, UsageError, foreseen
 from specvols_cli.runtime.progress import log_to_stderr
 
-# Each lives in the module of the same name, as `command`.
+# But for the stages, each lives in the module of the same name, as `command`.
 COMMANDS = {
-    "run": "Run the five stages from particles to spectral volumes.",
-    "mean": "Stage 1: the mean map, mask, noise, contrast and junk.",
-    "covariance": "Stage 2: the eigenvolumes, and whether the motion is real.",
-    "coords": "Stage 3: each particle's coordinates.",
-    "laplacian": "Stage 4: the eigenvectors of the particles' graph.",
-    "specvols": "Stage 5: the spectral volumes.",
+    "run": "Run all the stages, from particles to spectral volumes.",
+    **{name: f"Stage {number}. {stage.purpose}" for number, (name, stage) in enumerate(STAGES.items(), 1)},
     "reconstruct": "Write the maps of particles, points or states.",
     "movie": "Write a series of maps along the motion.",
     "select": "Write a subset of the particles for RELION.",
@@ -37,7 +35,15 @@ class LazyGroup(click.Group):
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name in STAGES:
+            return command_of(STAGES[cmd_name])
         return importlib.import_module(f"specvols_cli.commands.{cmd_name}").command if cmd_name in COMMANDS else None
+
+    def invoke(self, ctx: click.Context) -> None:
+        try:
+            super().invoke(ctx)
+        except UsageError as error:
+            raise click.UsageError(str(error)) from error
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
@@ -57,17 +63,21 @@ def cli() -> None:
 
 
 def main() -> None:
-    """Run a command, and turn every foreseeable failure into one line and exit code 1."""
+    """Run a command, and turn every foreseeable failure into one line and exit code 1.
+
+    This process is ours alone, so here, and only here, its own settings are changed.
+    """
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our own threads call BLAS; idle BLAS threads spin
     signal.signal(signal.SIGTERM, checkpoint.stop)
     sys.excepthook = ranks.crash
     log_to_stderr()
     gc.set_threshold(200_000)  # the libraries' many objects make each collection slow
+    sys.setswitchinterval(2e-4)  # so that a background import soon yields the GIL to a thread between two loops
     try:
-        cli(prog_name="specvols")
-    except (InputError, OSError, MemoryError) as error:
-        out_of_memory = "out of memory. Lower --max-memory, or start a new job with --downsample."
-        click.echo(f"Error: {out_of_memory if isinstance(error, MemoryError) else error}", err=True)
+        with foreseen():
+            cli(prog_name="specvols")
+    except InputError as error:
+        click.echo(f"Error: {error}", err=True)
         ranks.abort()
         sys.exit(1)
     finally:

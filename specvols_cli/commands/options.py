@@ -1,59 +1,54 @@
-"""Options and value types that commands share. Nothing heavy is imported here, so help and completion are quick."""
+"""Click options made from the pipeline's typed ones, and the value types of the command line."""
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from specvols_cli.runtime import limits, memory, ranks
-from specvols_cli.runtime import threads as pool
-from specvols_cli.runtime.errors import InputError
-from specvols_cli.runtime.progress import log
-
-if TYPE_CHECKING:
-    from specvols_cli.formats.job_folder import Job
+from specvols_cli.pipeline import kinds
+from specvols_cli.pipeline.options import Force, Option, Options, Threads, all_options
+from specvols_cli.runtime import context, ranks
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+FOLDER = click.Path(file_okay=False, path_type=Path)
+NEW_FILE = click.Path(dir_okay=False, path_type=Path)
 
 
-class _InputFile(click.Path):
-    """A missing file is bad input (exit code 1), where click would call it a usage error."""
+def _plain_type(kind: kinds.Kind) -> click.ParamType:
+    """What turns a word into a value of this kind, and completes it in the shell."""
+    if isinstance(kind, kinds.Choice):
+        return click.Choice(kind.names)
+    if isinstance(kind, kinds.File):
+        return click.Path(readable=False, path_type=Path)
+    types: dict[type, click.ParamType] = {kinds.Count: click.INT, kinds.Amount: click.FLOAT, kinds.Folder: FOLDER}
+    return types.get(type(kind), click.STRING)
+
+
+class Checked(click.ParamType):
+    """A value of one of the pipeline's kinds."""
+
+    def __init__(self, kind: kinds.Kind) -> None:
+        self.kind, self.plain = kind, _plain_type(kind)
+        self.name = "file" if isinstance(kind, kinds.File) else self.plain.name
+
+    def get_metavar(self, param: click.Parameter, ctx: click.Context) -> str | None:
+        return self.plain.get_metavar(param, ctx)
+
+    def shell_complete(self, ctx: click.Context, param: click.Parameter, incomplete: str) -> list:
+        return self.plain.shell_complete(ctx, param, incomplete)
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        if not Path(value).is_file() and not (ctx and ctx.resilient_parsing):
-            raise InputError(
-                f"{value} {'is a folder, not a file' if Path(value).is_dir() else 'does not exist'}. Check the path."
-            )
-        return Path(value)
-
-
-class _Size(click.ParamType):
-    name = "size"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        value = self.plain.convert(value, param, ctx)
         try:
-            return memory.parse(value)
+            if not (ctx and ctx.resilient_parsing):
+                self.kind.check(value)
         except ValueError as error:
             self.fail(str(error), param, ctx)
-
-
-class _Box(click.IntRange):
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
-        box = super().convert(value, param, ctx)
-        if box % 2:
-            self.fail(f"{box} is odd; boxes must be even", param, ctx)
-        return box
-
-
-class Finite(click.FloatRange):
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
-        number = super().convert(value, param, ctx)
-        if not math.isfinite(number):
-            self.fail(f"{value} is not a finite number", param, ctx)
-        return number
+        return value
 
 
 class _Ranges(click.ParamType):
@@ -73,77 +68,54 @@ class _Point(click.ParamType):
     name = "x,y,..."
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[float]:
-        return [Finite().convert(part, param, ctx) for part in value.split(",")]
+        point = [click.FLOAT.convert(part, param, ctx) for part in value.split(",")]
+        if not all(map(math.isfinite, point)):
+            self.fail(f"{value} is not a list of finite numbers", param, ctx)
+        return point
 
 
-def open_for_reading(path: Path, thread_count: int | None = None) -> "Job":
-    """A job for a command that runs as one process, with the verdict repeated if it was that nothing moves."""
-    from specvols_cli.formats.job_folder import Job
-
-    ranks.refuse_copies()
-    pool.use(thread_count)
-    opened = Job(path)
-    opened.require("mean")
-    covariance, laplacian = opened.get("covariance"), opened.get("laplacian")
-    if (
-        covariance
-        and not covariance.summary["significant_components"]
-        and (not laplacian or "coords" in laplacian.parents)
-    ):
-        log.warning(covariance.summary["verdict"])
-    return opened
+FILE, RANGES, POINT = Checked(kinds.File()), _Ranges(), _Point()
 
 
-def indices(ranges: list[range], count: int, what: str) -> list[int]:
-    """The distinct numbers of a list, from 0, checked against `count`."""
-    if (last := max(part.stop for part in ranges) - 1) > count:
-        raise InputError(f"there is no {what} {last}: they run from 1 to {count}.")
-    return list(dict.fromkeys(number - 1 for part in ranges for number in part))
+def _click_option(known: Option) -> Decorator:
+    """It gives None unless it is on the command line: the defaults are the pipeline's."""
+    about = known.about
+    default = about.automatic or (known.default if not isinstance(about.kind, kinds.Flag) else None)
+    notes = "; ".join(filter(None, ["" if default is None else f"default: {default}", about.kind.span]))
+    settings: dict[str, Any] = {"default": None, "help": about.help + (f" [{notes}]" if notes else "")}
+    if not isinstance(about.kind, kinds.Flag):
+        flags = filter(None, [about.short, known.flag(), known.name])
+        return click.option(*flags, type=Checked(about.kind), metavar=about.metavar, **settings)
+    if known.default is None:
+        return click.option(f"{known.flag(True)}/{known.flag(False)}", known.name, **settings)
+    return click.option(known.flag(), known.name, is_flag=True, flag_value=not known.default, **settings)
 
 
-FILE = _InputFile(path_type=Path)
-FOLDER = click.Path(file_okay=False, path_type=Path)
-NEW_FILE = click.Path(dir_okay=False, path_type=Path)
-BOX = _Box(limits.SMALLEST_BOX, limits.BOX)
-RANGES = _Ranges()
-POINT = _Point()
-POSITIVE = Finite(0, min_open=True)
+def taking(options: Iterable[Option]) -> Decorator:
+    """Add these of the pipeline's options to a command."""
 
-
-def together(*decorators: Decorator) -> Decorator:
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        for decorator in reversed(decorators):
-            function = decorator(function)
+        for known in reversed(list(options)):
+            function = _click_option(known)(function)
         return function
 
     return decorate
 
 
-def switch(name: str, text: str) -> Decorator:
-    """A --no-NAME flag; the command's argument NAME is true unless it is given."""
-    return click.option(f"--no-{name}", name.replace("-", "_"), flag_value=False, default=True, help=text)
+def of(*classes: type[Options]) -> Decorator:
+    return taking(all_options(classes).values())
 
 
 job = click.argument("job", type=FOLDER)
-force = click.option("--force", is_flag=True, help="Replace existing results.")
-seed = click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Seed of all random choices.")
-threads = click.option("--threads", type=click.IntRange(1, 1024), help="[default: the CPUs this process may use]")
-solver = click.option(
-    "--solver", type=click.Choice(["grid", "cg"]), default="grid", show_default=True,
-    help="grid: a small system per Fourier voxel. cg: the paper's exact equations, much slower.",
-)  # fmt: skip
-prior = switch("prior", "Plain least squares: no prior and no filter.")
-stopping = together(
-    click.option(
-        "--iterations", type=click.IntRange(1), default=50, show_default=True, help="Most steps of cg and lstsq."
-    ),
-    click.option("--tolerance", type=POSITIVE, help="Their relative residual. [default: 1e-5; lstsq 1e-3]"),
-)
-resources = together(
-    threads,
-    click.option("--max-memory", type=_Size(), help="Per process, such as 4G. [default: 80% of what is allowed]"),
-    click.option("--scratch", type=FOLDER, help="For cached images that exceed the memory. [default: the job]"),
-)
-stage = together(
-    seed, force, click.option("--from", "origin", type=FOLDER, help="Take the earlier stages from this job."), resources
-)
+particles = click.argument("particles", type=FILE)
+new_job = click.option("-o", "--output", "job", required=True, type=FOLDER, metavar="JOB", help="The job folder.")
+force = click.option("--force", is_flag=True, help=Force.listed()[0].about.help)
+threads = of(Threads)
+
+
+@contextmanager
+def one_process(thread_count: int | None = None) -> Iterator[None]:
+    """The run of a command that has no form for several ranks."""
+    ranks.refuse_copies()
+    with context.running(thread_count):
+        yield

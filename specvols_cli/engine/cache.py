@@ -3,22 +3,14 @@
 import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import IO
 
 import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.engine.slices import Slices, SliceSource
+from specvols_cli.runtime import context
 from specvols_cli.runtime.errors import InputError
-
-_scratch: Path | None = None
-
-
-def spill_to(folder: Path | None) -> None:
-    """Where what does not fit in memory goes; None is the system's temporary folder."""
-    global _scratch
-    _scratch = folder
 
 
 class Cached:
@@ -63,15 +55,16 @@ class Cached:
         if self.budget >= 0:
             self.kept.append((batch, None))
             return
+        scratch = context.current().scratch
         try:
-            self.file = self.file or tempfile.TemporaryFile(dir=_scratch)  # noqa: SIM115
+            self.file = self.file or tempfile.TemporaryFile(dir=scratch)  # noqa: SIM115
             place = self.file.seek(0, 2)
             self.file.write(batch.weight.data)
             self.file.write(batch.data.data)
             self.file.flush()
         except OSError as error:
             raise InputError(
-                f"cannot write scratch data in {_scratch or tempfile.gettempdir()}: {error.strerror}. "
+                f"cannot write scratch data in {scratch or tempfile.gettempdir()}: {error.strerror}. "
                 "Give --scratch a folder with more space, or raise --max-memory."
             ) from error
         self.kept.append((replace(batch, weight=np.empty(0), data=np.empty(0)), place))

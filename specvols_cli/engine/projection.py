@@ -78,7 +78,7 @@ class Projector:
         threads.each_part(lambda p: loop(*geometry, order[p], *arguments), len(order))
 
     def correlate(self, slices: Slices, which: NDArray | None = None) -> tuple[NDArray, NDArray]:
-        """Each particle's Gram matrix (b, r, r) and right side (b, r), summed over its images: equation 7.
+        """Each particle's Gram matrix (b, r, r) and right side (b, r), summed over its images: equation 2.4.
 
         Particles where `which` is false get zeros.
         """

@@ -3,9 +3,10 @@
 import json
 import os
 import zipfile
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,11 +17,10 @@ from specvols_cli.runtime import threads
 from specvols_cli.runtime.errors import InputError
 
 FORMAT_VERSION = 1
-STAGES = ("mean", "covariance", "coords", "laplacian", "specvols")
 
 
 @dataclass(frozen=True)
-class Stage:
+class Record:
     """A finished stage. Its NPZ file is renamed into place last, and holds this record as JSON."""
 
     name: str
@@ -57,10 +57,11 @@ class Stage:
 
 
 @dataclass(frozen=True)
-class Job:
+class JobFolder:
     path: Path
+    layout: ClassVar[Mapping[str, tuple[str, ...]]]  # the stages in order, with the patterns of their files
 
-    def recorded(self, name: str) -> Stage | None:
+    def recorded(self, name: str) -> Record | None:
         """The stage as last written, even if it is stale."""
         path = self.path / f"{name}.npz"
         if not path.exists():
@@ -76,7 +77,7 @@ class Job:
             raise InputError(
                 f"{path} has format {version}, newer than this release's {FORMAT_VERSION}. Upgrade specvols."
             )
-        return Stage(name, path, **json.loads(record))
+        return Record(name, path, **json.loads(record))
 
     def state(self, name: str) -> str:
         """One of "done", "missing", "unfinished" (a file is gone) and "stale" (an earlier stage was redone)."""
@@ -89,11 +90,11 @@ class Job:
                 return "stale"
         return "done" if all((self.path / file).exists() for file in stage.files) else "unfinished"
 
-    def get(self, name: str) -> Stage | None:
+    def get(self, name: str) -> Record | None:
         """The stage if it is finished and up to date."""
         return self.recorded(name) if self.state(name) == "done" else None
 
-    def require(self, name: str) -> Stage:
+    def require(self, name: str) -> Record:
         """The stage, or an error that says which command to run."""
         if stage := self.get(name):
             return stage
@@ -109,7 +110,7 @@ class Job:
 
     def summary(self) -> dict[str, Any]:
         """The headline results of the stages that are up to date, as in summary.json."""
-        stages = [stage for name in STAGES if (stage := self.get(name))]
+        stages = [stage for name in self.layout if (stage := self.get(name))]
         merged = {key: value for stage in stages for key, value in stage.summary.items()}
         return {
             "format_version": FORMAT_VERSION,
@@ -117,6 +118,13 @@ class Job:
             **merged,
             "warnings": [warning for stage in stages for warning in stage.warnings],
         }
+
+    def excluded(self, own: bool | None = None) -> NDArray:
+        """(n,) true for the particles that take no part in any fit.
+
+        Without `own`, what the covariance stage found is ignored. By default it is if the graph ignores it.
+        """
+        return self.require("mean")["excluded"]
 
     def remember(self, path: Path) -> list[str]:
         """Two ways back to a path: from the job, which survives moving the project, and from the root."""
@@ -139,10 +147,12 @@ class Job:
             }
         )
 
-    def particles(self) -> Particles:
-        """The particles of this job, one row per row of its arrays. The stacks are not opened."""
+    def particles(self, known: Particles | None = None) -> Particles:
+        """The particles of this job, one per row of its arrays: `known`, if they are. The stacks are not opened."""
         mean = self.require("mean")
         source = json.loads(str(mean["source"]))
+        if known and known.digest == source["digest"]:
+            return known
         found = self.recall(source["particles"])
         if not found:
             raise InputError(

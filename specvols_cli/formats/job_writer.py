@@ -4,15 +4,13 @@ import errno
 import fcntl
 import hashlib
 import json
-import logging
 import os
-import shlex
 import shutil
-import sys
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -21,19 +19,12 @@ from numpy.typing import NDArray
 
 from specvols_cli import __version__
 from specvols_cli.formats.atomic import atomic_path, explain_write_errors, write_arrays, write_text
-from specvols_cli.formats.job_folder import FORMAT_VERSION, STAGES, Job, Stage
+from specvols_cli.formats.job_folder import FORMAT_VERSION, JobFolder, Record
 from specvols_cli.runtime.errors import InputError
-from specvols_cli.runtime.progress import log
+from specvols_cli.runtime.progress import copied_to, log
 
 EXPANDED = "particles_expanded.star"
 REPORT = "report.html"
-_OUTPUTS = {
-    "mean": ("mean.mrc", "mean_half[12].mrc", "mask.mrc", "mean_fsc.star", "excluded.star", EXPANDED),
-    "covariance": ("eigenvolume_[0-9][0-9][0-9].mrc",),
-    "coords": ("coords.star",),
-    "laplacian": (),
-    "specvols": ("specvol_[0-9][0-9][0-9].mrc", "specvols_fsc.star"),
-}
 
 
 @dataclass(frozen=True)
@@ -45,7 +36,7 @@ class Request:
     parameters: dict[str, Any]
     inputs: dict[str, str] = field(default_factory=dict)
 
-    def differences(self, stage: Stage) -> list[str]:
+    def differences(self, stage: Record) -> list[str]:
         changed = [
             f"{key} was {stage.parameters.get(key)} and is now {value}".replace("None", "automatic")
             for key, value in self.parameters.items()
@@ -59,21 +50,12 @@ class Request:
         return hashlib.sha256(json.dumps([__version__, vars(self)], sort_keys=True).encode()).hexdigest()[:16]
 
 
-class _LogFile(logging.FileHandler):
-    def handleError(self, record: logging.LogRecord) -> None:
-        """A full disk is reported when a result is written, not for every line of the log."""
-
-    def close(self) -> None:
-        with suppress(OSError):
-            super().close()
-
-
 @contextmanager
-def locked(job: Job, force: bool = False) -> Iterator[None]:
+def locked(job: JobFolder, force: bool = False) -> Iterator[None]:
     """Hold the job against other writers, and copy the log into it. The lock ends with the process."""
     lock = job.path / ".lock"
     if not lock.exists() and not force and not (job.path / "mean.npz").exists():
-        patterns = ["summary.json", REPORT, *(pattern for own in _OUTPUTS.values() for pattern in own)]
+        patterns = ["summary.json", REPORT, *(pattern for own in job.layout.values() for pattern in own)]
         for path in (path for pattern in patterns for path in job.path.glob(pattern)):
             raise InputError(f"{path} would be overwritten, and is not part of a job. Use another folder, or --force.")
     with ExitStack() as stack:
@@ -88,15 +70,11 @@ def locked(job: Job, force: bool = False) -> Iterator[None]:
                 log.warning(f"{job.path} is on a file system without locks. Run one command on it at a time.")
             for leftover in job.path.glob(".partial-*"):
                 shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
-            handler = _LogFile(job.path / "specvols.log", encoding="utf-8", errors="backslashreplace")
-        handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
-        log.addHandler(handler)
-        stack.callback(handler.close)
-        stack.callback(log.removeHandler, handler)
+            stack.enter_context(copied_to(job.path / "specvols.log"))
         yield
 
 
-def is_current(job: Job, request: Request) -> bool:
+def is_current(job: JobFolder, request: Request) -> bool:
     """Whether the stage is up to date. A finished one with other options or inputs is refused."""
     stage = job.get(request.name)
     if stage is None:
@@ -110,12 +88,14 @@ def is_current(job: Job, request: Request) -> bool:
     return True
 
 
-def staging(job: Job, name: str) -> Path:
+def staging(job: JobFolder, name: str) -> Path:
     """Where a stage's files wait until all are written."""
     return job.path / f".partial-{name}"
 
 
-def commit(job: Job, request: Request, arrays: Mapping[str, NDArray], summary: dict, warnings: list[str]) -> None:
+def commit(
+    job: JobFolder, request: Request, arrays: Mapping[str, NDArray], summary: dict, warnings: list[str], command: str
+) -> None:
     """Make the staged files, and these arrays, the stage's result."""
     folder = staging(job, request.name)
     record = {
@@ -126,7 +106,7 @@ def commit(job: Job, request: Request, arrays: Mapping[str, NDArray], summary: d
         "files": sorted(path.name for path in folder.glob("[!.]*")),
         "summary": summary,
         "warnings": warnings,
-        "command": shlex.join(["specvols", *sys.argv[1:]]),
+        "command": command,
         "version": __version__,
     }
     header = {"format_version": np.array(FORMAT_VERSION), "record": np.array(json.dumps(record))}
@@ -134,11 +114,11 @@ def commit(job: Job, request: Request, arrays: Mapping[str, NDArray], summary: d
     _publish(job, request.name)
 
 
-def _publish(job: Job, name: str) -> None:
+def _publish(job: JobFolder, name: str) -> None:
     """Swap the staged files in. The old NPZ file goes first and the new one comes last, so no mix is ever valid."""
     folder, marker = staging(job, name), f"{name}.npz"
     with explain_write_errors(job.path):
-        for pattern in (REPORT, "summary.json", marker, *_OUTPUTS[name]):
+        for pattern in (REPORT, "summary.json", marker, *job.layout[name]):
             for path in job.path.glob(pattern):
                 path.unlink()
         for path in sorted(folder.iterdir(), key=lambda path: path.name == marker):
@@ -147,13 +127,13 @@ def _publish(job: Job, name: str) -> None:
     write_summary(job)
 
 
-def write_summary(job: Job) -> None:
+def write_summary(job: JobFolder) -> None:
     path, text = job.path / "summary.json", json.dumps(job.summary(), indent=2) + "\n"
     if not path.exists() or path.read_text(errors="replace") != text:
         write_text(path, text)
 
 
-def adopt(job: Job, other: Job, name: str) -> None:
+def adopt(job: JobFolder, other: JobFolder, name: str) -> None:
     """Copy a finished stage from another job."""
     stage, folder = other.require(name), staging(job, name)
     for file in stage.files:
@@ -171,10 +151,10 @@ def adopt(job: Job, other: Job, name: str) -> None:
     log.info(f"{name}: copied from {other.path}")
 
 
-def adopt_earlier(job: Job, other: Job, name: str, force: bool) -> None:
+def adopt_earlier(job: JobFolder, other: JobFolder, name: str, force: bool) -> None:
     """Copy the other job's finished stages that come before `name`."""
     other.require("mean")
-    for earlier in STAGES[: STAGES.index(name)]:
+    for earlier in takewhile(lambda stage: stage != name, job.layout):
         theirs, ours = other.get(earlier), job.get(earlier)
         if theirs is None or (ours and ours.token == theirs.token):
             continue
@@ -191,7 +171,7 @@ def file_digest(path: Path) -> str:
 class Checkpoints:
     """One rank's saved passes of one request; see `runtime.checkpoint`."""
 
-    def __init__(self, job: Job, request: Request, rank: int, ranks: int) -> None:
+    def __init__(self, job: JobFolder, request: Request, rank: int, ranks: int) -> None:
         self.root = job.path / f".checkpoint-{request.name}"
         self.folder, self.prefix = self.root / f"{request.digest}-{ranks}", f"{rank}-"
         self.interval = float(os.environ.get("SPECVOLS_CHECKPOINT_SECONDS", "300"))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from specvols_cli.formats.atomic import write_arrays, write_text
-from specvols_cli.formats.job_folder import FORMAT_VERSION, Stage
+from specvols_cli.formats.job_folder import FORMAT_VERSION, Record
 from specvols_cli.runtime.errors import InputError
 
 MOVIE_RECORD = "movie.npz"
@@ -39,11 +39,11 @@ def write_csv(path: Path, columns: Mapping[str, ArrayLike]) -> None:
     write_text(path, buffer.getvalue())
 
 
-def write_movie_record(folder: Path, specvols: Stage, arrays: Mapping[str, ArrayLike]) -> None:
+def write_movie_record(folder: Path, specvols: Record, arrays: Mapping[str, ArrayLike]) -> None:
     write_arrays(folder / MOVIE_RECORD, {"format_version": FORMAT_VERSION, "token": specvols.token, **arrays})
 
 
-def read_movie_frames(folder: Path, specvols: Stage) -> tuple[NDArray, int]:
+def read_movie_frames(folder: Path, specvols: Record) -> tuple[NDArray, int]:
     """Each particle's frame (from 1; 0 if excluded) in a movie of this very stage, and the number of frames."""
     if not (folder / MOVIE_RECORD).is_file():
         raise InputError(f"{folder} holds no finished movie. Make one with `specvols movie`.")

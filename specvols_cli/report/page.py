@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from specvols_cli import __version__
 from specvols_cli.analysis import paths, pictures, plots
 from specvols_cli.analysis.cloud import Cloud
-from specvols_cli.formats.job_folder import STAGES, Job
+from specvols_cli.formats.job_folder import JobFolder
 from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.imaging.poses import euler_from_rotations
 from specvols_cli.runtime import threads
@@ -83,7 +83,7 @@ def _motion(cloud: Cloud, volumes: NDArray, focus: pictures.Focus, noise: bool) 
     )
 
 
-def _spectrum(job: Job) -> str:
+def _spectrum(job: JobFolder) -> str:
     covariance = job.require("covariance")
     chart = plots.spectrum(covariance["variance_ratios"], covariance["z_scores"] > THRESHOLD, covariance["eigenvalues"])
     scores = ", ".join(f"{z:.1f}" for z in covariance["z_scores"])
@@ -105,7 +105,7 @@ def _maps(volumes: NDArray, variance: NDArray, focus: pictures.Focus) -> str:
     return _section("Maps", f"{where}Each has its own scale.", f'<div class="grid">{"".join(figures)}</div>')
 
 
-def _resolution(job: Job, summary: dict) -> str:
+def _resolution(job: JobFolder, summary: dict) -> str:
     mean, specvols = job.require("mean"), job.require("specvols")
     frequencies = np.arange(summary["box"] // 2 + 1) / (summary["box"] * summary["pixel_size"])
     panels = {"Mean": dict(zip(("unmasked", "masked"), mean["fsc"], strict=True))}
@@ -131,7 +131,7 @@ def _nuisances(acquisition: Acquisition, cloud: Cloud) -> str:
     return _section("Coordinates against view and defocus", text, _image(chart, "coordinates against nuisances"))
 
 
-def render(job: Job, acquisition: Acquisition) -> str:
+def render(job: JobFolder, acquisition: Acquisition) -> str:
     """The page for a finished job."""
     specvols, summary, cloud = job.require("specvols"), job.summary(), Cloud.of(job)
     volumes = specvols.maps("specvol_")
@@ -150,7 +150,7 @@ def render(job: Job, acquisition: Acquisition) -> str:
         partial(_nuisances, acquisition, cloud): not summary["planar"],
     }
     sections = [_opening(summary), *threads.each(lambda make: make(), filter(wanted.__getitem__, wanted))]
-    commands = dict.fromkeys(stage.command for name in STAGES if (stage := job.get(name)))
+    commands = dict.fromkeys(stage.command for name in job.layout if (stage := job.get(name)))
     sections.append(_section("Commands", f"specvols {__version__}", f"<pre>{escape(chr(10).join(commands))}</pre>"))
     template = Template(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
     page = template.substitute(title=escape(job.path.resolve().name), body="\n".join(sections))

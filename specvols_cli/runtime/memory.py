@@ -7,13 +7,11 @@ import resource
 import sys
 from pathlib import Path
 
-from specvols_cli.runtime import ranks
+from specvols_cli.runtime import context, ranks
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log
 
 BASELINE = 350 << 20  # Python, the libraries and the compiled loops
-
-_requested: int | None = None
 
 
 def parse(text: str) -> int:
@@ -29,12 +27,6 @@ def describe(size: float) -> str:
         if size >= scale:
             return f"{size / scale:.1f}{unit}"
     return f"{size / 2**20:.0f}M"
-
-
-def use(size: int | None) -> None:
-    """Set the limit of each process in bytes; None derives it from the machine."""
-    global _requested
-    _requested = size
 
 
 def cgroup_limits(membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> list[int]:
@@ -61,8 +53,8 @@ def _slurm_limits() -> list[int]:
 
 def limit() -> int:
     """--max-memory, or else this rank's part of 80% of what the machine, its control group and Slurm allow."""
-    if _requested:
-        return _requested
+    if requested := context.current().max_memory:
+        return requested
     physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return int(0.8 * min(physical, *cgroup_limits(), *_slurm_limits(), sys.maxsize) / ranks.on_node())
 

@@ -2,12 +2,39 @@
 
 import logging
 import sys
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
 
-from specvols_cli.runtime import ranks
+from specvols_cli.runtime import context, ranks
 
-log = logging.getLogger("specvols")
+
+class _Log(logging.LoggerAdapter):
+    """Passes messages on to `logging`, and copies them to the run's own file whatever the host lets through."""
+
+    def log(self, level: int, msg: object, *args: Any, **kwargs: Any) -> None:
+        if file := context.current().log_file:
+            with suppress(OSError):  # a full disk is reported when a result is written, not for every line
+                print(time.strftime("%Y-%m-%d %H:%M:%S"), logging.getLevelName(level), msg, file=file, flush=True)
+        super().log(level, msg, *args, **kwargs)
+
+
+log = _Log(logging.getLogger("specvols"))
+
+
+@contextmanager
+def copied_to(path: Path) -> Iterator[None]:
+    """Append this run's messages to a file."""
+    run, file = context.current(), path.open("a", encoding="utf-8", errors="backslashreplace")
+    run.log_file = file
+    try:
+        yield
+    finally:
+        run.log_file = None
+        with suppress(OSError):
+            file.close()
 
 
 class _Stderr(logging.Handler):
@@ -19,8 +46,8 @@ class _Stderr(logging.Handler):
 def log_to_stderr() -> None:
     """Show the log, from the first rank only."""
     log.setLevel(logging.INFO)
-    if not any(isinstance(handler, _Stderr) for handler in log.handlers):
-        log.addHandler(_Stderr())
+    if not any(isinstance(handler, _Stderr) for handler in log.logger.handlers):
+        log.logger.addHandler(_Stderr())
 
 
 @contextmanager

@@ -1,46 +1,30 @@
-"""One pool of threads for the process. The compiled loops and the FFTs release the GIL."""
+"""Work on a run's threads. The compiled loops and the FFTs release the GIL."""
 
 import importlib
-import os
-import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor, wait
-from functools import cache
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import wait
+from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
 from itertools import pairwise
 from typing import TypeVar
+
+from specvols_cli.runtime import context
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 _local = threading.local()
-_requested: int | None = None
-
-
-def available() -> int:
-    """The CPUs that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def use(threads: int | None) -> None:
-    """Set the number of threads; None means all that are available."""
-    global _requested
-    _requested = threads
 
 
 def count() -> int:
-    return _requested or available()
+    return context.current().threads
 
 
 def _free() -> int:
     """The threads that a call from here can use."""
     return 1 if getattr(_local, "working", False) else count()
-
-
-@cache
-def _pool(threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads, "specvols-worker")
 
 
 def each(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
@@ -73,7 +57,8 @@ def each(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
         finally:
             _local.working = False
 
-    helpers = [_pool(count() - 1).submit(work) for _ in range(min(count(), len(waiting)) - 1)]
+    run = context.current()
+    helpers = [run.pool.submit(copy_context().run, work) for _ in range(min(run.threads, len(waiting)) - 1)]
     try:
         work()
     finally:
@@ -96,8 +81,39 @@ def each_part(function: Callable[[slice], R], length: int, largest: int | None =
     return each(function, [slice(a, b) for a, b in pairwise(edges)])
 
 
-def preload(*modules: str) -> None:
+@contextmanager
+def preloading(*modules: str) -> Iterator[None]:
     """Import modules while the compiled loops run, rather than later with every other thread idle."""
-    if count() > 1:
-        sys.setswitchinterval(2e-4)  # so that the import soon yields the GIL to a thread between two loops
-        threading.Thread(target=lambda: [importlib.import_module(name) for name in modules]).start()
+    wanted = modules if count() > 1 else ()
+    loader = threading.Thread(target=lambda: [importlib.import_module(name) for name in wanted])
+    loader.start()
+    try:
+        yield
+    finally:
+        loader.join()
+
+
+class _BlasLimit:
+    """BLAS has one thread count for the process. The first run to start lowers it, and the last to end restores it."""
+
+    def __init__(self) -> None:
+        self.lock, self.runs, self.restore = threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        from threadpoolctl import threadpool_limits
+
+        with self.lock:
+            if not self.runs:
+                self.restore.enter_context(threadpool_limits(1, "blas"))
+            self.runs += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.runs -= 1
+                if not self.runs:
+                    self.restore.close()
+
+
+single_threaded_blas = _BlasLimit()  # our own threads call BLAS, whose idle threads would spin beside them

@@ -15,6 +15,7 @@ from specvols_cli.runtime import threads
 from specvols_cli.stages.junk import LEAST_CONTRAST
 
 RIGID = 7  # the contrast, three shifts and three turns
+SHIFTS, TURNS = slice(1, 4), slice(4, 7)
 
 
 def rigid_volumes(mean: NDArray, box: int) -> NDArray:

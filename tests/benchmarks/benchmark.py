@@ -20,7 +20,7 @@ SPECVOLS = [sys.executable, "-m", "specvols_cli"]
 FLOOR = """
 import sys, numpy, scipy.fft
 from specvols_cli.formats.particles import read_particles
-from specvols_cli.runtime import threads
+from specvols_cli.runtime import context
 particles = read_particles(sys.argv[1])
 rows = numpy.arange(len(particles))
 threads.each_part(lambda part: scipy.fft.rfft2(particles.stacks.read(rows[part])).size, len(rows), 32)

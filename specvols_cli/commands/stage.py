@@ -1,0 +1,37 @@
+"""The command of any stage, made from its row of the pipeline's table."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from specvols_cli.commands import options
+from specvols_cli.pipeline import table
+from specvols_cli.runtime.progress import log
+
+if TYPE_CHECKING:
+    from specvols_cli.pipeline.job import Job
+
+
+def command_of(stage: table.Stage) -> click.Command:
+    @options.taking(stage.known.values())
+    def command(job: Path, particles: Path | None = None, **given: Any) -> None:
+        from specvols_cli.pipeline.front import run_stage
+
+        suggest(run_stage(stage, particles, job, given), stage.name)
+
+    function = options.particles(options.new_job(command)) if stage is table.FIRST else options.job(command)
+    example = f"\b\nExample:\n  specvols {stage.name} {stage.example}"
+    return click.command(stage.name, help="\n\n".join(filter(None, [stage.purpose, stage.details, example])))(function)
+
+
+def suggest(job: "Job", after: str) -> None:
+    """Name the next command."""
+    folder, planar = shlex.quote(str(job.path)), job.require("mean").summary["planar"]
+    if following := table.following(after, planar):
+        log.info(f"Next: specvols {following.name} {folder}")
+    elif planar:
+        log.info(f"Next: specvols reconstruct {folder} --rows 1-5 -o denoised")
+    else:
+        log.info(f"Next: specvols movie {folder} -o movie")

@@ -1,0 +1,43 @@
+"""Describing a particle file or a job, without computing anything."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from specvols_cli.formats.particles import read_particles
+from specvols_cli.pipeline.input_options import Reading
+from specvols_cli.pipeline.job import Job
+from specvols_cli.runtime.errors import InputError
+
+
+def describe(path: Path, options: Reading) -> dict[str, Any]:
+    return _job(Job(path)) if path.is_dir() else _particles(path, options)
+
+
+def _job(job: Job) -> dict[str, Any]:
+    states = {name: job.state(name) for name in job.layout}
+    if set(states.values()) == {"missing"} and not (job.path / ".lock").exists():
+        raise InputError(f"{job.path} is not a job folder. Give a job, or a particle file.")
+    return job.summary() | {"states": states}
+
+
+def _particles(path: Path, options: Reading) -> dict[str, Any]:
+    particles = read_particles(path, passthrough=options.passthrough)
+    a, stacks = particles.acquisition, particles.stacks
+    if not stacks.missing:
+        stacks.check(np.array([group.box for group in a.groups])[a.group])
+    return {
+        "particles": len(a),
+        "images": int(a.image.max()) + 1,
+        "box": a.box or None,
+        "pixel_size": round(a.pixel_size, 6),
+        "optics_groups": len(a.groups),
+        "half_sets": np.bincount(a.half, minlength=2).tolist(),
+        "defocus_range": None if a.ctf is None else [round(a.ctf[:, :2].min()), round(a.ctf[:, :2].max())],
+        "stacks": len(stacks.names),
+        "stacks_missing": len(stacks.missing),
+        "first_missing": stacks.missing[:3],
+        "fingerprint": particles.digest[:16],
+        "warnings": particles.warnings,
+    }

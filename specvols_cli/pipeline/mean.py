@@ -1,0 +1,106 @@
+"""The `mean` stage."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from specvols_cli.analysis import diagnostics
+from specvols_cli.engine import toeplitz
+from specvols_cli.engine.images import Images
+from specvols_cli.formats import star, user_maps
+from specvols_cli.formats.particles import Particles
+from specvols_cli.imaging import fourier
+from specvols_cli.pipeline import inputs
+from specvols_cli.pipeline.session import Output, Session, stopping
+from specvols_cli.pipeline.stage_options import MeanOptions
+from specvols_cli.stages.mean import Mean, estimate_mean
+from specvols_cli.stages.planar import spectral_images
+
+_COLOURED = 1.05  # noise power over its average, above which the test of motion notices the difference
+
+
+def compute(session: Session, options: MeanOptions) -> Output:
+    assert session.given
+    particles, source = inputs.prepare(session.job, session.given, options)
+    output = _of_plain_stack(particles) if particles.planar else _of_projections(particles, options)
+    output.arrays["source"] = source
+    return output
+
+
+def _of_projections(particles: Particles, options: MeanOptions) -> Output:
+    a = particles.acquisition
+    images = Images(a, particles.stacks.read, options.downsample or a.box)
+    grid = (images.box, images.field_of_view, a.box)
+    mask = user_maps.read_mask(options.mask, *grid) if options.mask else None
+    reference = user_maps.read_on_grid(options.reference, *grid) if options.reference else None
+    mean = estimate_mean(
+        images,
+        mask=np.ones((images.box,) * 3, np.float32) if options.no_mask else mask,
+        solver=options.solver,
+        prior=options.prior,
+        white_noise=options.white_noise,
+        screen=options.screen,
+        sign=None if options.invert is None else -1 if options.invert else 1,
+        stopping=stopping(options, toeplitz.STOPPING),
+    )
+    excluded = np.flatnonzero(mean.excluded)
+    resolution = fourier.resolution(mean.fsc[1], images.field_of_view)
+
+    def tables(folder: Path) -> None:
+        curves = {
+            "rlnFourierShellCorrelationUnmaskedMaps": mean.fsc[0],
+            "rlnFourierShellCorrelationMaskedMaps": mean.fsc[1],
+        }
+        star.write_table(folder / "mean_fsc.star", "fsc", star.shell_columns(images.box, images.pixel_size) | curves)
+        listed = particles.stacks.name_column(excluded) | {"specvolsRow": excluded + 1}
+        star.write_star(folder / "excluded.star", [star.new_table("excluded", listed)])
+
+    doubts = diagnostics.mean_warnings(mean.halves, mean.mask, a, mean.excluded, reference)
+    return Output(
+        arrays={name: getattr(mean, name) for name in ("noise", "contrast", "excluded", "sign", "image_snr", "fsc")},
+        summary=_summary(particles, images.box) | {"excluded": len(excluded), "resolution": round(resolution, 2)},
+        warnings=particles.warnings + doubts + _option_warnings(mean, options),
+        maps=_maps(mean.volume, mean.halves) | {"mask.mrc": mean.mask},
+        pixel_size=images.pixel_size,
+        tables=tables,
+        solves=mean.solves,
+        headline=f"{len(a):,} particles, {len(excluded):,} excluded, resolution {resolution:.1f} A",
+    )
+
+
+def _option_warnings(mean: Mean, options: MeanOptions) -> list[str]:
+    warnings = []
+    if mean.sign < 0 and options.invert is None:
+        warnings.append(
+            "The contrast is inverted (dark particles), so the images were negated. --no-invert keeps them."
+        )
+    if options.white_noise and mean.colour > _COLOURED:
+        warnings.append(
+            f"At low resolution the residuals have {mean.colour:.2f} times the power that --white-noise assumes. "
+            "Coloured noise would be reported as motion, so trust that test only without --white-noise and --paper."
+        )
+    return warnings
+
+
+def _of_plain_stack(particles: Particles) -> Output:
+    a = particles.acquisition
+    halves = spectral_images(particles.stacks.read, np.eye(2)[a.half])
+    return Output(
+        arrays={"contrast": np.ones(len(a)), "excluded": np.zeros(len(a), bool)},
+        summary=_summary(particles, a.box) | {"excluded": 0},
+        warnings=particles.warnings,
+        maps=_maps(np.average(halves, 0, np.bincount(a.half)), halves),
+        pixel_size=a.pixel_size,
+        headline=f"the average of {len(a):,} images",
+    )
+
+
+def _maps(mean: NDArray, halves: NDArray) -> dict[str, NDArray]:
+    return {"mean.mrc": mean, "mean_half1.mrc": halves[0], "mean_half2.mrc": halves[1]}
+
+
+def _summary(particles: Particles, box: int) -> dict[str, Any]:
+    a = particles.acquisition
+    return {"particles": len(a), "box": box, "pixel_size": a.pixel_size * a.box / box, "planar": particles.planar}

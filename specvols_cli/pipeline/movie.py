@@ -1,0 +1,60 @@
+"""Writing the maps along a path, with a script that plays them and a preview."""
+
+from pathlib import Path
+
+import numpy as np
+
+from specvols_cli.analysis import paths, pictures
+from specvols_cli.analysis.cloud import Cloud
+from specvols_cli.formats import atomic, outputs, star
+from specvols_cli.formats.mrc import write_map
+from specvols_cli.pipeline.job import Job
+from specvols_cli.runtime import threads
+from specvols_cli.runtime.errors import InputError, UsageError
+from specvols_cli.runtime.progress import log
+from specvols_cli.stages.reconstruct import combine, variance_map
+
+
+def make_movie(
+    job: Job, output: Path, frames: int, coordinate: int | None, between: tuple[int, int] | None, force: bool
+) -> None:
+    """Follow the main motion, one coordinate, or the way between two rows. Both count from 1."""
+    if coordinate and between:
+        raise UsageError("--coordinate and --between exclude each other.")
+    job.require("specvols")
+    cloud = Cloud.of(job)
+    outputs.refuse_existing([output / outputs.MOVIE_RECORD], force)
+    if (coordinate or 0) > cloud.points.shape[1]:
+        raise InputError(f"{job.path} has only {cloud.points.shape[1]} coordinates. Lower --coordinate.")
+    if between and max(between) > len(cloud.points):
+        raise InputError(f"there is no row {max(between)}: they run from 1 to {len(cloud.points)}.")
+    ends = between and (between[0] - 1, between[1] - 1)
+    path = paths.find_path(cloud, paths.volume_metric(job.volumes()), frames, coordinate and coordinate - 1, ends)
+    _write_frames(job, path, output)
+    if path.in_gap.any():
+        log.warning(
+            f"{path.in_gap.sum()} frames lie where there are no particles; they are only blends of their neighbours."
+        )
+    shape = "a closed loop" if path.closed else "an open path"
+    log.info(f"movie: {frames} frames on {shape}. See {output / 'preview.gif'}")
+
+
+def _write_frames(job: Job, path: paths.MoviePath, output: Path) -> None:
+    specvols, volumes, pixel_size = job.require("specvols"), job.volumes(), job.require("mean").summary["pixel_size"]
+    frames = len(path.weights)
+    names = [f"frame_{i:03d}.mrc" for i in range(1, frames + 1)]
+    (output / outputs.MOVIE_RECORD).unlink(missing_ok=True)  # it is written last, and marks a finished movie
+    threads.each(lambda i: write_map(output / names[i], combine(path.weights[i], volumes), pixel_size), range(frames))
+    outputs.remove_series(output, "frame", names)
+    focus = pictures.busiest_point(variance_map(path.weights, volumes))
+    preview = pictures.gif(pictures.motion_frames(volumes, path.weights, focus), path.closed)
+    atomic.write_bytes(output / "preview.gif", preview)
+    level = pictures.contour_level(combine(path.weights[0], volumes))
+    atomic.write_text(output / "movie.cxc", pictures.chimerax_script("frame_*.mrc", level, path.closed))
+    columns = {
+        "specvolsFrame": np.arange(frames) + 1,
+        "specvolsParticles": np.bincount(path.frame[path.frame >= 0], minlength=frames),
+        "specvolsInGap": path.in_gap.astype(int),
+    }
+    star.write_table(output / "frames.star", "frames", columns | star.coordinate_columns(path.points))
+    outputs.write_movie_record(output, specvols, vars(path) | {"frame": path.frame + 1})

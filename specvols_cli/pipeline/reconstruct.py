@@ -1,0 +1,88 @@
+"""Writing the maps of particles, points and states."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from specvols_cli.analysis.cloud import Cloud, States
+from specvols_cli.formats import outputs, star
+from specvols_cli.formats.mrc import write_map
+from specvols_cli.imaging import fourier
+from specvols_cli.pipeline.job import Job, indices
+from specvols_cli.runtime import threads
+from specvols_cli.runtime.errors import InputError, UsageError
+from specvols_cli.runtime.progress import log
+from specvols_cli.stages.reconstruct import combine, variance_map
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """Which maps to write. Rows count from 1."""
+
+    rows: Sequence[range] | None = None
+    points: Sequence[Sequence[float]] = ()
+    states: int | None = None
+    variance: bool = False
+    terms: int | None = None  # how many of the volumes to use
+    model: str = "specvols"
+
+    def __post_init__(self) -> None:
+        if not (self.rows or self.points or self.states or self.variance):
+            raise UsageError("Say what to write: --rows, --point, --states or --variance.")
+
+
+def write_maps(job: Job, wanted: Wanted, output: Path) -> States | None:
+    """Returns the states, if any were wanted."""
+    summary, terms, linear = job.require("mean").summary, wanted.terms, wanted.model == "covariance"
+    rows = indices(wanted.rows, summary["particles"], "row") if wanted.rows else []
+    if not linear:
+        job.require("specvols")
+    cloud = _linear_cloud(job) if linear else Cloud.of(job)
+    if (terms or 0) > (available := cloud.eigenvectors.shape[1]):
+        raise InputError(f"{job.path} has only {available} volumes. Lower -r.")
+    weights = {f"particle_{row + 1:08d}.mrc": cloud.eigenvectors[row] for row in rows}
+    for number, point in enumerate(wanted.points, 1):
+        found, far = cloud.weights_at(np.array([point]))
+        weights[f"point_{number:03d}.mrc"] = np.r_[1, point] if linear else found[0]
+        if far[0]:
+            log.warning(f"point {number} is far from every particle, so its map is not a state that was seen.")
+    states = cloud.states(wanted.states) if wanted.states else None
+    state_maps = {f"state_{i:03d}.mrc": own for i, own in enumerate(states.weights, 1)} if states else {}
+    weights |= state_maps
+
+    volumes = _linear_volumes(job)[:terms] if linear else job.require("specvols").maps("specvol_", terms)
+    pixel_size = summary["pixel_size"]
+    threads.each(lambda name: write_map(output / name, combine(weights[name][:terms], volumes), pixel_size), weights)
+    if wanted.variance:
+        variance = variance_map(cloud.eigenvectors[cloud.included, :terms], volumes)
+        write_map(output / "variance.mrc", variance, pixel_size)
+    if states:
+        _list_states(output, states, list(state_maps))
+    log.info(f"reconstruct: {len(weights) + wanted.variance} maps in {output}")
+    return states
+
+
+def _list_states(output: Path, states: States, names: list[str]) -> None:
+    outputs.remove_series(output, "state", names)
+    columns = {
+        "rlnClassNumber": np.arange(len(names)) + 1,
+        "rlnReferenceImage": np.array(names),
+        "rlnClassDistribution": states.counts / states.counts.sum(),
+        "specvolsParticles": states.counts,
+    }
+    star.write_table(output / "states.star", "states", columns | star.coordinate_columns(states.centres))
+
+
+def _linear_cloud(job: Job) -> Cloud:
+    """The particles with the weights of `_linear_volumes` in place of eigenvectors."""
+    coords = job.require("coords")["coords"].astype(float)
+    return Cloud(coords, np.c_[np.ones(len(coords)), coords], np.zeros(0), ~job.excluded(True), 1)
+
+
+def _linear_volumes(job: Job) -> NDArray:
+    """The mean and the eigenvolumes, all cut to the covariance's resolution and put on the job's box."""
+    mean, eigenvolumes = job.require("mean").maps("mean.mrc"), job.require("covariance").maps("eigenvolume_")
+    return fourier.resize(np.r_[fourier.resize(mean, eigenvolumes.shape[-1]), eigenvolumes], mean.shape[-1])

@@ -1,0 +1,120 @@
+"""The stages. Their commands, `run`, staleness, `--from` and `info` all follow from this table.
+
+Nothing heavy is imported here, so that help is instant.
+"""
+
+import importlib
+from dataclasses import dataclass
+from types import ModuleType
+
+from specvols_cli.pipeline import stage_options
+from specvols_cli.pipeline.options import Common, Option, Options, all_options
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str
+    purpose: str  # one line, for the list of commands
+    details: str  # further help
+    example: str  # the arguments of a typical call
+    options: type[Options]
+    needs: tuple[str, ...]  # the stages whose results it reads; the first stage reads the particle file instead
+    stores: tuple[str, ...]  # patterns of the files beside NAME.npz
+    seeded: bool = False  # whether its result depends on the seed
+    planar: bool = True  # whether it runs on a plain stack too
+
+    @property
+    def module(self) -> ModuleType:
+        """`pipeline.NAME`: it has `compute(session, options)`, and may have `check(particles, given, options)`.
+
+        `check` refuses at the start of `run` what would otherwise fail only after the stages before it.
+        """
+        return importlib.import_module(f"{__package__}.{self.name}")
+
+    @property
+    def known(self) -> dict[str, Option]:
+        return all_options([self.options, Common])
+
+    def parents(self, options: Options, planar: bool) -> list[str]:
+        """The stages that it needs with these options and this kind of input."""
+        given = [known for known in options.listed() if getattr(options, known.name)]
+        replaced = {name for known in given for name in known.about.replaces}
+        return [name for name in self.needs if name not in replaced and (STAGES[name].planar or not planar)]
+
+
+_TABLE = (
+    Stage(
+        "mean",
+        "Estimate the mean map, the mask, the noise, each particle's contrast, and the junk.",
+        "PARTICLES is a RELION run_data.star, a cryoSPARC .cs file, or a plain .mrcs stack of 2D images.",
+        "data/particles.star -o steps",
+        stage_options.MeanOptions,
+        needs=(),
+        stores=(
+            "mean.mrc",
+            "mean_half[12].mrc",
+            "mask.mrc",
+            "mean_fsc.star",
+            "excluded.star",
+            "particles_expanded.star",
+        ),
+    ),
+    Stage(
+        "covariance",
+        "Find the eigenvolumes, and test on held-out particles whether they are real.",
+        "",
+        "steps",
+        stage_options.CovarianceOptions,
+        needs=("mean",),
+        stores=("eigenvolume_[0-9][0-9][0-9].mrc",),
+        seeded=True,
+        planar=False,
+    ),
+    Stage(
+        "coords",
+        "Estimate each particle's coefficients of the eigenvolumes, with their uncertainty.",
+        "",
+        "steps",
+        Options,
+        needs=("mean", "covariance"),
+        stores=("coords.star",),
+        planar=False,
+    ),
+    Stage(
+        "laplacian",
+        "Join particles with similar coordinates in a graph, and find its smoothest functions.",
+        "With --coords, only the mean stage need have run.",
+        "steps -r 9",
+        stage_options.LaplacianOptions,
+        needs=("mean", "covariance", "coords"),
+        stores=(),
+        seeded=True,
+    ),
+    Stage(
+        "specvols",
+        "Reconstruct one full-resolution volume per eigenvector.",
+        "",
+        "steps",
+        stage_options.SpecvolsOptions,
+        needs=("mean", "laplacian"),
+        stores=("specvol_[0-9][0-9][0-9].mrc", "specvols_fsc.star"),
+    ),
+)
+STAGES = {stage.name: stage for stage in _TABLE}
+FIRST, LAST = _TABLE[0], _TABLE[-1]
+RUN_OPTIONS = all_options([stage_options.Presets, *(stage.options for stage in _TABLE), Common])
+
+
+def plan(options: dict[str, Options], planar: bool) -> list[Stage]:
+    """The last stage and all that it rests on, in order."""
+    wanted = {LAST.name}
+    for stage in reversed(_TABLE):
+        if stage.name in wanted:
+            wanted.update(stage.parents(options[stage.name], planar))
+    return [stage for stage in _TABLE if stage.name in wanted]
+
+
+def following(name: str, planar: bool) -> Stage | None:
+    """The stage to run after this one."""
+    later = _TABLE[list(STAGES).index(name) + 1 :]
+    return next((stage for stage in later if stage.planar or not planar), None)

@@ -1,0 +1,57 @@
+"""What belongs to one run: its threads, memory, scratch folder, log file and checkpoints.
+
+They are held in a context variable, so runs in one process, even at the same time, do not see each other.
+"""
+
+import os
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import IO, TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from specvols_cli.runtime.checkpoint import Store
+
+
+def available_cpus() -> int:
+    """The CPUs that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass
+class Run:
+    threads: int
+    max_memory: int | None = None  # bytes; None derives it from the machine
+    scratch: Path | None = None  # for what does not fit in memory; None is the system's temporary folder
+    log_file: IO[str] | None = None
+    checkpoints: "Store | None" = None
+    in_pass: bool = False  # whether a stop should wait for the end of the batch
+    stopped_by: str | None = None  # a signal's name
+
+    @cached_property
+    def pool(self) -> ThreadPoolExecutor:
+        """The threads that work beside the caller. They start when first needed."""
+        return ThreadPoolExecutor(max(self.threads - 1, 1), "specvols-worker")
+
+
+_current: ContextVar[Run | None] = ContextVar("specvols_run", default=None)
+
+
+def current() -> Run:
+    """The run that this code is a part of. Outside any, a passing one with the defaults."""
+    return _current.get() or Run(available_cpus())
+
+
+@contextmanager
+def running(threads: int | None = None, max_memory: int | None = None, scratch: Path | None = None) -> Iterator[Run]:
+    run = Run(threads or available_cpus(), max_memory, scratch)
+    token = _current.set(run)
+    try:
+        yield run
+    finally:
+        _current.reset(token)
+        run.pool.shutdown()
