@@ -93,6 +93,13 @@ def preloading(*modules: str) -> Iterator[None]:
         loader.join()
 
 
+def _in_passing_thread(function: Callable[[], object]) -> None:
+    """threadpoolctl lets only the last thread that changed BLAS change it again, for as long as that one lives."""
+    thread = threading.Thread(target=function)
+    thread.start()
+    thread.join()
+
+
 class _BlasLimit:
     """BLAS has one thread count for the process. The first run to start lowers it, and the last to end restores it."""
 
@@ -101,11 +108,12 @@ class _BlasLimit:
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
+        import scipy.linalg  # noqa: F401  (it brings a BLAS of its own, which must be loaded to be limited)
         from threadpoolctl import threadpool_limits
 
         with self.lock:
             if not self.runs:
-                self.restore.enter_context(threadpool_limits(1, "blas"))
+                _in_passing_thread(lambda: self.restore.enter_context(threadpool_limits(1, "blas")))
             self.runs += 1
         try:
             yield
@@ -113,7 +121,7 @@ class _BlasLimit:
             with self.lock:
                 self.runs -= 1
                 if not self.runs:
-                    self.restore.close()
+                    _in_passing_thread(self.restore.close)
 
 
 single_threaded_blas = _BlasLimit()  # our own threads call BLAS, whose idle threads would spin beside them
