@@ -17,13 +17,11 @@ from specvols_cli.imaging import fourier, masks
 from specvols_cli.runtime import memory, ranks
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log
-from specvols_cli.stages import lowrank, posterior, significance
+from specvols_cli.stages import posterior, significance
 from specvols_cli.stages.lowrank import Model
+from specvols_cli.stages.search import TRIED, Search, default_box
 
 PAPER_BOX = 16
-TRIED = 9  # components fitted when q is left to the data; with the nuisances they fill two vectors
-_BOXES = (16, 24, 32, 48, 64, 96, 128, 192)
-_START_VARIANCES = np.array([0.2, 0.01, 0.01, 0.01, 0.03, 0.03, 0.03]) ** 2  # generous, so that no factor learns them
 
 
 @dataclass(frozen=True)
@@ -36,47 +34,6 @@ class Covariance:
     region: NDArray  # (B, B, B) the mask within which motion was sought
     test: significance.HeldOut
     solves: list[Convergence]
-
-
-@dataclass(frozen=True)
-class _Problem:
-    """What every fit of one data set shares."""
-
-    source: Cached
-    mean: NDArray
-    box: int
-    training: NDArray  # half-set 1, split in two for the prior; -1 elsewhere
-    everything: NDArray  # both half-sets; -1 for excluded particles
-    image: NDArray
-    rng: np.random.Generator
-
-    def discover(self, q: int, mask: NDArray, background: NDArray, label: str) -> tuple[Model, significance.HeldOut]:
-        """Fit q factors to one half-set on growing boxes, and test them on the other."""
-        sizes = [size for size in _BOXES if size < self.box] + [self.box]
-        factors = lowrank.random_factors(
-            q, fourier.resize(self.mean, sizes[0]), masks.interpolate(mask, sizes[0]), self.rng
-        )
-        variances = np.r_[_START_VARIANCES, np.ones(len(background))]
-        for size in sizes:
-            nuisances = np.concatenate([posterior.rigid_volumes(self.mean, size), fourier.resize(background, size)])
-            model = Model(fourier.resize(factors, size), nuisances, variances)
-            for i in range(12 if size == sizes[0] else 4):
-                model = lowrank.improve(model, self.source, self.training, mask, f"{label}, box {size}, round {i + 1}")
-            factors, variances = model.factors, model.variances
-        return model, significance.held_out(model, self.source, self.everything == 1, self.image, f"{label}, test")
-
-    def polish(self, model: Model, q: int, mask: NDArray, label: str) -> Model:
-        """The first q factors, refitted to all particles."""
-        model = replace(model, factors=model.factors[:q])
-        for i in range(3):
-            model = lowrank.improve(model, self.source, self.everything, mask, f"{label}, all particles, round {i + 1}")
-        return model
-
-
-def default_box(image_snr: NDArray) -> int:
-    """The box that holds nine tenths of what one image says about the mean."""
-    evidence = np.cumsum(image_snr.clip(0) * np.arange(len(image_snr)))
-    return int(min(max(16, 8 * np.ceil(np.searchsorted(evidence, 0.9 * evidence[-1]) / 4)), 64, 2 * len(image_snr) - 2))
 
 
 def check_box(box: int, images_box: int, method: str) -> None:
@@ -134,18 +91,23 @@ def estimate_covariance(
     training = np.where(everything == 0, rng.integers(2, size=a.image.max() + 1)[a.image], -1)
     source = Cached(Residuals(images, mean), box / 2, spare)
     mean = fourier.resize(mean, min(images.box, box + 8))
-    problem = _Problem(source, mean, box, training, everything, a.image, rng)
+
+    def discover(q: int, mask: NDArray, label: str) -> tuple[Search, Model, significance.HeldOut]:
+        search = Search(source, mean, box, mask, background, training, everything, rng, label)
+        model = search.grow(search.draft(q))
+        return search, model, significance.held_out(model, source, everything == 1, a.image, f"{label}, test")
+
     region = masks.interpolate(mask, box)
     background = np.zeros((0, box, box, box), np.float32)
     if focus is not None:
         outside, region = region * (1 - masks.interpolate(focus, box)), masks.interpolate(focus, box)
         if outside.max() > 0.5:
-            model, test = problem.discover(TRIED, outside, background, "outside the focus")
+            search, model, test = discover(TRIED, outside, "outside the focus")
             log.info(f"covariance: {test.significant} components outside the focus are treated as nuisances")
             if test.significant:
-                background = problem.polish(model, test.last_significant, outside, "outside the focus").factors
+                background = search.polish(replace(model, factors=model.factors[: test.last_significant])).factors
     inside = np.minimum(region, masks.sphere(box))
-    model, test = problem.discover(tried, inside, background, "covariance")
+    search, model, test = discover(tried, inside, "covariance")
     q, solves = q or max(2, test.last_significant), []
 
     if method == "lstsq":
@@ -154,7 +116,7 @@ def estimate_covariance(
         values, vectors = linalg.eigh(matrix, subset_by_index=(len(matrix) - q, len(matrix) - 1), overwrite_a=True)
         values, vectors, solves = values[::-1], vectors.T[::-1], [convergence]
     else:
-        model = problem.polish(model, q, inside, "covariance")
+        model = search.polish(replace(model, factors=model.factors[:q]))
         _, singular, vectors = np.linalg.svd(model.factors.reshape(q, -1).astype(float), full_matrices=False)
         values = singular**2
     kept = len(model.nuisances) if nuisances or len(background) else 0

@@ -28,9 +28,8 @@ class Model:
     factors: NDArray  # (q, B, B, B)
     nuisances: NDArray  # (m, B, B, B); if there are any, the first are `posterior.rigid_volumes`
     variances: NDArray  # (m,)
-    strengths: NDArray = field(
-        default_factory=lambda: np.zeros(0)
-    )  # (m,) each nuisance's variance over the noise's, in one image
+    strengths: NDArray = field(default_factory=lambda: np.zeros(0))  # (m,) their variances over one image's noise
+    least_variances: NDArray | float = 0  # (m,) where the images cannot tell; see `refinement`
 
     @property
     def box(self) -> int:
@@ -111,4 +110,5 @@ def improve(model: Model, source: SliceSource, sets: NDArray, mask: NDArray, lab
     determined = 1 - np.diag(unexplained)[:m] / model.variances
     variances = np.diag(explained)[:m] / determined.clip(1e-4)
     variances = np.maximum(variances, 1e-3 / np.diag(information)[:m].clip(1e-20))
-    return Model(factors, model.nuisances, variances, variances * np.diag(information)[:m])
+    variances = np.maximum(variances, model.least_variances)
+    return replace(model, factors=factors, variances=variances, strengths=variances * np.diag(information)[:m])

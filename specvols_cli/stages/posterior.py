@@ -16,6 +16,7 @@ from specvols_cli.stages.junk import LEAST_CONTRAST
 
 RIGID = 7  # the contrast, three shifts and three turns
 SHIFTS, TURNS = slice(1, 4), slice(4, 7)
+START_VARIANCES = np.array([0.2, 0.01, 0.01, 0.01, 0.03, 0.03, 0.03]) ** 2  # generous, so that no factor learns them
 
 
 def rigid_volumes(mean: NDArray, box: int) -> NDArray:
