@@ -62,7 +62,6 @@ def test_optics_and_half_sets_are_kept(real):
         ("cryodrgn/empiar_10076_7.star", "no poses"),
         ("emtable/run_it016_optimiser.star", "Refine3D/job029/run_it016_data.star"),
         ("scipion/input_particles.star", "no poses"),
-        ("tomodrgn/warptools_test_*.star", "tomography"),
     ],
 )
 def test_refused(real, tmp_path, pattern, reason):

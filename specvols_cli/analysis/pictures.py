@@ -78,10 +78,12 @@ def contour_level(volume: NDArray) -> float:
     return level
 
 
-def chimerax_script(pattern: str, level: float, closed: bool) -> str:
+def chimerax_script(pattern: str, level: float, closed: bool, planar: bool = False) -> str:
+    """Frames of one plane are shown as images, for which ChimeraX rejects a lone level."""
+    style = "style image" if planar else f"level {level:.6g}"
     return (
         "# Plays the movie. In a new ChimeraX session: open movie.cxc\n"
         f"open {pattern} vseries true\n"
-        f"volume #1 level {level:.6g} step 1\n"
+        f"volume #1 {style} step 1\n"
         f"vseries play #1 direction {'forward' if closed else 'oscillate'} loop true maxFrameRate 10\n"
     )

@@ -11,7 +11,12 @@ from specvols_cli.commands import options
 @click.command("select")
 @options.job
 @click.option(
-    "-o", "--output", required=True, type=options.NEW_FILE, metavar="STAR", help="The particle file to write."
+    "-o",
+    "--output",
+    required=True,
+    type=options.NEW_FILE,
+    metavar="FILE",
+    help="The .star file to write, or .cs from a .cs input.",
 )
 @click.option(
     "--states",

@@ -1,7 +1,6 @@
 """Reading a job folder: which stages are finished, and what they hold. `job_writer` writes it."""
 
 import json
-import os
 import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,12 +10,13 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from specvols_cli.formats import source
 from specvols_cli.formats.mrc import read_map
-from specvols_cli.formats.particles import Particles, read_particles
+from specvols_cli.formats.particles import Particles
 from specvols_cli.runtime import threads
 from specvols_cli.runtime.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a stage of version 1 has fewer arrays, and is read as it is
 
 
 @dataclass(frozen=True)
@@ -124,51 +124,16 @@ class JobFolder:
 
         Without `own`, what the covariance stage found is ignored. By default it is if the graph ignores it.
         """
-        return self.require("mean")["excluded"]
-
-    def remember(self, path: Path) -> list[str]:
-        """Two ways back to a path: from the job, which survives moving the project, and from the root."""
-        return [os.path.relpath(os.path.abspath(path), self.path.resolve()), os.path.abspath(path)]
-
-    def recall(self, ways: list[str]) -> list[Path]:
-        """Those of the remembered paths that exist."""
-        paths = [Path(os.path.normpath(self.path.resolve() / way)) for way in ways]
-        return [path for path in dict.fromkeys(paths) if path.exists()]
+        mean, covariance = self.require("mean"), self.get("covariance")
+        if own is None:
+            laplacian = self.get("laplacian")
+            own = not laplacian or "coords" in laplacian.parents
+        return (covariance if own and covariance and "excluded" in covariance else mean)["excluded"]
 
     def locate(self, particles: Particles, path: Path | None = None) -> str:
         """The record from which `particles` finds them again, at `path` if that is not where they are now."""
-        return json.dumps(
-            {
-                "particles": self.remember(path or particles.path),
-                "passthrough": self.remember(particles.passthrough) if particles.passthrough else [],
-                "roots": [self.remember(root)[way] for way in (0, 1) for root in particles.stacks.roots],
-                "phase_flipped": particles.acquisition.phase_flipped,
-                "digest": particles.digest,
-            }
-        )
+        return source.describe(self.path, particles, path)
 
     def particles(self, known: Particles | None = None) -> Particles:
-        """The particles of this job, one per row of its arrays: `known`, if they are. The stacks are not opened."""
-        mean = self.require("mean")
-        source = json.loads(str(mean["source"]))
-        if known and known.digest == source["digest"]:
-            return known
-        found = self.recall(source["particles"])
-        if not found:
-            raise InputError(
-                f"{self.path} was made from {source['particles'][-1]}, which is gone. Put it back, or start a new job."
-            )
-        passthrough = next(iter(self.recall(source["passthrough"])), None)
-        for path in found:
-            particles = read_particles(
-                path,
-                passthrough=passthrough,
-                search=self.recall(source["roots"]),
-                phase_flipped=source["phase_flipped"],
-            )
-            if particles.digest == source["digest"]:
-                return particles
-        raise InputError(
-            f"{found[0]} has changed since {self.path} was made from it. "
-            "Restore it, or run `specvols mean` again with --force."
-        )
+        """The particles of this job, one per row of its arrays: `known`, if they are. No image is read."""
+        return source.find(self.path, str(self.require("mean")["source"]), known)

@@ -18,8 +18,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli import __version__
+from specvols_cli.formats import source
 from specvols_cli.formats.atomic import atomic_path, explain_write_errors, write_arrays, write_text
 from specvols_cli.formats.job_folder import FORMAT_VERSION, JobFolder, Record
+from specvols_cli.formats.particles import Particles
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import copied_to, log
 
@@ -118,13 +120,36 @@ def _publish(job: JobFolder, name: str) -> None:
     """Swap the staged files in. The old NPZ file goes first and the new one comes last, so no mix is ever valid."""
     folder, marker = staging(job, name), f"{name}.npz"
     with explain_write_errors(job.path):
-        for pattern in (REPORT, "summary.json", marker, *job.layout[name]):
+        for pattern in (REPORT, "summary.json", marker, _set_aside(name, "*")):
             for path in job.path.glob(pattern):
                 path.unlink()
+        shared = _keep_earlier_versions(job, name)
+        for path in [path for pattern in job.layout[name] for path in job.path.glob(pattern)]:
+            if path.name not in shared:
+                path.unlink(missing_ok=True)
         for path in sorted(folder.iterdir(), key=lambda path: path.name == marker):
             path.replace(job.path / path.name)
         folder.rmdir()
     write_summary(job)
+
+
+def _set_aside(stage: str, file: str) -> str:
+    """The name of a stage's own version of a file that a later stage has written again."""
+    return f".of-{stage}-{file}"
+
+
+def _keep_earlier_versions(job: JobFolder, name: str) -> list[str]:
+    """The files that earlier stages write too. Their versions are set aside, and put back until this stage's come."""
+    shared = []
+    for earlier in takewhile(lambda stage: stage != name, job.layout):
+        for file in set(job.layout[earlier]) & set(job.layout[name]):
+            path, kept = job.path / file, job.path / _set_aside(earlier, file)
+            if kept.exists() or path.exists():
+                original, copy = (kept, path) if kept.exists() else (path, kept)
+                with atomic_path(copy) as partial:
+                    shutil.copyfile(original, partial)
+                shared.append(file)
+    return shared
 
 
 def write_summary(job: JobFolder) -> None:
@@ -133,22 +158,35 @@ def write_summary(job: JobFolder) -> None:
         write_text(path, text)
 
 
-def adopt(job: JobFolder, other: JobFolder, name: str) -> None:
-    """Copy a finished stage from another job."""
+def adopt(job: JobFolder, other: JobFolder, name: str, given: Particles | None = None) -> None:
+    """Copy a finished stage from another job. `given` is its input, if that has just been read."""
     stage, folder = other.require(name), staging(job, name)
     for file in stage.files:
         with atomic_path(folder / file) as partial:
-            shutil.copyfile(other.path / file, partial)
+            own_version = other.path / _set_aside(name, file)
+            shutil.copyfile(own_version if own_version.exists() else other.path / file, partial)
     with np.load(stage.path) as stored:
         arrays = dict(stored)
     if other.require(name).token != stage.token:
         raise InputError(f"{stage.path} was rewritten while it was being copied. Run this command again.")
     if name == "mean":  # its paths are relative to the job
         own = job.path / EXPANDED if EXPANDED in stage.files else None
-        arrays["source"] = np.array(job.locate(other.particles(), own))
+        record = source.updated(other.path, str(arrays["source"]), given) if given else str(arrays["source"])
+        arrays["source"] = np.array(job.locate(source.find(other.path, record, given), own))
     write_arrays(folder / stage.path.name, arrays)
     _publish(job, name)
     log.info(f"{name}: copied from {other.path}")
+
+
+def follow_input(job: JobFolder, given: Particles) -> None:
+    """If the job's unchanged input has moved, remember where. Its results, and their tokens, stay as they are."""
+    stage = job.require("mean")
+    before = str(stage["source"])
+    if (record := source.updated(job.path, before, given)) != before:
+        with np.load(stage.path) as stored:
+            arrays = dict(stored)
+        write_arrays(stage.path, arrays | {"source": np.array(record)})
+        log.info(f"{stage.name}: its input is now at {given.path}")
 
 
 def adopt_earlier(job: JobFolder, other: JobFolder, name: str, force: bool) -> None:

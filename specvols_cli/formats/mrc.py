@@ -1,8 +1,11 @@
 """MRC files: stacks read as leniently as RELION reads them, and maps written strictly."""
 
 import hashlib
+import io
+import shutil
+import tempfile
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import mrcfile
@@ -10,7 +13,9 @@ import numpy as np
 from mrcfile.dtypes import HEADER_DTYPE
 from numpy.typing import NDArray
 
+from specvols_cli.formats import opening
 from specvols_cli.formats.atomic import atomic_path
+from specvols_cli.runtime import limits
 from specvols_cli.runtime.errors import InputError
 
 _PACKED = 101  # two pixels to a byte
@@ -28,6 +33,7 @@ class MrcFile:
     offset: int
     pixel_size: float  # 0 if the header has none
     axes: tuple[int, ...]
+    header: np.void = field(repr=False, compare=False)
 
     @property
     def section_bytes(self) -> int:
@@ -58,11 +64,15 @@ class MrcFile:
 
 def open_mrc(path: Path) -> MrcFile:
     """Read a header. The byte order is whichever makes it plausible; the stamp and `MAP ` id are ignored."""
+    if path.is_fifo():
+        raise InputError(f"{path} is a pipe, and images are read piece by piece. Save them to a regular file.")
     try:
         with path.open("rb") as file:
             raw, size = file.read(HEADER_DTYPE.itemsize), path.stat().st_size
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Check the path and its permissions.") from error
+    if opening.is_packed(raw):
+        raise InputError(f"{path} is compressed, and images are read piece by piece. Unpack it.")
     if len(raw) < HEADER_DTYPE.itemsize:
         raise InputError(f"{path} is truncated or is not an MRC file: it has only {size} bytes. Copy it again.")
     for order in "<>":
@@ -78,7 +88,7 @@ def open_mrc(path: Path) -> MrcFile:
     axes = tuple(int(header[name]) for name in ("mapc", "mapr", "maps"))
     mrc = MrcFile(
         path, (nz, ny, nx), np.dtype(order + _MODES[mode]), mode == _PACKED, len(raw) + extra,
-        pixel if 0 < pixel < np.inf else 0.0, axes if sorted(axes) == [1, 2, 3] else (1, 2, 3),
+        pixel if 0 < pixel < np.inf else 0.0, axes if sorted(axes) == [1, 2, 3] else (1, 2, 3), header,
     )  # fmt: skip
     if size < (expected := mrc.offset + nz * mrc.section_bytes):
         raise InputError(f"{path} is truncated: its {nz} sections need {expected} bytes, not {size}. Copy it again.")
@@ -105,6 +115,44 @@ def read_volume(path: Path) -> tuple[NDArray, float]:
     if volume.ndim != 3:
         raise InputError(f"{path} is one image, not a 3D map. Give a map.")
     return volume, pixel_size
+
+
+@dataclass(frozen=True)
+class PlacedMap:
+    """A map of any shape, with what its header says of where it lies. Vectors are (x, y, z), in angstroms."""
+
+    values: NDArray  # [z, y, x]
+    pixel_size: NDArray  # 0 if unknown
+    origin: NDArray  # of the first voxel
+
+
+def read_placed(path: Path) -> PlacedMap:
+    """A user's map, which may be compressed, cropped, or stored in another order of axes."""
+    with opening.open_unpacked(path) as file, tempfile.TemporaryDirectory() as folder:
+        if not isinstance(file, io.BufferedReader) or path.is_fifo():
+            with (Path(folder) / path.name).open("wb") as plain:
+                shutil.copyfileobj(file, plain)
+            return read_placed(Path(folder) / path.name)
+    mrc = open_mrc(path)
+    header, (nz, ny, nx) = mrc.header, mrc.shape
+    if nz == 1:
+        raise InputError(f"{path} is one image, not a 3D map. Give a map.")
+    if max(mrc.shape) > limits.BOX or (np.abs(np.array(header["cellb"].tolist()) % 90) > 0.01).any():
+        raise InputError(
+            f"{path} is {nx} x {ny} x {nz}, not a cube on a square grid. Put it on the refined map's grid."
+        )
+    values = mrc.read(np.arange(nz))
+    if not np.isfinite(values).all():
+        raise InputError(f"{path} holds NaN or infinite values. Make it again.")
+    stored = np.argsort(mrc.axes)  # where x, y and z are among columns, rows and sections
+    steps = np.array([header[name] for name in ("mx", "my", "mz")], float)
+    pixel_size = np.divide(header["cella"].tolist(), steps, out=np.zeros(3), where=steps > 0)
+    if not ((pixel_size > 1e-3) & (pixel_size < 1e4)).all():
+        pixel_size = np.full(3, mrc.pixel_size if 1e-3 < mrc.pixel_size < 1e4 else 0)
+    origin = np.nan_to_num(np.array(header["origin"].tolist()), nan=0, posinf=0, neginf=0)
+    if not origin.any():
+        origin = np.array([header[name] for name in ("nxstart", "nystart", "nzstart")])[stored] * pixel_size
+    return PlacedMap(values.transpose(2 - stored[::-1]), pixel_size, origin)
 
 
 def write_map(path: Path, volume: NDArray, pixel_size: float) -> None:

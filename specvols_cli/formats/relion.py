@@ -1,204 +1,145 @@
-"""RELION's particle files, from 2.x to 5."""
+"""RELION's particle files with a row per image, from 2.x to 5."""
 
 import re
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.formats import relion_kinds
-from specvols_cli.formats.particle_set import Particles, assign_halves, check_acquisition, check_count
+from specvols_cli.formats import plausible, relion_kinds, relion_optics
+from specvols_cli.formats.particle_set import Particles, assign_halves, check_count, exposure_numbers
+from specvols_cli.formats.plausible import Range, Screen
+from specvols_cli.formats.relion_kinds import Listing
+from specvols_cli.formats.relion_optics import CTF_LABELS, PHASE_FLIPPED, Columns
 from specvols_cli.formats.stacks import Stacks, first_appearance
-from specvols_cli.formats.star import Table, read_star
-from specvols_cli.imaging.acquisition import Acquisition, OpticsGroup
+from specvols_cli.formats.star import Table
+from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.imaging.poses import rotations_from_euler
 from specvols_cli.runtime.errors import InputError
 
 ANGLES = ("rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi")
 ORIGINS = ("rlnOriginXAngst", "rlnOriginYAngst")
-MAGNIFICATION = ("rlnMagMat00", "rlnMagMat01", "rlnMagMat10", "rlnMagMat11")
-BEAM_TILT = ("rlnBeamTiltX", "rlnBeamTiltY")
-ZERNIKE = ("rlnEvenZernike", "rlnOddZernike")
-PREMULTIPLIED = "rlnCtfDataAreCtfPremultiplied"
-# In the order of CTF_COLUMNS, with the defaults of those that have one.
-CTF_LABELS = {
-    "rlnDefocusU": None,
-    "rlnDefocusV": None,
-    "rlnDefocusAngle": 0.0,
-    "rlnVoltage": None,
-    "rlnSphericalAberration": None,
-    "rlnAmplitudeContrast": 0.0,
-    "rlnPhaseShift": 0.0,
-    "rlnCtfBfactor": 0.0,
-    "rlnCtfScalefactor": 1.0,
+PIXEL_ORIGINS = ("rlnOriginX", "rlnOriginY")
+COORDINATES = ("rlnCoordinateX", "rlnCoordinateY")
+POSE_RANGES = {
+    **dict.fromkeys(ANGLES, plausible.ANGLE),
+    **dict.fromkeys(ORIGINS, plausible.LENGTH),
+    "rlnOpticsGroup": plausible.COUNT,
+    "rlnRandomSubset": Range(0, 2),
+    "rlnNormCorrection": plausible.FACTOR,
 }
-_PIXEL_ORIGINS = ("rlnOriginX", "rlnOriginY")
-_NUMBERS = (
-    *ANGLES, *ORIGINS, *_PIXEL_ORIGINS, *CTF_LABELS, *MAGNIFICATION, *BEAM_TILT, PREMULTIPLIED, "rlnOpticsGroup",
-    "rlnImagePixelSize", "rlnImageSize", "rlnDetectorPixelSize", "rlnMagnification", "rlnRandomSubset",
-    "rlnNormCorrection",
-)  # fmt: skip
-_IMAGE_NAME = re.compile(r"(?:(\d{1,9})@)?([^@].*?)(?::mrcs?)?")
+_RANGES = relion_optics.OPTICS_RANGES | POSE_RANGES | dict.fromkeys(PIXEL_ORIGINS, plausible.LENGTH)
+_IMAGE_NAME = re.compile(r"(?:(\d{1,9})@)?>?([^@\0][^\0]*?)(?::mrcs?)?")
+_WEAKEST_SCALE = 1e-3  # of the typical one; a steep or late tilt may carry very little weight
 
 
-def read_relion(path: Path, search: Sequence[Path], phase_flipped: bool) -> Particles:
-    optics, table = relion_kinds.particle_tables(path, read_star(path))
+def read_relion(listing: Listing, search: Sequence, phase_flipped: bool) -> Particles:
+    """Each row as a particle of its own."""
+    optics, table, path = listing.optics, listing.table, listing.table.path
     check_count(path, len(table))
-    columns = table.columns(_NUMBERS, ["rlnImageName", "rlnMicrographName"])
+    columns, screen = relion_optics.screened(table, _RANGES, ("rlnImageName", "rlnMicrographName"), COORDINATES)
     warnings = relion_kinds.check_values(table, columns)
     stacks = parse_image_names(table, columns.pop("rlnImageName"), search)
-    group, shared = _optics_rows(optics, table, columns, stacks)
     settings = relion_kinds.refinement_settings(path)
-    groups = tuple(
-        _optics_group(path, {key: values[i] for key, values in shared.items()}, stacks, row, settings, warnings)
-        for i, row in enumerate(np.unique(group, return_index=True)[1])
-    )
+    groups, group, shared = relion_optics.read_groups(optics, table, columns, screen, stacks, settings, warnings)
     columns = {key: values[group] for key, values in shared.items() if key in CTF_LABELS} | columns
-    image = stacks.identities()
+    pixel_size, box = np.array([(g.pixel_size, g.box) for g in groups])[group].T
+    shifts = _shifts(table, columns, pixel_size, optics is not None, warnings)
+    b_sign = _b_factor_sign(columns)
+    image, names = stacks.identities(), columns.get("rlnMicrographName")
     acquisition = Acquisition(
         rotations=rotations_from_euler(np.column_stack([columns[label] for label in ANGLES])),
-        shifts=_shifts(table, columns, np.array([g.pixel_size for g in groups])[group], optics is not None, warnings),
-        ctf=_ctf(table, columns, warnings),
+        shifts=screen.shifts("the origin", shifts, pixel_size * box),
+        ctf=_ctf(table, columns, screen, b_sign, groups[0].pixel_size, warnings),
         groups=groups,
         group=group,
-        half=assign_halves(_subsets(table, columns), image, warnings),
+        half=assign_halves(subsets(columns, screen), image, warnings),
         image=image,
-        gain=_gain(table, columns),
-        phase_flipped=phase_flipped or "rlnCtfDataArePhaseFlipped" in settings,
-        micrograph=first_appearance(columns["rlnMicrographName"])[1] if "rlnMicrographName" in columns else None,
+        gain=gains(table, columns, screen, warnings),
+        phase_flipped=phase_flipped or _flipped(path, shared, settings),
+        micrograph=None if names is None else first_appearance(names)[1],
+        unusable=screen.reasons,
     )
-    check_acquisition(path, acquisition, table.where)
-    return Particles(path, acquisition, stacks, list(dict.fromkeys(warnings)), [t for t in (optics, table) if t])
+    places = None
+    if names is not None and all(label in columns for label in COORDINATES):
+        sizes = shared.get("rlnMicrographPixelSize", shared.get("rlnMicrographOriginalPixelSize"))
+        unit = pixel_size if sizes is None else np.where(sizes[group] > 0, sizes[group], pixel_size)
+        picks = np.column_stack([columns[label] for label in COORDINATES]) * unit[:, None]
+        places = np.column_stack([exposure_numbers(names), picks - acquisition.shifts])
+    return Particles(path, acquisition, stacks, warnings, listing, places=places, b_factor_sign=b_sign)
 
 
-def parse_image_names(table: Table, names: NDArray, search: Sequence[Path] = ()) -> Stacks:
+def parse_image_names(table: Table, names: NDArray, search: Sequence = ()) -> Stacks:
     sections, files = np.empty(len(names), np.int64), []
     for row, name in enumerate(names):
-        match = _IMAGE_NAME.fullmatch(name)
-        if not match or int(match[1] or 1) < 1 or (not match[1] and ("@" in name or name.endswith("mrcs"))):
+        parts = split_image_name(name)
+        if not parts or ("@" not in name and name.endswith("mrcs")):
             raise InputError(f"{table.where(row)}: the image name is {name!r}. Write it as 000001@stack.mrcs, from 1.")
-        sections[row] = int(match[1] or 1) - 1
-        files.append(match[2].removeprefix("./"))
+        files.append(parts[0])
+        sections[row] = parts[1]
     return Stacks(table.path, *first_appearance(files), sections, search)
 
 
-def _optics_rows(
-    optics: Table | None, table: Table, columns: dict[str, NDArray], stacks: Stacks
-) -> tuple[NDArray, dict[str, NDArray]]:
-    """Each particle's group, and the optics columns with one row per group in use."""
-    if optics is None:
-        labels = (
-            "rlnDetectorPixelSize",
-            "rlnMagnification",
-            "rlnImagePixelSize",
-            "rlnVoltage",
-            PREMULTIPLIED,
-            *BEAM_TILT,
-        )
-        repeated = {label: columns[label] for label in labels if label in columns}
-        boxes = np.array([file.shape[2] if file else 0 for file in stacks.files])[stacks.stack]
-        group = first_appearance(map(tuple, np.column_stack([boxes, *repeated.values()]).tolist()))[1]
-        first = np.unique(group, return_index=True)[1]
-        return group, {"rlnOpticsGroup": np.arange(len(first)) + 1} | {k: v[first] for k, v in repeated.items()}
-    shared = optics.columns(_NUMBERS, ZERNIKE)
-    optics.position("rlnOpticsGroup")
-    if len(optics) > 1:
-        table.position("rlnOpticsGroup")
-    numbers = shared["rlnOpticsGroup"]
-    wanted = columns.get("rlnOpticsGroup", np.full(len(table), numbers[0]))
-    if len(set(numbers)) < len(numbers):
-        raise InputError(f"{optics.path}: two optics groups have the same number. Renumber one, with its particles.")
-    for row in np.flatnonzero(~np.isin(wanted, numbers))[:1]:
-        raise InputError(f"{table.where(row)}: optics group {wanted[row]:g} is not in data_optics. Add it there.")
-    used = np.isin(numbers, wanted)
-    order = np.argsort(numbers[used])
-    return order[np.searchsorted(numbers[used][order], wanted)], {k: v[used] for k, v in shared.items()}
+def split_image_name(name: str) -> tuple[str, int] | None:
+    """The stack and the section, from 0. cryoSPARC's exports put a > before the stack's name."""
+    match = _IMAGE_NAME.fullmatch(name)
+    if not match or int(match[1] or 1) < 1 or (not match[1] and "@" in name):
+        return None
+    return match[2].removeprefix("./"), int(match[1] or 1) - 1
 
 
-def _optics_group(
-    path: Path, values: dict, stacks: Stacks, row: int, settings: set[str], warnings: list[str]
-) -> OpticsGroup:
-    """One group from its optics values; what they leave out comes from the stack of its first row."""
-    if "rlnImagePixelSize" in values:
-        pixel_size = values["rlnImagePixelSize"]
-    elif values.get("rlnMagnification") and "rlnDetectorPixelSize" in values:
-        pixel_size = 1e4 * values["rlnDetectorPixelSize"] / values["rlnMagnification"]
-    elif (file := stacks.files[stacks.stack[row]]) and file.pixel_size:
-        pixel_size = file.pixel_size
-        warnings.append(f"{path} gives no pixel size, so the stack's {pixel_size:g} A is used. Check that it is right.")
-    else:
-        pixel_size = 0
-    if pixel_size <= 0:
-        raise InputError(f"{path} gives no positive pixel size. Add rlnImagePixelSize, in angstroms.")
-    if "rlnImageSize" in values:
-        box = int(values["rlnImageSize"])
-    else:
-        box = file.shape[2] if (file := stacks.files[stacks.stack[row]]) else 0
-    xx, xy, yx, yy = (float(values.get(label, i % 3 == 0)) for i, label in enumerate(MAGNIFICATION))
-    return OpticsGroup(
-        number=int(values["rlnOpticsGroup"]),
-        box=box,
-        pixel_size=float(pixel_size),
-        premultiplied=bool(values.get(PREMULTIPLIED, PREMULTIPLIED in settings)),
-        even_zernike=_zernike(path, ZERNIKE[0], values),
-        odd_zernike=_zernike(path, ZERNIKE[1], values),
-        beam_tilt=(float(values.get(BEAM_TILT[0], 0)), float(values.get(BEAM_TILT[1], 0))),
-        magnification=(xx, xy, yx, yy),
-    )
+def _flipped(path: object, shared: Columns, settings: set[str]) -> bool:
+    flags = shared.get(PHASE_FLIPPED, np.zeros(1))
+    if flags.any() and not flags.all():
+        raise InputError(f"{path}: only some optics groups are phase-flipped. Extract all particles in the same way.")
+    return bool(flags.any()) or PHASE_FLIPPED in settings
 
 
-def _zernike(path: Path, label: str, values: dict) -> tuple[float, ...]:
-    text = values.get(label, "[]")
-    try:
-        terms = tuple(float(term) for term in text[1:-1].split(",")) if text[1:-1] else ()
-        if text[:1] + text[-1:] in ("[]", "") and np.isfinite(terms).all():
-            return terms
-    except ValueError:
-        pass
-    raise InputError(f"{path}: {label} of optics group {values['rlnOpticsGroup']:g} is {text!r}. Write it as [a,b,c].")
-
-
-def _shifts(
-    table: Table, columns: dict[str, NDArray], pixel_size: NDArray, has_optics: bool, warnings: list[str]
-) -> NDArray:
-    for labels, unit in ((ORIGINS, 1.0), (_PIXEL_ORIGINS, pixel_size[:, None])):
+def _shifts(table: Table, columns: Columns, pixel_size: NDArray, has_optics: bool, warnings: list[str]) -> NDArray:
+    for labels, unit in ((ORIGINS, 1.0), (PIXEL_ORIGINS, pixel_size[:, None])):
         if any(label in columns for label in labels):
             for label in labels:
                 table.position(label)
-            if labels is _PIXEL_ORIGINS and has_optics:
+            if labels is PIXEL_ORIGINS and has_optics:
                 warnings.append(f"{table.path} has shifts in pixels only. They are applied; RELION would ignore them.")
             return np.column_stack([columns[label] for label in labels]) * unit
     warnings.append(f"{table.path} has no rlnOriginXAngst or rlnOriginYAngst, so the images are taken as centred.")
     return np.zeros((len(table), 2))
 
 
-def _ctf(table: Table, columns: dict[str, NDArray], warnings: list[str]) -> NDArray | None:
+def _b_factor_sign(columns: Columns) -> int:
+    """-1 for Warp's and M's tilt images, whose B factors fall from about 0 with the dose, and which they scale too."""
+    if not all(np.ptp(columns.get(label, 0)) > 0 for label in ("rlnCtfBfactor", "rlnCtfScalefactor")):
+        return 1
+    b_factors = columns["rlnCtfBfactor"]
+    return -1 if np.mean(b_factors > 0) < 0.1 and np.mean(b_factors < 0) >= 0.5 else 1
+
+
+def _ctf(
+    table: Table, columns: Columns, screen: Screen, b_sign: int, pixel_size: float, warnings: list[str]
+) -> NDArray | None:
     if not any(label.startswith("rlnDefocus") for label in columns):
         warnings.append(f"{table.path} has no rlnDefocusU, so the images are taken to have no CTF.")
         return None
-    for label in ("rlnDefocusU", "rlnVoltage", "rlnSphericalAberration"):
-        if label not in columns:
-            table.position(label)
-    defaults: dict[str, Any] = CTF_LABELS | {"rlnDefocusV": columns["rlnDefocusU"]}
-    return np.column_stack([np.broadcast_to(columns.get(key, value), len(table)) for key, value in defaults.items()])
+    ctf = relion_optics.ctf_rows(table, columns, warnings)
+    ctf[:, 7] = screen.b_factors("rlnCtfBfactor", b_sign * ctf[:, 7], pixel_size)
+    weakest = _WEAKEST_SCALE if b_sign > 0 else 0  # Warp gives the scale 0 to a tilt that it has set aside
+    ctf[:, 8] = screen.factors("rlnCtfScalefactor", ctf[:, 8], warnings, weakest)
+    return ctf
 
 
-def _subsets(table: Table, columns: dict[str, NDArray]) -> NDArray | None:
+def subsets(columns: Columns, screen: Screen) -> NDArray | None:
+    """Each row's half-set, 0 or 1, if the file has them."""
     subset = columns.get("rlnRandomSubset")
     if subset is None or not subset.any():
         return None
-    for row in np.flatnonzero((subset != 1) & (subset != 2))[:1]:
-        raise InputError(f"{table.where(row)}: rlnRandomSubset is {subset[row]:g}. Make it 1 or 2, or drop the column.")
-    return subset - 1
+    return screen.keep("rlnRandomSubset", subset, (subset == 1) | (subset == 2), "1 or 2") - 1
 
 
-def _gain(table: Table, columns: dict[str, NDArray]) -> NDArray:
-    """Refinement multiplies each image by the average norm correction over its own."""
-    norm = columns.get("rlnNormCorrection", np.ones(len(table)))
-    if not norm.any():  # a column that was never filled in
+def gains(table: Table, columns: Columns, screen: Screen, warnings: list[str]) -> NDArray:
+    """Refinement multiplies each image by the average norm correction over its own. Subtraction has done so already."""
+    norm = columns.get("rlnNormCorrection")
+    if norm is None or not norm.any() or relion_kinds.is_subtracted(table):
         return np.ones(len(table))
-    for row in np.flatnonzero(norm <= 0)[:1]:
-        raise InputError(f"{table.where(row)}: rlnNormCorrection is {norm[row]:g}, not positive. Delete the row.")
+    norm = screen.factors("rlnNormCorrection", norm, warnings)
     return norm.mean() / norm

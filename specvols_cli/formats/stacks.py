@@ -2,15 +2,18 @@
 
 import hashlib
 import os
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 from numpy.typing import NDArray
 
+from specvols_cli.formats import opening
 from specvols_cli.formats.mrc import MrcFile, open_mrc
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log
@@ -25,33 +28,65 @@ def first_appearance(keys: Iterable) -> tuple[list, NDArray]:
     return list(places), index
 
 
+def occurrence(numbers: NDArray) -> NDArray:
+    """For each number, how often it has come before."""
+    order = np.argsort(numbers, kind="stable")
+    found = np.empty(len(numbers), np.int64)
+    found[order] = np.arange(len(numbers)) - np.searchsorted(numbers[order], numbers[order])
+    return found
+
+
+def project_folders(listing: Path) -> list[Path]:
+    """Where the relative names in a file may start from.
+
+    The file's own project comes before the working directory, since another project's files often have
+    the very same names.
+    """
+    listing = Path(os.path.abspath(listing))
+    parents = [*listing.parents, *listing.resolve().parents]
+    cwd = [Path.cwd()]
+    return list(dict.fromkeys(cwd + parents if cwd[0] in parents else parents + cwd))
+
+
+def _spellings(name: str) -> Iterator[list[str]]:
+    """The names under which a stack may lie, in rounds from the most to the least certain."""
+    plain = name.replace("\\", "/")
+    yield list(dict.fromkeys([name, plain, unquote(plain)]))  # Warp's names pass through a URI
+    if plain.endswith(".mrcs"):  # converters rename cryoSPARC's stacks in the table alone
+        yield [plain.removesuffix("s")]
+    if re.match(r"/|[A-Za-z]:/", plain):  # the project has moved from under its absolute names
+        parts = plain.split("/")
+        yield from (["/".join(parts[start:])] for start in range(1, len(parts)))
+
+
 @dataclass(frozen=True)
 class Stacks:
-    """Where each row's image is."""
+    """Where each of m images is."""
 
     listing: Path  # the particle file
     names: list[str]  # the stacks as that file names them
-    stack: NDArray  # (n,) index into `names`
-    section: NDArray  # (n,) from 0
+    stack: NDArray  # (m,) index into `names`
+    section: NDArray  # (m,) from 0
     search: Sequence[Path] = ()  # folders to try first
+    row: NDArray | None = None  # (m,) the image's row in the particle file, if that is not its own number
+    labels: dict[str, Any] | None = None  # columns that name each particle, if its one image does not
+
+    def for_images(self, sources: NDArray, section: NDArray, labels: dict[str, Any] | None) -> "Stacks":
+        """Images in these sections of the stacks of the present images `sources`."""
+        row = sources if self.row is None else self.row[sources]
+        found = replace(self, stack=self.stack[sources], section=section, row=row, labels=labels)
+        vars(found).update({name: vars(self)[name] for name in ("_located", "files") if name in vars(self)})
+        return found
 
     @cached_property
     def folders(self) -> list[Path]:
-        """Where relative names may start from.
-
-        The particle file's own project comes before the working directory, since another project's
-        stacks often have the very same names.
-        """
-        listing = Path(os.path.abspath(self.listing))
-        parents = [*listing.parents, *listing.resolve().parents]
-        cwd = [Path.cwd()]
-        return list(dict.fromkeys([*self.search, *(cwd + parents if cwd[0] in parents else parents + cwd)]))
+        return list(dict.fromkeys([*self.search, *project_folders(self.listing)]))
 
     @cached_property
     def _located(self) -> list[tuple[Path, Path] | None]:
         def locate(name: str) -> tuple[Path, Path] | None:
-            spellings = dict.fromkeys([name, name.replace("\\", "/")])
-            return next(((f, f / s) for f in self.folders for s in spellings if os.path.isfile(f / s)), None)
+            places = ((f, os.path.join(f, s)) for names in _spellings(name) for f in self.folders for s in names)
+            return next(((folder, Path(path)) for folder, path in places if os.path.isfile(path)), None)
 
         return [locate(name) for name in self.names]
 
@@ -68,21 +103,24 @@ class Stacks:
     def files(self) -> list[MrcFile | None]:
         return [found and open_mrc(found[1]) for found in self._located]
 
-    def where(self, row: int) -> str:
-        return f"{self.listing}, row {row + 1} ({self.image_name(row)})"
+    def where(self, image: int) -> str:
+        return f"{self.listing}, row {self._row_number(image)} ({self.image_name(image)})"
 
-    def image_name(self, row: int) -> str:
-        """The row's image as RELION names it."""
-        name = self.names[self.stack[row]]
-        return f"{self.section[row] + 1:06d}@{name}" + ("" if name.endswith(".mrcs") else ":mrcs")
+    def _row_number(self, image: int) -> int:
+        return int(image if self.row is None else self.row[image]) + 1
+
+    def image_name(self, image: int) -> str:
+        """The image as RELION names it."""
+        name = self.names[self.stack[image]]
+        return f"{self.section[image] + 1:06d}@{name}" + ("" if name.endswith(".mrcs") else ":mrcs")
 
     def name_column(self, rows: NDArray | None = None) -> dict[str, Any]:
-        """The rlnImageName column of these rows, or of all."""
-        return {
-            "rlnImageName": [
-                self.image_name(row) for row in (range(len(self.stack)) if rows is None else rows.tolist())
-            ]
-        }
+        """The columns that name these particles, or all: rlnImageName, and a tilt series' tomogram and position."""
+        if self.labels is not None:
+            chosen = slice(None) if rows is None else rows
+            return {label: np.asarray(values)[chosen].tolist() for label, values in self.labels.items()}
+        images = range(len(self.stack)) if rows is None else rows.tolist()
+        return {"rlnImageName": [self.image_name(image) for image in images]}
 
     def identities(self) -> NDArray:
         """A number per row that rows showing the same image share."""
@@ -91,10 +129,11 @@ class Stacks:
     def check(self, boxes: NDArray) -> None:
         """Refuse missing or truncated stacks, sections past the end, and images that are not of their row's box."""
         if self.missing:
-            row = int(np.argmax(self.stack == self.names.index(self.missing[0])))
+            name = self.missing[0]
+            row = self._row_number(int(np.argmax(self.stack == self.names.index(name))))
             raise InputError(
-                f"{self.listing}, row {row + 1}: cannot find the stack {self.missing[0]} ({len(self.missing)} of "
-                f"{len(self.names)} stacks are missing). Run from the project folder, or keep the particle file in it."
+                f"{self.listing}, row {row}: cannot find the stack {name} ({len(self.missing)} of "
+                f"{len(self.names)} stacks are missing). {self._remedy(name)}"
             )
         files = [file for file in self.files if file]
         shapes = np.array([file.shape for file in files])[self.stack]
@@ -110,6 +149,24 @@ class Stacks:
             )
         for file in [file for file in files if file.axes != (1, 2, 3)][:1]:
             log.warning(f"{file.path} has axis order {file.axes}, which is ignored, as in RELION.")
+
+    def pixel_size_doubts(self, pixel_size: float, box: int) -> list[str]:
+        """Whether the stacks say that they were binned since the particle file was written. Many headers say 0 or 1."""
+        stated = next((file.pixel_size for file in self.files if file and file.shape[2] == box), 0)
+        if stated == 1 or stated < 1.1 * pixel_size:
+            return []
+        return [
+            f"{self.listing} gives a pixel size of {pixel_size:g} A, which is used, but its stacks say {stated:g} A. "
+            "If they were downsampled since, correct the pixel size."
+        ]
+
+    def _remedy(self, missing: str) -> str:
+        for path in (os.path.join(folder, missing) for folder in self.folders):
+            if os.path.islink(path):
+                return f"It is a link to {os.readlink(path)}, which is not there. Mend the link."
+            if any(os.path.isfile(path + packed) for packed in opening.PACKED_SUFFIXES):
+                return "It is there only compressed. Unpack it."
+        return "Run from the project folder, or keep the particle file in it."
 
     def fingerprint(self) -> str:
         """Changes when a stack is replaced, but not when it is moved or copied."""

@@ -1,6 +1,5 @@
 """STAR syntax: a strict reader that keeps each row's text, and the writers."""
 
-import codecs
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,11 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from specvols_cli.formats.atomic import write_text
+from specvols_cli.formats.opening import read_lines
 from specvols_cli.runtime.errors import InputError
 
 # A quote opens only at the start of a field and closes only before a gap; `#` starts a comment only there too.
 _FIELD = re.compile(r"""#.*|"(?:.*?)"(?=[ \t]|$)|'(?:.*?)'(?=[ \t]|$)|[^ \t]+""")
 _CHUNK = 20_000  # rows split at a time
+_TITLE_LINES = 50  # before the first block, which RELION skips too
 
 
 def split_fields(line: str) -> list[str]:
@@ -41,6 +42,7 @@ class Table:
     labels: list[str] = field(default_factory=list)
     rows: list[str] = field(default_factory=list)
     lines: list[int] = field(default_factory=list)  # each row's line in the file
+    pairs: bool = False  # written as `_label value` lines, not as a loop
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -56,30 +58,35 @@ class Table:
     def where(self, row: int) -> str:
         return f"{self.path}, row {row + 1} of data_{self.name} (line {self.lines[row]})"
 
-    def _split(self, start: int) -> list[list[str]]:
-        rows = [split_fields(row) for row in self.rows[start : start + _CHUNK]]
+    def _split(self, start: int, count: int = _CHUNK) -> list[list[str]]:
+        rows = [split_fields(row) for row in self.rows[start : start + count]]
         for i, fields in enumerate(rows):
             if len(fields) != len(self.labels):
                 raise InputError(
                     f"{self.where(start + i)} has {len(fields)} fields, but there are {len(self.labels)} columns. "
-                    "Mend or delete the row; values with spaces need quotes."
+                    "Mend or delete the row. Fields are split by blanks, so values with spaces need quotes."
                 )
         return rows
 
-    def _numbers(self, texts: Sequence[str], label: str, start: int) -> NDArray:
+    def _numbers(self, texts: Sequence[str], label: str, start: int, lenient: bool) -> NDArray:
         try:
             values = np.array(texts if "_" not in "".join(texts) else ["_"], float)  # Python reads 1_0 as 10
         except ValueError:
             values = np.array([_number(unquote(text)) for text in texts])
-        if not np.isfinite(values).all():
+        if not lenient and not np.isfinite(values).all():
             bad = int(np.argmin(np.isfinite(values)))
             raise InputError(
                 f"{self.where(start + bad)}: {label} is {texts[bad]!r}, not a finite number. Mend or delete the row."
             )
         return values
 
-    def columns(self, numbers: Iterable[str] = (), texts: Iterable[str] = ()) -> dict[str, NDArray]:
-        """Those of the named columns that exist, as floats or as strings, in one pass that checks every row."""
+    def columns(
+        self, numbers: Iterable[str] = (), texts: Iterable[str] = (), lenient: bool = False
+    ) -> dict[str, NDArray]:
+        """Those of the named columns that exist, as floats or as strings, in one pass that checks every row.
+
+        What is not a number is refused, or is NaN if `lenient`.
+        """
         numbers = list(numbers)
         wanted = {label: self.position(label) for label in (*numbers, *texts) if label in self}
         found = {label: np.empty(len(self), float if label in numbers else object) for label in wanted}
@@ -87,26 +94,31 @@ class Table:
             rows = self._split(start)
             for label, position in wanted.items():
                 cells = [fields[position] for fields in rows]
-                parsed = self._numbers(cells, label, start) if label in numbers else list(map(unquote, cells))
+                parsed = self._numbers(cells, label, start, lenient) if label in numbers else list(map(unquote, cells))
                 found[label][start : start + len(rows)] = parsed
         return found
 
     def value(self, label: str) -> str | None:
         """The first row's value, if there is one."""
-        return self.columns(texts=[label])[label][0] if label in self and self.rows else None
+        return self.cell(label, 0) if self.rows else None
+
+    def cell(self, label: str, row: int) -> str | None:
+        """One value as it is written, if there is such a column."""
+        return unquote(self._split(row, 1)[0][self.position(label)]) if label in self else None
 
     def take(self, rows: Iterable[int]) -> "Table":
         rows = list(rows)
         return replace(self, rows=[self.rows[i] for i in rows], lines=[self.lines[i] for i in rows])
 
-    def with_columns(self, columns: Mapping[str, ArrayLike]) -> "Table":
-        """A copy with these columns replaced or added. Other fields keep their text."""
+    def with_columns(self, columns: Mapping[str, ArrayLike], only: NDArray | None = None) -> "Table":
+        """A copy with these columns added, or replaced where `only` is true. Other fields keep their text."""
         table = replace(self, labels=self.labels + [label for label in columns if label not in self], rows=[])
         cells = {table.position(label): _cells(values) for label, values in columns.items()}
         for i, row in enumerate(self.rows):
             fields = split_fields(row) + [""] * (len(table.labels) - len(self.labels))
             for position, texts in cells.items():
-                fields[position] = texts[i]
+                if only is None or only[i] or not fields[position]:
+                    fields[position] = texts[i]
             table.rows.append(" ".join(fields))
         return table
 
@@ -130,43 +142,22 @@ def new_table(name: str, columns: Mapping[str, ArrayLike]) -> Table:
     return Table(Path(), name, rows=[""] * count, lines=[0] * count).with_columns(columns)
 
 
-def _encoding(start: bytes) -> str:
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if len(start) == 4 and start.count(0) == 2 and start[0] * start[2] + start[1] * start[3]:
-        return "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
-
-
-def read_lines(path: Path) -> Iterable[str]:
-    """A text file's lines without their ends or outer blanks, whatever its encoding and line ends.
-
-    Bytes that are not UTF-8 are kept as they are, so that they still name the same file on disk.
-    """
-    try:
-        with path.open("rb") as file:
-            encoding = _encoding(file.read(4))
-        with path.open(encoding=encoding, errors="surrogateescape") as file:
-            for line in file:
-                yield line.strip(" \t\n\x1a\ufeff")
-    except (OSError, UnicodeError) as error:
-        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}. Check the path.") from error
-
-
 def read_star(path: Path) -> list[Table]:
     """Every block of a STAR file, in order. Blank lines and comments may stand anywhere."""
     tables: list[Table] = []
     looping = False
-    for number, line in enumerate(read_lines(path), 1):
+    titles = 0
+    for number, written in enumerate(read_lines(path), 1):
+        line = written.strip(" \t")
         if not line or line[0] == "#":
             continue
         if line[:5].lower() == "data_" and len(fields := split_fields(line)) == 1:
             tables.append(Table(path, fields[0][5:]))
             looping = False
         elif not tables:
-            raise InputError(f"{path} is not a STAR file: line {number} comes before any data_ block. Check the path.")
+            titles += 1
+            if titles > _TITLE_LINES or line[0] == "_" or line.lower() == "loop_":
+                raise InputError(f"{path} is not a STAR file: line {number} comes before any data_ block. Check it.")
         elif line[:5].lower() == "loop_" and len(split_fields(line)) == 1:
             if tables[-1].labels:
                 tables.append(Table(path, tables[-1].name))
@@ -189,6 +180,7 @@ def _add_label(table: Table, fields: list[str], number: int, looping: bool) -> N
         raise InputError(f"{table.path}, line {number}: {label} appears twice in data_{table.name}. Delete one.")
     table.labels.append(label)
     if not looping:
+        table.pairs = True
         value = fields[1] if len(fields) == 2 else quote(" ".join(fields[1:]))
         table.rows, table.lines = [" ".join([*table.rows, value])], [number]
 
@@ -197,7 +189,12 @@ def write_star(path: Path, tables: Iterable[Table]) -> None:
     """Write tables with their rows as they are, in the form that RELION needs."""
     parts = []
     for table in tables:
-        parts += ["", f"data_{table.name}", "", "loop_"]
+        parts += ["", f"data_{table.name}", ""]
+        if table.pairs:
+            values = split_fields(table.rows[0])
+            parts += [*(f"_{label} {value}" for label, value in zip(table.labels, values, strict=True)), ""]
+            continue
+        parts += ["loop_"]
         parts += [f"_{label} #{i}" for i, label in enumerate(table.labels, 1)]
         parts += [*table.rows, ""]
     write_text(path, "\n".join(parts) + "\n")

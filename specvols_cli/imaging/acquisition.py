@@ -106,6 +106,10 @@ class Acquisition:
         """The same particles with only their first images, so that every array has n rows."""
         return self if self.counts is None else self._subset(np.arange(len(self)), self.first, None)
 
+    def with_images(self, images: NDArray) -> "Acquisition":
+        """The same particles with only these images, which ascend and leave each particle at least one."""
+        return self._subset(np.arange(len(self)), images, np.bincount(self.owner[images]))
+
     def _subset(self, rows: NDArray, images: NDArray, counts: NDArray | None) -> "Acquisition":
         by_image = {name: values[images] for name in _BY_IMAGE if (values := getattr(self, name)) is not None}
         return replace(self, half=self.half[rows], image=self.image[rows], counts=counts, **by_image)

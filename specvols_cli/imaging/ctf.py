@@ -70,16 +70,29 @@ def aberrations(group: OpticsGroup, ctf: NDArray | None, k: NDArray) -> tuple[ND
     return _zernike_sum(group.even_zernike, False, k), odd
 
 
-def transfer(acquisition: Acquisition, rows: NDArray, k: NDArray) -> NDArray:
-    """The complex factor (len(rows), S) between the central slice and the image, for rows of one group."""
+def phase(acquisition: Acquisition, rows: NDArray, k: NDArray) -> NDArray:
+    """The phase (len(rows), S) that the shift and the odd aberrations add, for images of one group."""
     group = acquisition.groups[acquisition.group[rows[0]]]
-    ctf, warped = None if acquisition.ctf is None else acquisition.ctf[rows], magnified(group, k)
-    even, odd = aberrations(group, None if ctf is None else ctf[0], warped)
-    factor = np.exp(1j * (2 * np.pi * acquisition.shifts[rows] @ k.T + odd))
-    if ctf is None:
-        return factor
-    envelope = ctf[:, 8:] * np.exp(-ctf[:, 7:8] * (warped**2).sum(1) / 4)
+    _, odd = aberrations(group, None if acquisition.ctf is None else acquisition.ctf[rows[0]], magnified(group, k))
+    return 2 * np.pi * acquisition.shifts[rows] @ k.T + odd
+
+
+def contrast(acquisition: Acquisition, rows: NDArray, k: NDArray) -> tuple[NDArray, NDArray]:
+    """The CTF's two factors (len(rows), S), its oscillation and its envelope, for images of one group."""
+    if acquisition.ctf is None:
+        return np.ones((len(rows), len(k))), np.ones((len(rows), len(k)))
+    group = acquisition.groups[acquisition.group[rows[0]]]
+    ctf, warped = acquisition.ctf[rows], magnified(group, k)
+    decay = ctf[:, 7:8] * (warped**2).sum(1) / 4
     if acquisition.dose is not None:
-        envelope *= np.exp(-acquisition.dose[rows, None] * damage(warped))
-    value = envelope * np.sin(phase_coefficients(ctf) @ phase_terms(warped) - even)
-    return factor * (value**2 if group.premultiplied else np.abs(value) if acquisition.phase_flipped else value)
+        decay += acquisition.dose[rows, None] * damage(warped)
+    even, _ = aberrations(group, None, warped)
+    return np.sin(phase_coefficients(ctf) @ phase_terms(warped) - even), ctf[:, 8:] * np.exp(-decay)
+
+
+def transfer(acquisition: Acquisition, rows: NDArray, k: NDArray) -> NDArray:
+    """The complex factor (len(rows), S) between the central slice and the image, for images of one group."""
+    value = np.multiply(*contrast(acquisition, rows, k))
+    if acquisition.groups[acquisition.group[rows[0]]].premultiplied:
+        value = value**2
+    return np.exp(1j * phase(acquisition, rows, k)) * (np.abs(value) if acquisition.phase_flipped else value)

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from specvols_cli.formats.particles import read_particles
+from specvols_cli.formats.particles import Particles
+from specvols_cli.pipeline import inputs
 from specvols_cli.pipeline.input_options import Reading
 from specvols_cli.pipeline.job import Job
 from specvols_cli.runtime.errors import InputError
@@ -23,13 +24,14 @@ def _job(job: Job) -> dict[str, Any]:
 
 
 def _particles(path: Path, options: Reading) -> dict[str, Any]:
-    particles = read_particles(path, passthrough=options.passthrough)
+    particles = inputs.read_table(path, options)
     a, stacks = particles.acquisition, particles.stacks
     if not stacks.missing:
         stacks.check(np.array([group.box for group in a.groups])[a.group])
     return {
         "particles": len(a),
-        "images": int(a.image.max()) + 1,
+        "images": len(a.images_of(np.unique(a.image, return_index=True)[1])),
+        **_tilts(particles),
         "box": a.box or None,
         "pixel_size": round(a.pixel_size, 6),
         "optics_groups": len(a.groups),
@@ -39,5 +41,26 @@ def _particles(path: Path, options: Reading) -> dict[str, Any]:
         "stacks_missing": len(stacks.missing),
         "first_missing": stacks.missing[:3],
         "fingerprint": particles.digest[:16],
-        "warnings": particles.warnings,
+        "warnings": particles.warnings + _unusable(particles),
     }
+
+
+def _tilts(particles: Particles) -> dict[str, Any]:
+    tilts, counts = particles.tilts, particles.acquisition.counts
+    if tilts is None or counts is None:
+        return {}
+    return {
+        "kind": f"tilt series, a row per {'particle' if tilts.tomograms else 'image'}",
+        "tomograms": tilts.tomogram_count,
+        "tilts_per_particle": [int(counts.min()), int(counts.max())],
+        "dose_range": [round(float(tilts.dose.min()), 1), round(float(tilts.dose.max()), 1)],
+    }
+
+
+def _unusable(particles: Particles) -> list[str]:
+    reasons = particles.acquisition.unusable
+    if reasons is None:
+        return []
+    images = np.flatnonzero(reasons != "")
+    first = f"{particles.stacks.where(images[0])}: {reasons[images[0]]}"
+    return [f"{len(images):,} images will be left out. The first is {first}."]

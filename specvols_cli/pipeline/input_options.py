@@ -3,13 +3,22 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from specvols_cli.pipeline.kinds import BOX, File, Flag, Text
+from specvols_cli.pipeline.kinds import BOX, Amount, File, Flag, Text
 from specvols_cli.pipeline.options import Options, option
 
 
 @dataclass(frozen=True)
 class Reading(Options):
     passthrough: Path | None = option(None, File(), "The other half of a cryoSPARC .cs file.", recorded=False)
+    tomograms: Path | None = option(
+        None, File(), "The tomograms.star of tilt stacks.", automatic="the one beside the particles", recorded=False
+    )
+    tilt_series: bool | None = option(
+        None, Flag(), "Whether the rows of one rlnGroupName are one particle.", automatic="recognised", recorded=False
+    )
+    max_dose: float | None = option(
+        None, Amount(zero=True), "Use only tilts taken after at most this dose.", metavar="E/A2", recorded=False
+    )
 
 
 @dataclass(frozen=True)

@@ -111,7 +111,12 @@ class File(Kind):
         if path.is_dir() or not path.exists():
             problem = "is a folder, not a file" if path.is_dir() else "does not exist"
             raise InputError(f"{path} {problem}. Check the path.")
-        return path
+        if not path.is_file():
+            raise InputError(
+                f"{path} is a pipe or a device, and a job reads its files more than once. Give a regular file, "
+                "which may be compressed with gzip."
+            )
+        return path.resolve() if path.parts[1:3] in (("dev", "stdin"), ("dev", "fd")) else path  # < FILE
 
 
 @dataclass(frozen=True)

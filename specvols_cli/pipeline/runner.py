@@ -93,12 +93,15 @@ class Runner:
         return Request(stage.name, parents, parameters, inputs)
 
     def _reuse(self, request: Request) -> bool:
+        given = self.session.given if request.name == FIRST.name else None
         if not self.force and job_writer.is_current(self.job, request):
             log.info(f"{request.name}: up to date")
+            if given:
+                job_writer.follow_input(self.job, given)
             return True
         theirs = self.origin and self.origin.get(request.name)
         if self.origin and theirs and theirs.parents == request.parents and not request.differences(theirs):
-            job_writer.adopt(self.job, self.origin, request.name)
+            job_writer.adopt(self.job, self.origin, request.name, given)
             return True
         return False
 

@@ -59,10 +59,13 @@ def write_subset(
 ) -> tuple[int, int]:
     """Returns the number of particles written, and of all particles."""
     targets = [output, csv] if csv else [output]
-    outputs.refuse_existing(targets, force)
     particles, annotate = job.particles(), selection.annotate or selection.everything
-    if particles.path.resolve() in [target.resolve() for target in targets]:
-        raise InputError(f"{particles.path} is the job's input. Choose another output.")
+    targets += relion_writer.companions(output, particles)
+    outputs.refuse_existing(targets, force)
+    for path in {path.resolve() for path in particles.files} & {target.resolve() for target in targets}:
+        raise InputError(f"{path} is the job's input. Choose another output.")
+    if len({target.resolve() for target in targets}) < len(targets):
+        raise UsageError("--output and --csv name the same file.")
     if particles.planar:
         raise InputError(f"{job.path} was made from a plain stack, which has no particle rows to select.")
     chosen, columns = choose(job, selection, annotate or csv is not None)

@@ -1,6 +1,7 @@
 """Sizes past which input is refused at once. All lie well above real use."""
 
 ROWS = 20_000_000  # after symmetry expansion
+LINE = 1_000_000  # characters in a line of a table
 BOX = 1024
 SMALLEST_BOX = 8
 FEWEST_PARTICLES = 50

@@ -15,6 +15,7 @@ T = TypeVar("T")
 
 # Set by Open MPI, MPICH, MVAPICH and srun. SLURM_NTASKS is not here: a batch script sees it too.
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_FIRST_SPECIAL_STEP = 2**32 - 16  # Slurm numbers its batch and interactive steps from the top
 _MESSAGE = 1 << 22  # elements per message: bounds MPI's own buffers, and its 32-bit counts
 
 _world: Any = None
@@ -23,7 +24,25 @@ _on_node = 1
 
 def launched() -> int:
     """How many copies of this process the launcher started."""
-    return next((int(os.environ[name]) for name in _SIZE_VARIABLES if os.environ.get(name, "").isdigit()), 1)
+    names: tuple[str, ...] = _SIZE_VARIABLES
+    if _in_interactive_step():
+        # The shell's own step set these too, but its first task alone runs what is typed.
+        inherited = ("SLURM_STEP_NUM_TASKS",) if _under_hydra() else ("SLURM_STEP_NUM_TASKS", "PMI_SIZE")
+        names = tuple(name for name in names if name not in inherited)
+    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), 1)
+
+
+def _in_interactive_step() -> bool:
+    """Whether this is typed into the shell of `srun --pty` or `salloc`, and not started by a further srun."""
+    step = os.environ.get("SLURM_STEP_ID", "")
+    if step.isdigit() and int(step) >= _FIRST_SPECIAL_STEP:
+        return True
+    return "SLURM_PTY_PORT" in os.environ and os.environ.get("SLURM_TASK_PID") != str(os.getpid())
+
+
+def _under_hydra() -> bool:
+    """Whether MPICH's own launcher started this process."""
+    return "MPI_LOCALNRANKS" in os.environ
 
 
 def join() -> None:
