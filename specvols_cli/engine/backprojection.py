@@ -5,18 +5,27 @@ weights w_s and their second moments. Samples are spread trilinearly and neighbo
 so each voxel has its own r x r system. The solution is the map times `apodisation`.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 from threading import Event
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from specvols_cli.engine import small_systems, trilinear
 from specvols_cli.engine.ball import ball, view_order, voxel_count
 from specvols_cli.engine.lanes import aligned_zeros, padded
 from specvols_cli.engine.slices import RING, Slices, ring_count
+from specvols_cli.imaging.poses import near_planes, spread_directions
 from specvols_cli.runtime import ranks, threads
+
+_CHANNEL_BYTES = 48 << 20  # of the images' products of weights that are held at a time
+_CHEAP_WORK = 1e9  # samples times channels that take about a second to spread
+_DIRECTIONS = near_planes(np.zeros((0, 3))).shape[1]  # of frequency, each with its pooled Gram matrix
+_PRIOR_IMAGES = 20  # a direction's pooled matrix starts as this many images' worth of the overall one
+_POOLED_RIDGE = 1e-3  # keeps a pooled matrix invertible
 
 
 def _gram_channels(r: int, coupled: bool) -> int:
@@ -27,12 +36,14 @@ def _gram_channels(r: int, coupled: bool) -> int:
 class Band:
     """The voxels with frequencies from `start` up to `stop`.
 
-    A coupled band holds whole Gram matrices. An uncoupled one holds only their mean diagonal.
+    A coupled band holds whole Gram matrices. An uncoupled one holds only their mean diagonal, and takes them to be
+    that times the identity or, if `pooled`, times a matrix that all voxels in one direction share: equation M.11.
     """
 
     start: float
     stop: float
     coupled: bool = True
+    pooled: bool = False
 
     def reach(self, limit: float) -> tuple[float, float]:
         """The whole rings of samples that touch these voxels, if the data end at `limit`."""
@@ -41,6 +52,20 @@ class Band:
     def size(self, r: int, limit: float) -> float:
         """The memory of the sums of both half-sets, and of solving them."""
         return voxel_count(*self.reach(limit)) * (8 * padded(_gram_channels(r, self.coupled) + 2 * r) + 48)
+
+
+def affordable_limit(r: int, limit: float, images: int, like: int) -> float:
+    """The frequency up to which coupling r volumes costs no more than coupling `like` of them up to `limit`."""
+    samples = np.pi / 2 * limit**2
+    allowed = max(_gram_channels(like, True) + 2 * like, _CHEAP_WORK / (images * samples))
+    share = allowed / (_gram_channels(r, True) + 2 * r)
+    return limit if share >= 1 else limit * np.sqrt(share) // RING * RING
+
+
+def coupled_then_pooled(coupled: float, limit: float, cuts: Iterable[float] = ()) -> list[Band]:
+    """Bands from 0 to `limit` that are coupled below one frequency and pooled above it, and also end at any `cuts`."""
+    edges = sorted({0, min(coupled, limit), limit, *cuts})
+    return [Band(start, stop, stop <= coupled, stop > coupled) for start, stop in pairwise(edges)]
 
 
 @dataclass(frozen=True)
@@ -65,17 +90,53 @@ class Sums:
         self.grams = _gram_channels(r, band.coupled)
         width = padded(self.grams + 2 * r)
         self.values = aligned_zeros(2 * len(self.ball), width).reshape(2, -1, width)
+        # For each half-set and direction, and last for all directions: the images' summed second moments and count.
+        self.moments = np.zeros((2, _DIRECTIONS + 1, r * r + 1) if band.pooled else 0, np.float32)
+        self.unmixing = np.zeros(0, np.float32)
 
-    def add(self, slices: Slices, weights: NDArray, covariances: NDArray | None = None) -> None:
-        """Add particles with weights (b, r), whose second moments are outer products plus any covariances."""
-        part, r, grams = slices.between(*self.reach), self.r, self.grams
+    def state(self, name: str) -> dict[str, NDArray]:
+        """The running sums, for a checkpoint."""
+        return {name: self.values} | ({f"{name}_moments": self.moments} if self.band.pooled else {})
+
+    def add(
+        self, slices: Slices, weights: NDArray, covariances: NDArray | None = None, group: NDArray | None = None
+    ) -> None:
+        """Add particles with weights (b, r), whose second moments are outer products plus any covariances.
+
+        Those are (b, r, r), or (groups, r, r) if each particle's `group` is given.
+        """
+        if covariances is None:
+            covariances, group = np.zeros((1, self.r, self.r), np.float32), np.zeros(len(slices), int)
+        group = np.arange(len(slices)) if group is None else group
+        if self.band.pooled:
+            self._pool(slices, weights, covariances, group)
+        i, j = np.tril_indices(self.r) if self.band.coupled else np.diag_indices(self.r)
+        packed, at_once = covariances[:, i, j], max(_CHANNEL_BYTES // (12 * self.values.shape[2]), 1)
+        for start in range(0, len(slices), at_once):
+            some = slice(start, start + at_once)
+            products = weights[some, i] * weights[some, j] + packed[group[some]]
+            self._spread(slices.between(*self.reach).take(some), weights[some], products)
+
+    def _pool(self, slices: Slices, weights: NDArray, covariances: NDArray, group: NDArray) -> None:
+        near = np.c_[near_planes(np.cross(slices.axes[:, 0], slices.axes[:, 1])), np.ones(len(slices.axes), bool)]
+        counts = slices.per_particle(near.astype(np.float32)) * weights.any(1, keepdims=True)
+
+        def pool(half: int) -> None:
+            own = np.flatnonzero(slices.half == half)
+            by_group = sparse.csr_array(
+                (np.ones(len(own), np.float32), (group[own], own)), (len(covariances), len(group))
+            )
+            self.moments[half, :, :-1] += (by_group @ counts).T @ covariances.reshape(len(covariances), -1)
+            self.moments[half, :, -1] += counts[own].sum(0)
+            for total, count in zip(self.moments[half], counts[own].T, strict=True):
+                seen = weights[own[count > 0]]
+                total[:-1] += ((seen.T * count[count > 0]) @ seen).ravel()
+
+        threads.each(pool, (0, 1))
+
+    def _spread(self, part: Slices, weights: NDArray, products: NDArray) -> None:
+        r, grams = self.r, self.grams
         channels = np.zeros((len(part), 3, self.values.shape[2]), np.float32)
-        i, j = np.tril_indices(r) if self.band.coupled else np.diag_indices(r)
-        products = (
-            weights[:, i] * weights[:, j]
-            if covariances is None
-            else weights[:, i] * weights[:, j] + covariances[:, i, j]
-        )
         channels[:, 0, :grams] = products if self.band.coupled else products.mean(1, keepdims=True)
         channels[:, 1, grams : grams + r] = channels[:, 2, grams + r : grams + 2 * r] = weights
         channels = part.per_image(channels)
@@ -109,6 +170,15 @@ class Sums:
         mirrored = self.values[:, mates]
         mirrored[..., self.grams + self.r :] *= -1
         self.values[:, plane] += mirrored
+        if self.band.pooled:
+            self.unmixing = np.array([self._inverses(moments) for moments in ranks.total(self.moments)], np.float32)
+
+    def _inverses(self, moments: NDArray) -> NDArray:
+        """For each direction, the inverse of its pooled Gram matrix scaled to a mean diagonal of 1."""
+        sums, counts = moments[:, :-1].reshape(-1, self.r, self.r).astype(float), moments[:, -1]
+        pooled = sums[:-1] + sums[-1] * _PRIOR_IMAGES / max(counts[-1], 1)
+        pooled *= self.r / np.trace(pooled, axis1=1, axis2=2).clip(1e-30)[:, None, None]
+        return np.linalg.inv(pooled + _POOLED_RIDGE * np.eye(self.r)) * (1 + _POOLED_RIDGE)
 
     def owned(self) -> NDArray:
         """The rows of the band's own voxels, which have all their samples."""
@@ -125,9 +195,18 @@ class Sums:
             rows = self.values[half][voxels]
             total = rows[:, :1] + ridge
             rows *= np.divide(1, total, out=np.zeros_like(total), where=total > 0)
+            if self.band.pooled:
+                self._unmix(half, voxels, rows[:, 1 : 1 + 2 * self.r])
             out = np.empty((self.r, len(voxels)), np.complex64)
             out.real, out.imag = rows[:, 1 : 1 + self.r].T, rows[:, 1 + self.r : 1 + 2 * self.r].T
             return out
         out = np.empty((self.r, len(voxels)), np.complex64)
         small_systems.solve_voxels(self.values[half], voxels, np.ascontiguousarray(ridge, np.float32), out)
         return out
+
+    def _unmix(self, half: int, voxels: NDArray, rights: NDArray) -> None:
+        """Multiply the voxels' real and imaginary parts (V, 2 r), in place, by their direction's inverse."""
+        nearest = np.abs(self.ball.k[:, voxels].T @ spread_directions(_DIRECTIONS).T.astype(np.float32)).argmax(1)
+        for direction in np.unique(nearest):
+            own = np.flatnonzero(nearest == direction)
+            rights[own] = (rights[own].reshape(-1, self.r) @ self.unmixing[half, direction]).reshape(len(own), -1)

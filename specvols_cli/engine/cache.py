@@ -17,6 +17,7 @@ class Cached:
     """A source that reads another only once: into memory up to `budget` bytes, then into a scratch file.
 
     The file has no name, so it disappears however the process ends. Batches are shared: do not change them.
+    Asked for frequencies beyond `limit`, it starts again with that limit.
     """
 
     def __init__(self, source: SliceSource, limit: float, budget: float) -> None:
@@ -24,6 +25,7 @@ class Cached:
         self.kept: list[tuple[Slices, int | None]] = []  # each batch, and its place in the file if it is there
         self.file: IO[bytes] | None = None
         self.held = np.zeros(len(source), bool)
+        self.used = 0  # bytes
 
     def __len__(self) -> int:
         return len(self.source)
@@ -38,7 +40,8 @@ class Cached:
 
     def batches(self, limit: float, skip: NDArray | None = None) -> Iterator[Slices]:
         if limit > self.limit:
-            raise ValueError(f"frequencies up to {limit} were asked of a cache that ends at {self.limit}")
+            self._forget()
+            self.limit = limit
         skip = np.zeros(len(self), bool) if skip is None else skip
         for batch, place in list(self.kept):
             wanted = ~skip[batch.rows]
@@ -49,10 +52,15 @@ class Cached:
             self._keep(batch)
             yield batch.between(0, limit)
 
+    def _forget(self) -> None:
+        self.kept, self.used, self.held[:] = [], 0, False
+        if self.file:
+            self.file.truncate(0)
+
     def _keep(self, batch: Slices) -> None:
         self.held[batch.rows] = True
-        self.budget -= batch.weight.nbytes + batch.data.nbytes
-        if self.budget >= 0:
+        self.used += batch.weight.nbytes + batch.data.nbytes
+        if self.used <= self.budget:
             self.kept.append((batch, None))
             return
         scratch = context.current().scratch

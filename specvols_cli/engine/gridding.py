@@ -1,7 +1,7 @@
 """The `grid` solver: one small system per Fourier voxel, a band of shells at a time."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -91,9 +91,9 @@ def plan_passes(bands: Sequence[Band], r: int, limit: float, budget: float) -> l
         while start < band.stop:
             free = budget - sum(other.size(r, limit) for other in passes[-1])
             stops = [*np.arange(start + RING, band.stop, RING).tolist(), band.stop]
-            fitting = [stop for stop in stops if Band(start, stop, band.coupled).size(r, limit) <= free]
+            fitting = [stop for stop in stops if replace(band, start=start, stop=stop).size(r, limit) <= free]
             if fitting or not passes[-1]:
-                passes[-1].append(Band(start, (fitting or stops[:1])[-1], band.coupled))
+                passes[-1].append(replace(band, start=start, stop=(fitting or stops[:1])[-1]))
                 start = passes[-1][-1].stop
             if start < band.stop:
                 passes.append([])
@@ -129,7 +129,7 @@ def solve(
     for group in plan_passes(bands or [Band(0, limit)], r, limit, budget):
         sums = [Sums(band, r, limit) for band in group]
         last = group[-1].stop >= limit
-        state = {f"sums{i}": part.values for i, part in enumerate(sums)}
+        state = {name: array for i, part in enumerate(sums) for name, array in part.state(f"sums{i}").items()}
         state |= {f"observed{i}": array for i, array in enumerate(observed if last else ())}
         for batch in sweep(
             source, min(sums[-1].reach[1], limit), f"{label}, shells {group[0].start:g}-{group[-1].stop:g}", **state
@@ -137,7 +137,7 @@ def solve(
             mine = weights[batch.rows]
             for part in sums:
                 if uncertainty and part.band.start < uncertainty.limit:
-                    part.add(batch, mine, uncertainty.covariances[uncertainty.group[batch.rows]])
+                    part.add(batch, mine, uncertainty.covariances, uncertainty.group[batch.rows])
                 else:
                     part.add(batch, mine)
             if observe and last:

@@ -1,4 +1,4 @@
-"""Priors that depend on frequency alone, learned from what two half-sets agree on."""
+"""Quick priors, learned from what two half-sets agree on: by frequency, and then by place."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +8,8 @@ from specvols_cli.imaging import fourier
 from specvols_cli.runtime import threads
 
 _FLOOR = 1e-3  # the least signal-to-noise ratio, so that nothing is exactly zero
+SMOOTHING = 0.27  # of a local power, in wavelengths: about the least that evens out a wave's own ripple
+_HALVED_AT = 2.5  # the local power, in units of the noise, at which a map is halved; smoothed noise rarely reaches it
 
 
 def shell_signal(first: NDArray, second: NDArray) -> tuple[NDArray, NDArray]:
@@ -32,3 +34,28 @@ def shell_filter(halves: NDArray, snr: NDArray) -> NDArray:
     return np.array(
         threads.each(lambda i: fourier.to_volume((halves[0, i] + halves[1, i]) * gain[i, shell]), range(len(snr)))
     )
+
+
+def compact_filter(halves: NDArray, snr: NDArray, mask: NDArray) -> NDArray:
+    """`shell_filter`, and then each map fades wherever it is no stronger than its noise: equation M.3.
+
+    A faint difference that sits in one place then no longer has to outweigh the noise of the whole `mask`.
+    """
+    box, maps = halves.shape[2], shell_filter(halves, snr)
+    inside = max(float(np.mean(mask**2)), 1e-30)
+
+    def fade(i: int) -> None:
+        difference = (halves[0, i] - halves[1, i]) / 2
+        noise = fourier.cross_power(difference, difference) * (snr[i] / (1 + snr[i])) ** 2 + 1e-300
+        frequency = max(np.average(np.arange(len(noise)), weights=noise), 1)
+        power = blur(maps[i] ** 2, SMOOTHING * box / frequency)
+        maps[i] *= power / (power + np.float32(_HALVED_AT * noise.sum() / inside + 1e-35))
+
+    threads.each(fade, range(len(maps)))
+    return maps
+
+
+def blur(values: NDArray, sigma: float) -> NDArray:
+    """A periodic Gaussian blur of a cube, as three matrix products."""
+    kernel = ndimage.gaussian_filter1d(np.eye(len(values), dtype=np.float32), sigma, mode="wrap")
+    return (kernel @ (kernel @ values @ kernel).reshape(len(values), -1)).reshape(values.shape)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.engine import gridding, priors
-from specvols_cli.engine.backprojection import Band, Sums
+from specvols_cli.engine.backprojection import Band, Sums, affordable_limit, coupled_then_pooled
 from specvols_cli.engine.ball import view_order
 from specvols_cli.engine.projection import Projector
 from specvols_cli.engine.slices import Slices, SliceSource, sweep
@@ -16,14 +16,19 @@ from specvols_cli.runtime import ranks, threads
 from specvols_cli.stages import posterior
 from specvols_cli.stages.reconstruct import combine
 
-_DAMPING = 0.02
-_LONGEST_STEP = 3.0
+_DAMPING = 0.02  # of thinly sampled voxels; small, since every round applies it again
+_LONGEST_STEP = 3.0  # times EM's own; longer ones oscillate
 _LEAST_SNR = 0.3  # so that a weak factor has time to grow before the prior removes it
+_START_STRENGTH = 0.3  # of all new factors together, beside the mean: more than any motion, so that none starts faded
+_LEAST_STRENGTH = 1e-3  # of a nuisance's variance over one image's noise, from which it can still grow back
+_LEAST_DETERMINED = 1e-4  # guards the division for a nuisance of which the images say nothing
+_COUPLED_LIKE = 9  # more factors than this are coupled only as far as the same work reaches
+FITTED_AT_ONCE = 1024  # particles, whose matrices then stay in cache
 
 
 @dataclass(frozen=True)
 class Model:
-    """Volumes = mean + nuisances . (noise of these variances) + factors . (standard normal coordinates)."""
+    """Volumes = mean + nuisances . (noise of these variances) + factors . (standard normal coordinates): M.1."""
 
     factors: NDArray  # (q, B, B, B)
     nuisances: NDArray  # (m, B, B, B); if there are any, the first are `posterior.rigid_volumes`
@@ -35,80 +40,135 @@ class Model:
     def box(self) -> int:
         return self.factors.shape[-1]
 
+    @property
+    def prior_variances(self) -> NDArray:
+        """(m + q,) of the nuisances' coefficients, then of the coordinates."""
+        return np.r_[self.variances, np.ones(len(self.factors))]
+
     def projector(self) -> Projector:
         return Projector.of(np.concatenate([self.nuisances, self.factors]), posterior.oversampling(self.box))
 
     def infer(self, grams: NDArray, rights: NDArray) -> posterior.Posterior:
-        variances = np.r_[self.variances, np.ones(len(self.factors))]
-        return posterior.infer(grams, rights, variances, with_contrast=len(self.nuisances) > 0)
+        return posterior.infer(grams, rights, self.prior_variances, with_contrast=len(self.nuisances) > 0)
 
 
-def random_factors(q: int, mean: NDArray, mask: NDArray, rng: np.random.Generator) -> NDArray:
-    """A start: smooth noise within the mask, a third as strong as the mean."""
+@dataclass(frozen=True)
+class _Moments:
+    """Averages over the particles, each (m + q, m + q) with the nuisances first."""
+
+    explained: NDArray  # outer products of the posterior means
+    unexplained: NDArray  # posterior covariances
+    information: NDArray  # Gram matrices
+
+
+def random_factors(q: int, mean: NDArray, mask: NDArray, rng: np.random.Generator, lowest: float = 0) -> NDArray:
+    """A start: smooth noise within the mask, at frequencies from `lowest` up."""
     box = len(mask)
     spectra = fourier.to_spectrum(rng.standard_normal((q, box, box, box), np.float32))
-    factors = fourier.to_volume(spectra / (2 + fourier.radii(box))) * mask
-    return factors * np.float32(0.3 * np.linalg.norm(mean) / np.linalg.norm(factors))
+    radii = fourier.radii(box)
+    factors = fourier.to_volume(spectra * (radii >= lowest) / (2 + radii)) * mask
+    return factors * np.float32(_START_STRENGTH * np.linalg.norm(mean) / np.linalg.norm(factors))
 
 
-def _expect(model: Model, projectors: tuple[Projector, Projector | None], images: Slices, part: slice) -> tuple:
-    """Fit some of the images, and take their nuisances out in place.
-
-    Gives their weights and the weights' covariances, then their sums of outer products, covariances and Grams.
-    """
-    (projector, nuisances), own, m = projectors, images.take(part), len(model.nuisances)
-    grams, rights = projector.correlate(own)
-    fit = model.infer(grams, rights)
-    scale = fit.contrast[:, None]
-    if nuisances:
-        nuisances.subtract(own, np.c_[fit.means[:, :1], scale * fit.means[:, 1:m]])
-    moments = [fit.means.T.astype(float) @ fit.means, fit.covariances.sum(0, float), grams.sum(0, float)]
-    return scale * fit.means[:, m:], scale[..., None] ** 2 * fit.covariances[:, m:, m:], np.array([moments])
+def bands_for(q: int, box: int, particles: int) -> list[Band]:
+    """The bands in which a round solves for q factors."""
+    return coupled_then_pooled(affordable_limit(q, box / 2, particles, _COUPLED_LIKE), box / 2)
 
 
 def improve(model: Model, source: SliceSource, sets: NDArray, mask: NDArray, label: str) -> Model:
     """One round. `sets` (n,) splits the particles in two, 0 and 1, for the prior; -1 leaves a particle out."""
-    q, m, box = len(model.factors), len(model.nuisances), model.box
+    spectra, moments = _one_pass(model, source, sets, label)
+    mask = masks.interpolate(mask, model.box)
+    halves = np.array([gridding.to_maps(values, mask) for values in spectra.values])
+    variances, strengths = _nuisance_variances(model, moments)
+    return replace(model, factors=_next_factors(model, halves, moments, mask), variances=variances, strengths=strengths)
+
+
+def _one_pass(model: Model, source: SliceSource, sets: NDArray, label: str) -> tuple[gridding.Spectra, _Moments]:
+    """The E-step and the M-step of equation M.2: each set's least-squares factors, given the posteriors."""
+    q, m, limit = len(model.factors), len(model.nuisances), model.box / 2
+    particles = int((sets >= 0).sum())
     projector = model.projector()
     projectors = projector, projector.first(m) if m else None
-    sums = Sums(Band(0, box / 2), q, box / 2)
-    stats = np.zeros((3, m + q, m + q))
-    for batch in sweep(source, box / 2, label, sums=sums.values, stats=stats):
+    sums = [Sums(band, q, limit) for band in bands_for(q, model.box, particles)]
+    state = {name: array for i, part in enumerate(sums) for name, array in part.state(f"sums{i}").items()}
+    totals = np.zeros((3, m + q, m + q))
+    for batch in sweep(source, limit, label, totals=totals, **state):
         order = view_order(batch.axes[np.cumsum(batch.counts) - 1])
         used = batch.take(order[sets[batch.rows[order]] >= 0])  # a copy, so the cached batch is not changed
-        if len(used):
-            parts = threads.each_part(partial(_expect, model, projectors, used), len(used))
-            weights, covariances, moments = map(np.concatenate, zip(*parts, strict=True))
-            sums.add(replace(used, half=sets[used.rows]), weights, covariances)
-            stats += moments.sum(0)
-    sums.finish()
-    spectra = gridding.Spectra.zeros(q, box)
-    spectra.fill(sums, _DAMPING)
+        if not len(used):
+            continue
+        fits = threads.each_part(partial(_expect, model, projectors, used), len(used), FITTED_AT_ONCE)
+        weights, covariances, moments = map(np.concatenate, zip(*fits, strict=True))
+        for part in sums:
+            part.add(replace(used, half=sets[used.rows]), weights, covariances)
+        totals += moments.sum(0)
+    spectra = gridding.Spectra.zeros(q, model.box)
+    for part in sums:
+        part.finish()
+        spectra.fill(part, _DAMPING)
     spectra.gather()
-    explained, unexplained, information = ranks.total(stats) / (sets >= 0).sum()
-    mask = masks.interpolate(mask, box)
-    halves = np.array([gridding.to_maps(values, mask) for values in spectra.values])
+    return spectra, _Moments(*ranks.total(totals) / particles)
 
-    second = (explained + unexplained)[m:, m:]
+
+def _expect(
+    model: Model, projectors: tuple[Projector, Projector | None], images: Slices, part: slice
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Fit some of the images, and take their nuisances out in place.
+
+    Gives their weights of the factors, the weights' covariances, and the sums for `_Moments`.
+    """
+    everything, nuisances = projectors
+    own, m = images.take(part), len(model.nuisances)
+    grams, rights = everything.correlate(own)
+    fit = model.infer(grams, rights)
+    contrast = fit.contrast[:, None]
+    if nuisances:
+        nuisances.subtract(own, np.c_[fit.means[:, :1], contrast * fit.means[:, 1:m]])
+    weights = contrast * fit.means[:, m:]
+    covariances = contrast[..., None] ** 2 * fit.covariances[:, m:, m:]
+    sums = [fit.means.T.astype(float) @ fit.means, fit.covariances.sum(0, float), grams.sum(0, float)]
+    return weights, covariances, np.array([sums])
+
+
+def _next_factors(model: Model, halves: NDArray, moments: _Moments, mask: NDArray) -> NDArray:
+    """From the two sets' solutions (2, q, B, B, B): the lengthened, filtered step of equation M.3."""
+    q, m = len(model.factors), len(model.nuisances)
+    second = (moments.explained + moments.unexplained)[m:, m:]
     if m:  # the nuisances' means were subtracted exactly; their covariance with the coordinates, on average
-        halves -= combine(np.linalg.solve(second, unexplained[m:, :m]), model.nuisances) * mask
-    # Rescale so that the coordinates are white again, along the axes of how well they are determined.
-    root = np.linalg.cholesky(second)
-    reliability, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, explained[m:, m:]).T))
-    change = (root @ axes[:, ::-1]).T
+        halves -= combine(np.linalg.solve(second, moments.unexplained[m:, :m]), model.nuisances) * mask
+    change, reliability = _whitening(second, moments.explained[m:, m:])
+
     # EM moves a factor by only its reliability's share of the way, so lengthen the step. The cut to the mask and
     # to the solved frequencies is no part of it: lengthened, it would overshoot by more in every round.
-    step = np.asarray(1 / reliability[::-1].clip(1 / _LONGEST_STEP), np.float32)[:, None, None, None]
-    before = fourier.to_volume(fourier.to_spectrum(combine(change, model.factors)) * fourier.below_nyquist(box))
-    before *= mask
-    halves = np.array(
-        threads.each(lambda h: fourier.to_spectrum(before + step * (combine(change, h) - before)), halves)
-    )
-    snr = np.array(threads.each(lambda i: priors.shell_snr(*halves[:, i]), range(q))).clip(_LEAST_SNR)
-    factors = priors.shell_filter(halves, snr)
+    step = np.asarray(1 / reliability.clip(1 / _LONGEST_STEP), np.float32)[:, None, None, None]
+    solved = fourier.to_spectrum(combine(change, model.factors)) * fourier.below_nyquist(model.box)
+    before = fourier.to_volume(solved) * mask
 
-    determined = 1 - np.diag(unexplained)[:m] / model.variances
-    variances = np.diag(explained)[:m] / determined.clip(1e-4)
-    variances = np.maximum(variances, 1e-3 / np.diag(information)[:m].clip(1e-20))
+    def stepped(half: NDArray) -> NDArray:
+        return fourier.to_spectrum(before + step * (combine(change, half) - before))
+
+    spectra = np.array(threads.each(stepped, halves))
+    snr = np.array(threads.each(lambda i: priors.shell_snr(*spectra[:, i]), range(q)))
+    return priors.compact_filter(spectra, snr.clip(_LEAST_SNR), mask)
+
+
+def _whitening(second: NDArray, explained: NDArray) -> tuple[NDArray, NDArray]:
+    """The change of factors that makes their coordinates white again, best determined first, and their reliabilities.
+
+    A coordinate's reliability is the share of its second moment that the posterior means hold.
+    """
+    root = np.linalg.cholesky(second)
+    reliability, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, explained).T))
+    return (root @ axes[:, ::-1]).T, reliability[::-1]
+
+
+def _nuisance_variances(model: Model, moments: _Moments) -> tuple[NDArray, NDArray]:
+    """MacKay's update of the variances, which is much faster than EM's near zero, and their strengths."""
+    m = len(model.nuisances)
+    information = np.diag(moments.information)[:m]
+    determined = 1 - np.diag(moments.unexplained)[:m] / model.variances
+    variances = np.diag(moments.explained)[:m] / determined.clip(_LEAST_DETERMINED)
+    variances = np.maximum(variances, _LEAST_STRENGTH / information.clip(1e-20))
     variances = np.maximum(variances, model.least_variances)
-    return replace(model, factors=factors, variances=variances, strengths=variances * np.diag(information)[:m])
+    return variances, variances * information
