@@ -17,7 +17,7 @@ demo: .venv/installed
 	$(BIN)/specvols simulate spin -o demo/data --box 64 -n 4000 --noise 8 --force
 	$(BIN)/specvols run demo/data/particles.star -o demo/job
 	$(BIN)/specvols movie demo/job -o demo/movie --force
-	@echo "Open demo/job/report.html and demo/movie/preview.gif."
+	@echo "Open demo/job/report.html in a browser to explore the result."
 
 test: .venv/installed
 	$(BIN)/python -m pytest

@@ -1,23 +1,25 @@
 """Charts, as PNG bytes. Matplotlib is used without pyplot, so no display is needed."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
-
-from specvols_cli.analysis.paths import MoviePath
+from numpy.typing import ArrayLike, NDArray
 
 _BLUE, _RED, _GREY = "#2166ac", "#d6402b", "#8c8c8c"
+_SMALL, _LARGE = (4.2, 3.1), (6.4, 3.7)  # a panel in inches; a small one is still legible on a phone
+_DOTS = 1500  # more only hide one another
 
 
-def _panels(count: int, width: float = 4.6) -> tuple[Figure, list[Axes]]:
-    figure = Figure((width * count, 3.7))
+def _panels(count: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
+    figure = Figure((width * count, height))
     axes = list(figure.subplots(1, count, squeeze=False)[0])
-    figure.subplots_adjust(0.8 / (width * count), 0.15, 1 - 0.15 / (width * count), 0.91, wspace=1 / (width - 1))
+    figure.subplots_adjust(
+        0.8 / (width * count), 0.55 / height, 1 - 0.15 / (width * count), 0.91, wspace=1 / (width - 1)
+    )
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
         panel.locator_params(nbins=5)
@@ -30,26 +32,25 @@ def _png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def spectrum(ratios: NDArray, significant: NDArray, eigenvalues: NDArray) -> bytes:
-    """The held-out variance along each component against the noise floor, and the covariance's eigenvalues."""
-    figure, (left, right) = _panels(2)
-    left.bar(np.arange(len(ratios)) + 1, ratios, color=np.where(significant, _BLUE, _GREY))
-    left.axhline(1, color=_RED, label="noise floor")
-    left.set(
-        xlabel="tested component",
-        ylabel="variance / noise",
-        title="In held-out particles",
-        ylim=(0, max(2, 1.1 * ratios.max())),
-    )
-    left.legend(frameon=False)
-    right.bar(
-        np.arange(len(eigenvalues)) + 1,
-        100 * eigenvalues / eigenvalues.sum(),
-        color=_BLUE if significant.any() else _GREY,
-    )
-    right.set(xlabel="coordinate", ylabel="% of the variance kept", title="Eigenvalues")
-    for panel, count in ((left, len(ratios)), (right, len(eigenvalues))):
-        panel.set_xticks(range(1, count + 1, -(-count // 12)))
+def _bars(heights: ArrayLike, blue: NDArray, xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
+    figure, (panel,) = _panels(1, *_SMALL)
+    count = len(blue)
+    panel.bar(np.arange(count) + 1, heights, color=np.where(blue, _BLUE, _GREY))
+    panel.set(xlabel=xlabel, ylabel=ylabel, xticks=range(1, count + 1, -(-count // 9)))
+    return figure, panel
+
+
+def scores(z_scores: Sequence[float], counted: NDArray, threshold: float) -> bytes:
+    """Each tested component's z-score, against the one that it must pass."""
+    figure, panel = _bars(z_scores, counted, "component", "z-score")
+    panel.axhline(threshold, color=_RED, label="threshold")
+    panel.set_ylim(top=1.1 * max(*z_scores, 1.5 * threshold))
+    panel.legend(frameon=False, loc="upper right")
+    return _png(figure)
+
+
+def eigenvalues(values: NDArray, real: bool) -> bytes:
+    figure, _ = _bars(100 * values / values.sum(), np.full(len(values), real), "coordinate", "% of the variance kept")
     return _png(figure)
 
 
@@ -69,37 +70,38 @@ def _density(panel: Axes, x: NDArray, y: NDArray) -> None:
     )
 
 
-def embedding(points: NDArray, eigenvectors: NDArray, path: MoviePath) -> bytes:
-    """The density of particles in the first coordinates and in the first eigenvectors, with the movie's path."""
-    figure, axes = _panels(2)
-    planes = ((points, path.points, "coordinate"), (eigenvectors[:, 1:], path.weights[:, 1:], "eigenvector"))
-    for panel, (cloud, line, name) in zip(axes, planes, strict=True):
-        second = min(1, cloud.shape[1] - 1)
-        _density(panel, cloud[:, 0], cloud[:, second])
-        drawn = np.r_[line, line[:1]] if path.closed else line
-        panel.plot(drawn[:, 0], drawn[:, second], ".-", color=_RED, label="movie")
-        panel.plot(line[0, 0], line[0, second], "o", color="black", label="frame 1")
-        panel.set(xlabel=f"{name} 1", ylabel=f"{name} {second + 1}")
-    axes[0].legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 0.98))
+def embedding(axes: Mapping[str, NDArray], path: NDArray, closed: bool) -> bytes:
+    """The density of particles on two named axes, with the movie's path (frames, 2)."""
+    figure, (panel,) = _panels(1, *_SMALL)
+    (across, x), (up, y) = axes.items()
+    _density(panel, x, y)
+    drawn = np.r_[path, path[:1]] if closed else path
+    panel.plot(*drawn.T, ".-", color=_RED, label="movie")
+    panel.plot(*path[0], "o", color="black", label="frame 1")
+    panel.set(xlabel=across, ylabel=up)
+    panel.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 0.96))
     return _png(figure)
 
 
-def nuisances(points: NDArray, against: Mapping[str, NDArray]) -> bytes:
-    """The first two coordinates against each nuisance."""
-    figure, axes = _panels(len(against), 9.2 / len(against))
-    for panel, (name, values) in zip(axes, against.items(), strict=True):
-        for i, colour in zip(range(points.shape[1]), (_BLUE, _RED), strict=False):
-            panel.plot(
-                values[:1500], points[:1500, i], ".", color=colour, markersize=2, alpha=0.6, label=f"coordinate {i + 1}"
-            )
-        panel.set(xlabel=name)
-    axes[0].legend(frameon=False, ncols=2, markerscale=4, loc="lower left", bbox_to_anchor=(0, 0.98))
+def nuisance(points: NDArray, values: NDArray, name: str) -> bytes:
+    """The first two coordinates against something that they should not follow."""
+    figure, (panel,) = _panels(1, *_SMALL)
+    for i, colour in zip(range(points.shape[1]), (_BLUE, _RED), strict=False):
+        label = f"coordinate {i + 1}"
+        panel.plot(values[:_DOTS], points[:_DOTS, i], ".", color=colour, markersize=2, alpha=0.6, label=label)
+    panel.set(xlabel=name)
+    panel.legend(frameon=False, ncols=2, markerscale=4, loc="lower left", bbox_to_anchor=(-0.1, 0.96))
     return _png(figure)
 
 
-def fsc(frequencies: NDArray, panels: Mapping[str, Mapping[str, NDArray]], shared_until: float | None = None) -> bytes:
+def fsc(
+    frequencies: NDArray,
+    panels: Mapping[str, Mapping[str, NDArray]],
+    shared_until: float | None = None,
+    small: bool = False,
+) -> bytes:
     """A panel per title, a curve per label. In the last, frequencies below `shared_until` are marked as unsafe."""
-    figure, axes = _panels(len(panels), 4.6 if len(panels) > 1 else 6.4)
+    figure, axes = _panels(len(panels), *(_SMALL if small else _LARGE))
     for panel, (title, curves) in zip(axes, panels.items(), strict=True):
         colours = colormaps["viridis"](np.linspace(0, 0.85, len(curves)))
         named = np.linspace(0, len(curves) - 1, min(len(curves), 5)).round()

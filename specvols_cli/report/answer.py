@@ -1,0 +1,136 @@
+"""The top of the page: what was found, in plain words, and what to do next."""
+
+from html import escape
+
+from specvols_cli.formats import landscapes
+from specvols_cli.report import markup
+from specvols_cli.report.result import Result
+from specvols_cli.report.states import interval
+
+_UNTESTED = (
+    "not tested: these coordinates did not come from specvols' own test, so nothing says that the motion is real."
+)
+_UNTESTED_STACK = "not tested: a plain stack has no poses or half-maps, so nothing says that its differences are real."
+_NAMED_STATES = 4  # more shares than this do not read as a sentence
+
+
+def answer(result: Result) -> str:
+    warnings = "".join(markup.paragraph(warning, "warning") for warning in result.summary["warnings"])
+    findings = [*_components(result), *_states(result), *_exclusions(result), *_poses(result)]
+    found = markup.section("What was found", markup.bullets(map(escape, findings)), _facts(result))
+    steps = markup.section("What to try next", markup.bullets(_next_steps(result)))
+    return f'{_verdict(result)}{warnings}<div id="answer" class="pair">{found}{steps}</div>'
+
+
+def _capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def _verdict(result: Result) -> str:
+    verdict = result.summary.get("verdict", _UNTESTED_STACK if result.planar else _UNTESTED)
+    headline, _, detail = verdict.partition(": ")
+    mood = "real" if result.summary.get("significant_components") else "doubtful"
+    return (
+        f'<p id="verdict" class="{mood}"><strong>{escape(_capitalised(headline))}.</strong> '
+        f"{escape(_capitalised(detail))}</p>"
+    )
+
+
+def _components(result: Result) -> list[str]:
+    if not result.tested:
+        return []
+    if result.only_noise:
+        sentences = ["This does not prove the molecule rigid: a small or rare change may need more particles to show."]
+    else:
+        sentences = [
+            "The molecules differ from one another, by movement or by parts that come and go. A component is one "
+            "pattern of change, and a single motion often needs several."
+        ]
+    for number, component in enumerate(result.summary.get("components", ()), 1):
+        if cause := component["explained_by"]:
+            sentences.append(f"Component {number} is explained by {cause}, so it is not counted as a motion.")
+    return sentences
+
+
+def _states(result: Result) -> list[str]:
+    if result.only_noise or not result.path:
+        return []
+    landscape, states, sentences = result.landscape, result.states, []
+    if landscape:
+        sentences.append(_capitalised(landscape.verdict))
+    elif states:
+        sentences.append(f"The particles fall into {len(states.shares)} separate states.")
+    else:
+        sentences.append("The particles form one cloud: either a continuous motion, or states that overlap.")
+    if result.path.closed:
+        sentences.append("The main motion runs in a closed loop.")
+    if states:
+        count = len(states.shares)
+        if count <= _NAMED_STATES:
+            sentences.append(f"Their shares are {', '.join(map(states.share, range(count)))}.")
+        else:
+            sentences.append(f"Their shares run from {states.share(0)} down to {states.share(count - 1)}.")
+        sentences += ["In brackets are 95% intervals."] if landscape else []
+        sentences.append(landscapes.CAVEAT)
+    if landscape and len(landscape.occupancies):
+        value, low, high = landscape.occupancies[0]
+        return [
+            " ".join(sentences),
+            f"The masked region is occupied in {value:.1%} of the particles ({interval(low, high)}).",
+        ]
+    return [" ".join(sentences)]
+
+
+def _exclusions(result: Result) -> list[str]:
+    excluded, total = int((~result.cloud.included).sum()), result.summary["particles"]
+    if not excluded:
+        return [f"All {total:,} particles were used."]
+    reasons = result.summary.get("excluded_reasons") or {}
+    why = "; ".join(f"{reason} ({count:,})" for reason, count in reasons.items() if count)
+    return [
+        f"Excluded from every fit: {excluded:,} of {total:,} particles, listed in excluded.star. "
+        f"Why: {why or 'their images do not match the mean map'}."
+    ]
+
+
+def _poses(result: Result) -> list[str]:
+    if not result.summary.get("poses_refined"):
+        return []
+    return [f"The poses were refined with the motion, and changed by {result.summary['pose_change_degrees']:.1f}°."]
+
+
+def _facts(result: Result) -> str:
+    summary = result.summary
+    facts = {
+        "Box": f"{summary['box']} px of {summary['pixel_size']:.4g} Å",
+        "Mean's resolution": summary.get("resolution") and f"{summary['resolution']:.1f} Å",
+        "Coordinates": result.cloud.points.shape[1],
+        "Spectral images" if result.planar else "Spectral volumes": summary["r"],
+    }
+    return (
+        "<dl>"
+        + "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in facts.items() if value)
+        + "</dl>"
+    )
+
+
+def _next_steps(result: Result) -> list[str]:
+    job, steps = result.argument, []
+    if result.only_noise:
+        steps.append(
+            f"If you expect one part to move, run again with {markup.command('--focus-mask')} and a generous mask "
+            "around it. That makes the test more sensitive there."
+        )
+        steps.append("Add particles, such as those that a 3D classification set aside: it may have removed the motion.")
+    elif result.path:
+        viewer = "as images" if result.planar else "at full size, for ChimeraX"
+        steps.append(f"Write the movie {viewer}: {markup.command(f'specvols movie {job} -o movie')}")
+    if not (result.only_noise or result.planar):
+        steps.append("Draw a lasso below to take a group of particles back to RELION or cryoSPARC.")
+    if result.summary.get("poses_refined"):
+        steps.append(f"Reconstruct from the improved poses in {markup.command('particles_refined.star')}.")
+    if not result.cloud.included.all():
+        steps.append(
+            f"Look at the excluded particles: {markup.command(f'specvols select {job} --outliers -o outliers.star')}"
+        )
+    return steps or [f"Run {markup.command('specvols laplacian')} with a larger -r: one eigenvector shows no change."]

@@ -1,0 +1,86 @@
+"""What the parts of the page share: a finished job's results, with its maps at the page's resolution."""
+
+import shlex
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from specvols_cli.analysis import paths, pictures
+from specvols_cli.analysis.cloud import Cloud
+from specvols_cli.formats import landscapes
+from specvols_cli.formats.job_folder import JobFolder, Record
+from specvols_cli.formats.mrc import read_map
+from specvols_cli.imaging.acquisition import Acquisition
+from specvols_cli.report import packing
+from specvols_cli.report.states import PageStates, page_states
+from specvols_cli.runtime import threads
+from specvols_cli.stages.reconstruct import variance_map
+
+_FRAMES = 24  # as in `specvols movie`
+_OF_THE_TEST = ("verdict", "significant_components", "components", "q")
+
+
+@dataclass(frozen=True)
+class Result:
+    job: JobFolder
+    summary: dict[str, Any]  # without the test of motion, if that was not about these coordinates
+    cloud: Cloud
+    sampled: Acquisition  # the first image of each particle in the cloud's sample
+    contrast: NDArray  # of the same particles
+    volumes: NDArray  # (r, B, B, B), or (r, B, B) for a plain stack
+    variance: NDArray
+    focus: pictures.Focus  # the voxel around which the most changes
+    path: paths.MoviePath | None  # None if there is only one volume
+    landscape: landscapes.Landscape | None
+    states: PageStates | None
+
+    @classmethod
+    def of(cls, job: JobFolder, acquisition: Acquisition) -> "Result":
+        specvols, summary, cloud = job.require("specvols"), job.summary(), Cloud.of(job)
+        tested = "covariance" in job.require("laplacian").parents
+        if not tested:
+            summary = {key: value for key, value in summary.items() if key not in _OF_THE_TEST}
+        volumes = _coarse_volumes(specvols, packing.page_box(summary["box"], summary["r"], summary["planar"]))
+        variance = variance_map(cloud.eigenvectors[cloud.sample], volumes)
+        path = paths.find_path(cloud, paths.volume_metric(volumes), _FRAMES) if len(volumes) > 1 else None
+        sampled = acquisition.first_images().take(cloud.sample)
+        contrast = job.require("coords" if tested else "mean")["contrast"][cloud.sample]
+        focus = pictures.busiest_point(variance)
+        landscape = landscapes.latest(job)
+        states = page_states(cloud, landscape)
+        return cls(job, summary, cloud, sampled, contrast, volumes, variance, focus, path, landscape, states)
+
+    @property
+    def tested(self) -> bool:
+        return "verdict" in self.summary
+
+    @property
+    def only_noise(self) -> bool:
+        return self.summary.get("significant_components") == 0
+
+    @property
+    def planar(self) -> bool:
+        return self.summary["planar"]
+
+    @property
+    def box(self) -> int:
+        """Of the page's maps."""
+        return self.volumes.shape[-1]
+
+    @property
+    def pixel_size(self) -> float:
+        return self.summary["pixel_size"] * self.summary["box"] / self.box
+
+    @property
+    def argument(self) -> str:
+        """The job's folder as a word of a shell command."""
+        path = str(self.job.path)
+        return shlex.quote(f"./{path}" if path.startswith("-") else path)
+
+
+def _coarse_volumes(specvols: Record, box: int) -> NDArray:
+    """Read one at a time, since all of them at full size may not fit into memory."""
+    files = [specvols.path.parent / name for name in specvols.files if name.startswith("specvol_")]
+    return np.stack(threads.each(lambda file: packing.coarsen(read_map(file)[0], box), files))

@@ -1,0 +1,39 @@
+"""The states that the page names and colours: the landscape's if there is one, else the graph's separate pieces."""
+
+from dataclasses import dataclass
+
+from numpy.typing import NDArray
+
+from specvols_cli.analysis.cloud import Cloud
+from specvols_cli.formats.landscapes import Landscape
+
+
+@dataclass(frozen=True)
+class PageStates:
+    labels: NDArray  # (n,) from 0; -1 for excluded particles
+    shares: NDArray  # (K,)
+    intervals: NDArray | None  # (K, 2) of the shares, at 95%
+    weights: NDArray  # (K, r) of each state's map
+    centres: NDArray  # (K, d)
+
+    def share(self, state: int) -> str:
+        text = f"{self.shares[state]:.1%}"
+        return text if self.intervals is None else f"{text} ({interval(*self.intervals[state])})"
+
+
+def interval(low: float, high: float) -> str:
+    return f"{100 * low:.1f} to {high:.1%}"
+
+
+def page_states(cloud: Cloud, landscape: Landscape | None) -> PageStates | None:
+    """None unless there are two or more."""
+    if landscape:
+        if len(landscape.shares) == 1:
+            return None
+        return PageStates(
+            landscape.labels, landscape.shares, landscape.share_intervals, landscape.weights, landscape.points
+        )
+    if cloud.pieces == 1:
+        return None
+    found = cloud.states()
+    return PageStates(found.labels, found.counts / found.counts.sum(), None, found.weights, found.centres)

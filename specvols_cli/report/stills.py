@@ -1,0 +1,118 @@
+"""The page's pictures: the diagnostics, and what stands in for the explorer on paper or without WebGL."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from specvols_cli.analysis import pictures, plots
+from specvols_cli.analysis.lasso import named_axes
+from specvols_cli.imaging.poses import euler_from_rotations
+from specvols_cli.report import markup
+from specvols_cli.report.result import Result
+from specvols_cli.stages.significance import THRESHOLD
+
+_FRAMES = 6
+_VOLUMES = 7  # spectral volumes, beside the mean and the variance
+
+
+def _slab(rgb: NDArray, caption: str) -> str:
+    return markup.figure(pictures.png(rgb), caption, "slab")
+
+
+def motion(result: Result) -> str:
+    if not (path := result.path):
+        return ""
+    chosen = np.linspace(0, len(path.weights) - (not path.closed), _FRAMES, endpoint=not path.closed).astype(int)
+    frames = pictures.motion_frames(result.volumes, path.weights[chosen], result.focus)
+    text = "Above: the map. Below: density gained (blue) and lost (red), stretched to full contrast."
+    if result.only_noise:
+        text += " No motion was detected, so this shows noise."
+    if path.in_gap.any():
+        text += " The movie crosses a gap without particles, where its frames are only blends."
+    figures = [_slab(frame, f"Frame {index + 1}") for index, frame in zip(chosen, frames, strict=True)]
+
+    cloud = result.cloud
+    axes = named_axes(cloud.points[cloud.sample], cloud.eigenvectors[cloud.sample])
+    line, names = named_axes(path.points, path.weights), list(axes)[:2]
+    chart = plots.embedding(
+        {name: axes[name] for name in names}, np.column_stack([line[n] for n in names]), path.closed
+    )
+    figures.append(markup.figure(chart, "The movie's path among the particles. Darker is more crowded."))
+    return markup.section("The main motion", markup.paragraph(text), markup.grid(figures))
+
+
+def maps(result: Result) -> str:
+    slabs = pictures.slabs(result.volumes[: _VOLUMES + 1], result.focus)
+    variance = pictures.slabs(result.variance[None], result.focus)[0]
+    figures = [_slab(pictures.grey(slabs[0]), "Mean"), _slab(pictures.grey(variance), "Variance")]
+    figures += [_slab(pictures.signed(slab), f"Spectral volume {i}") for i, slab in enumerate(slabs[1:], 1)]
+    where = "" if result.planar else "Slabs across z, y and x through the point that changes most. "
+    return markup.section("Maps", markup.paragraph(f"{where}Each has its own scale."), markup.grid(figures))
+
+
+def evidence(result: Result) -> str:
+    if not result.tested:
+        return ""
+    covariance = result.job.require("covariance")
+    components = result.summary.get("components") or [
+        {"z": z, "counted": z > THRESHOLD, "explained_by": None, "shares": {}} for z in covariance["z_scores"]
+    ]
+    counted = np.array([component["counted"] for component in components])
+    text = (
+        "Each component was fitted to one half of the particles and measured in the other. Its z-score says how far "
+        f"it stands above the noise there, and must pass {THRESHOLD:g}."
+    )
+    causes = list(dict.fromkeys(cause for component in components for cause in component["shares"]))
+    if causes:
+        text += " The table also gives the share of it that something other than a motion would explain."
+    rows = [_component_row(number, component, causes) for number, component in enumerate(components, 1)]
+    charts = [
+        markup.figure(
+            plots.scores([component["z"] for component in components], counted, THRESHOLD), "Blue ones count."
+        ),
+        markup.figure(
+            plots.eigenvalues(covariance["eigenvalues"], bool(counted.any())), "How large each coordinate is."
+        ),
+    ]
+    listing = markup.table(["Component", "z", "Counted", *causes], rows)
+    listing = f"<details><summary>Each component's figures</summary>{listing}</details>"
+    return markup.section("Is it real?", markup.paragraph(text), markup.grid(charts), listing)
+
+
+def _component_row(number: int, component: dict, causes: list[str]) -> list[str]:
+    outcome = "yes" if component["counted"] else f"no: {component['explained_by'] or 'noise'}"
+    shares = [f"{component['shares'][cause]:.0%}" if cause in component["shares"] else "" for cause in causes]
+    return [str(number), f"{component['z']:.1f}", outcome, *shares]
+
+
+def resolution(result: Result) -> str:
+    if result.planar:
+        return ""
+    summary, mean, specvols = result.summary, result.job.require("mean"), result.job.require("specvols")
+    frequencies = np.arange(mean["fsc"].shape[1]) / (summary["box"] * summary["pixel_size"])
+    curves = dict(zip(("unmasked", "masked"), mean["fsc"], strict=True))
+    charts = [markup.figure(plots.fsc(frequencies, {"": curves}, small=True), "The mean map.")]
+    text = "The Fourier shell correlation between the half-sets."
+    if summary["r"] > 1:
+        curves = {f"volume {i}": curve for i, curve in enumerate(specvols["fsc"][1 : _VOLUMES + 1], 1)}
+        chart = plots.fsc(frequencies, {"": curves}, frequencies[~specvols["independent"]].max(), small=True)
+        charts.append(markup.figure(chart, "The spectral volumes, which hold the motion."))
+        text += (
+            " In the shaded range the coordinates came from the same noise as the maps, so the halves agree there "
+            "even if nothing moves."
+        )
+    return markup.section("Resolution", markup.paragraph(text), markup.grid(charts))
+
+
+def nuisances(result: Result) -> str:
+    if result.planar:
+        return ""
+    a, points = result.sampled, result.cloud.points[result.cloud.sample]
+    rot, tilt, _ = euler_from_rotations(a.rotations).T
+    against = {"rot (degrees)": rot, "tilt (degrees)": tilt}
+    if a.ctf is not None:
+        against["defocus (µm)"] = a.ctf[:, :2].mean(1) / 1e4
+    charts = [
+        markup.figure(plots.nuisance(points, values, name), f"Against {name}.") for name, values in against.items()
+    ]
+    text = "A motion should not follow the view or the defocus. Its spread may: some views show it better."
+    return markup.section("Coordinates against view and defocus", markup.paragraph(text), markup.grid(charts))
