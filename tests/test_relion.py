@@ -27,6 +27,7 @@ from specvols_cli.formats.particles import read_particles
 from specvols_cli.imaging import ctf, fourier, poses, symmetry
 from specvols_cli.imaging.acquisition import OpticsGroup
 from specvols_cli.simulation import microscope, phantoms
+from specvols_cli.stages.mean import estimate_mean
 
 BOX, PIXEL = 32, 1.5
 SHARP = phantoms.Blobs(lump().positions, 0.02)  # has power where the aberrations matter
@@ -99,8 +100,8 @@ def test_mean_matches_relion_reconstruct(tmp_path, feature):
             replace(a, groups=(OpticsGroup(1, BOX, PIXEL),)),
             read_particles(listing).stacks.read(np.arange(1200)),
         )
-        ok("mean", listing, "-o", tmp_path / "ignored")
-        assert relative_error(volume(tmp_path / "ignored/mean.mrc"), TRUTH) > 0.1
+        ignored = estimate_mean(on_disk(listing)).volume  # without the checks, which would notice flipped phases
+        assert relative_error(ignored, TRUTH) > 0.1
 
 
 @needs_relion

@@ -24,6 +24,9 @@ from specvols_cli.commands import options
     metavar="K",
     help="Split into K states, as reconstruct does. [default: the graph's pieces, or 5]",
 )
+@click.option(
+    "--landscape", type=options.FOLDER, metavar="DIR", help="Take the states from this folder of `specvols landscape`."
+)
 @click.option("--state", type=options.RANGES, help="Keep these states.")
 @click.option(
     "--range",
@@ -35,6 +38,12 @@ from specvols_cli.commands import options
 )
 @click.option("--movie", type=options.FOLDER, metavar="DIR", help="A movie of this job, for --frames.")
 @click.option("--frames", type=options.RANGES, help="Keep the particles nearest to these frames.")
+@click.option(
+    "--selection",
+    type=click.Path(dir_okay=False, path_type=Path),
+    metavar="FILE",
+    help="Keep the particles inside a lasso saved from the report.",
+)
 @click.option("--outliers", is_flag=True, help="Take the excluded particles instead of the others.")
 @click.option("--all", "everything", is_flag=True, help="Take every particle; implies --annotate.")
 @click.option("--annotate", is_flag=True, help="Add the coordinates, state and exclusion as columns.")

@@ -20,6 +20,7 @@ from specvols_cli.runtime.progress import log
 
 _MOST_DIMENSIONS = 1024
 _LARGEST = 1e15  # distances between coordinates are squared in single precision
+_WHOLE = re.compile(r"[0-9]+([.,]0*)?|[0-9]\.[0-9]+e\+[0-9]+")  # the second as numpy.savetxt writes it
 _OWN_COORDINATE = re.compile(r"specvols/?coord\d+", re.IGNORECASE)
 # Headings, in lower case and without punctuation, of the columns that say which particle a row is.
 _UIDS = ("uid", "ucsfuid", "cryosparcuid", "particleuid")
@@ -242,11 +243,9 @@ def _read_text(sheet: Sheet, columns: list[str]) -> _Table:
 
 
 def _counts_rows(sheet: Sheet, column: int, heading: str) -> bool:
-    """Whether a column numbers the particles: by its heading, or because it is the first and runs 0, 1, 2 ..."""
+    """Whether a column numbers the particles: by its heading, or because it runs 0, 1, 2 ..."""
     cells = sheet.columns[column]
-    if heading in _ROW_NUMBERS:
-        return all(cell.isdecimal() for cell in cells) and len(set(cells)) == len(cells)
-    if column:
+    if not all(map(_WHOLE.fullmatch, cells)) or len(set(cells)) < len(cells):
         return False
     values = sheet.numbers(column)
-    return values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+    return (heading in _ROW_NUMBERS and not (values % 1).any()) or (values[0] in (0, 1) and bool((np.diff(values) == 1).all()))

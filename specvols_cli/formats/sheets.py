@@ -95,7 +95,7 @@ def _separator(lines: list[str]) -> str:
 
 def read_sheet(path: Path, expected_rows: int) -> Sheet:
     """`expected_rows` tells pandas' default names, 0, 1, 2 ..., from a first row of data."""
-    numbered = [(i, line) for i, line in enumerate(read_lines(path), 1) if line.strip(_BLANKS + ',;|"')]
+    numbered = [(i, line) for i, line in enumerate(read_lines(path), 1) if line.strip(_BLANKS + ',;|"`')]
     comments = [(i, line.lstrip(_BLANKS + "#")) for i, line in numbered if line.lstrip(_BLANKS).startswith("#")]
     numbered = [(i, line) for i, line in numbered if not re.match(r"\s*#(?!N/A|[A-Z/0]+[!?])|\"?sep=", line)]
     if not numbered:
@@ -105,15 +105,17 @@ def read_sheet(path: Path, expected_rows: int) -> Sheet:
     start = _first_row_of_data(rows)
     if start is None:
         raise InputError(f"{path} holds no rows of numbers. Give a row of numbers per particle, with decimal points.")
-    counting = [cell for cell in rows[start] if cell]
-    if len(rows) - start == expected_rows + 1 and counting in (
-        [str(i + base) for i in range(len(counting))] for base in (0, 1)
-    ):
+    if len(rows) - start == expected_rows + 1 and _counts_columns(rows[start]):
         start += 1
     above = rows[start - 1] if start else None
     if above is None and (earlier := [text for i, text in comments if i < numbered[0][0]]):
         above = _cells(earlier[-1], separator)  # NumPy writes its header as a comment
     return _sheet(path, above, rows[start:], [i for i, _ in numbered[start:]], separator)
+
+
+def _counts_columns(row: list[str]) -> bool:
+    numbers = list(filter(_looks_numeric, row))
+    return any(numbers == [str(first + i) for i in range(len(numbers))] for first in (0, 1))
 
 
 def _first_row_of_data(rows: list[list[str]]) -> int | None:

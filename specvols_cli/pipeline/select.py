@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.analysis.cloud import Cloud
-from specvols_cli.formats import outputs, relion_writer, star
+from specvols_cli.analysis.lasso import lassoed
+from specvols_cli.formats import landscapes, outputs, relion_writer, star
 from specvols_cli.pipeline.job import Job, indices
 from specvols_cli.runtime.errors import InputError, UsageError
 
@@ -25,11 +26,15 @@ class Selection:
     outliers: bool = False
     everything: bool = False
     annotate: bool = False
+    selection: Path | None = None  # a file that the report's lasso saved
+    landscape: Path | None = None  # a folder whose states stand for those of the job
 
     def __post_init__(self) -> None:
         if bool(self.movie) != bool(self.frames):
             raise UsageError("--movie and --frames go together.")
-        if self.everything and (self.state or self.ranges or self.frames or self.outliers):
+        if self.landscape and self.states:
+            raise UsageError("--landscape and --states exclude each other.")
+        if self.everything and (self.state or self.ranges or self.frames or self.outliers or self.selection):
             raise UsageError("--all excludes the other conditions; use --annotate with them.")
 
 
@@ -38,19 +43,24 @@ def choose(job: Job, selection: Selection, described: bool) -> tuple[NDArray, di
     excluded = job.excluded()
     chosen = np.ones(len(excluded), bool) if selection.everything else excluded == selection.outliers
     columns: dict[str, NDArray] = {}
-    if described or selection.state or selection.ranges:
+    if described or selection.state or selection.ranges or selection.landscape:
         cloud = Cloud.of(job)
-        states = cloud.states(selection.states)
+        landscape = landscapes.read(selection.landscape, job) if selection.landscape else None
+        states = landscape or cloud.states(selection.states)
         columns = star.coordinate_columns(cloud.points)
         columns |= {"specvolsState": states.labels + 1, "specvolsExcluded": excluded.astype(int)}
+        if landscape:
+            columns["specvolsStateProbability"] = landscape.probabilities
         if selection.state:
-            chosen &= np.isin(states.labels, indices(selection.state, len(states.centres), "state"))
+            chosen &= np.isin(states.labels, indices(selection.state, len(states.counts), "state"))
         for number, low, high in selection.ranges:
             (axis,) = indices([range(number, number + 1)], cloud.points.shape[1], "coordinate")
             chosen &= (cloud.points[:, axis] >= low) & (cloud.points[:, axis] <= high)
     if selection.movie and selection.frames:
         frame, count = outputs.read_movie_frames(selection.movie, job.require("specvols"))
         chosen &= np.isin(frame - 1, indices(selection.frames, count, "frame"))
+    if selection.selection:
+        chosen &= lassoed(job, selection.selection)
     return chosen, columns
 
 
