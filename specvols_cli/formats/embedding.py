@@ -248,4 +248,6 @@ def _counts_rows(sheet: Sheet, column: int, heading: str) -> bool:
     if not all(map(_WHOLE.fullmatch, cells)) or len(set(cells)) < len(cells):
         return False
     values = sheet.numbers(column)
-    return (heading in _ROW_NUMBERS and not (values % 1).any()) or (values[0] in (0, 1) and bool((np.diff(values) == 1).all()))
+    return (heading in _ROW_NUMBERS and not (values % 1).any()) or (
+        values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+    )
