@@ -234,6 +234,15 @@ def test_a_cs_subset_keeps_every_field_and_a_star_subset_the_place(listing):
         relion_writer.write_particles(listing.with_name("x.cs"), read_particles(listing), rows)
 
 
+@pytest.mark.parametrize("suffix", [".star", ".cs"])
+def test_a_subset_finds_its_stacks_from_outside_the_project(listing, tmp_path, suffix):
+    particles = read_particles(write_cs(listing.with_name("p.cs"), cs_fields(A)))
+    for subset in (tmp_path / f"first{suffix}", tmp_path / f"else/where/second{suffix}"):
+        relion_writer.write_particles(subset, particles, EVERY)
+        particles = read_particles(subset)
+        assert not particles.stacks.missing and (particles.stacks.read(EVERY) == PIXELS).all()
+
+
 def test_a_subset_keeps_the_bodies_of_its_rows(listing):
     star.write_star(listing, [*star.read_star(listing), star.new_table("images_body_1", {"rlnAngleRot": EVERY})])
     relion_writer.write_particles(listing, read_particles(listing), np.array([4, 7]))

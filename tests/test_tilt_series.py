@@ -1,6 +1,7 @@
 """Tilt series: each convention against a direct computation, the three layouts, and what is written back."""
 
 import json
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -187,8 +188,18 @@ def test_a_scale_group_is_not_a_particle(tmp_path):
     for micrographs in (rows // 10, rows):
         edit(listing, 1, rlnGroupName=rows // 10, rlnMicrographName=micrographs, rlnRandomSubset=rows // 30 + 1)
         assert len(read_particles(listing)) == 60
-    assert len(read_particles(listing, tilt_series=True)) == 6
+    relion_writer.write_particles(tmp_path / "subset.star", read_particles(listing, tilt_series=True), np.arange(4))
+    assert len(read_particles(tmp_path / "subset.star")) == 4
     assert len(read_particles(write_rows(tmp_path), tilt_series=False)) == len(MARKS)
+
+
+def test_a_particle_with_no_visible_tilt_is_left_out_alone(simulated):
+    listing = simulated[1].stacks.listing
+    copy = set_cell(
+        shutil.copy(listing, listing.with_name("copy.star")), 2, "rlnTomoVisibleFrames", 7, f"[{'0,' * 8}0]"
+    )
+    a = read_particles(copy).acquisition
+    assert a.owner[a.unusable != ""].tolist() == [7] and len(a) == 60
 
 
 def shorten(path):
@@ -259,6 +270,23 @@ def test_real_series_are_recognised(real):
     assert (facts["particles"], facts["images"]) == (6, 219) and "tilt series" in facts["kind"]
 
 
+def test_the_noise_of_real_stacks_shows_the_depth_and_their_hand(real):
+    particles = read_particles(next(real.glob("tomodrgn/*optimisation_set.star")))
+    a, depth = particles.acquisition, particles.tilts.depth
+    found = preparation.examine(a, particles.stacks.read, depth=depth, may_turn_hand=True)
+
+    def misfit(factor):
+        """The noise of a premultiplied image follows the squared CTF, here with the depth times `factor`."""
+        squared = (
+            np.multiply(*found.sample.contrast(Corrections(other_hand=True).apply(a, depth * (1 - factor) / 2))) ** 2
+        )
+        squared, power = squared / squared.mean(0), np.abs(found.sample.values) ** 2
+        variance = squared / squared.mean(1, keepdims=True) + 0.02
+        return np.mean(np.log(variance) + power / power.mean(1, keepdims=True) / variance)
+
+    assert found.corrections.other_hand and min([-2, -1.5, -1, -0.5, 0, 1], key=misfit) == -1
+
+
 def test_real_half_maps_agree_best_with_our_order_of_rotations(real):
     particles = read_particles(next(real.glob("tomodrgn/*optimisation_set.star")))
     a, table = particles.acquisition, particles.listing.table
@@ -273,5 +301,4 @@ def test_real_half_maps_agree_best_with_our_order_of_rotations(real):
 
     ours = agreement(a.rotations)
     others = [agreement(poses) for poses in (stage.swapaxes(1, 2) @ pose, pose @ stage, stage @ pose.swapaxes(1, 2))]
-    print(ours, others)
     assert ours > 0.2 and ours > 1.5 * max(others)

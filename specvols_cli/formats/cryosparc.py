@@ -13,12 +13,13 @@ from specvols_cli.formats.cs_table import Fields
 from specvols_cli.formats.particle_set import Particles, assign_halves, check_count, exposure_numbers
 from specvols_cli.formats.plausible import Range, Screen
 from specvols_cli.formats.relion_kinds import HELICAL
-from specvols_cli.formats.stacks import Stacks, first_appearance
+from specvols_cli.formats.stacks import Stacks, first_appearance, noted_folders
 from specvols_cli.imaging.acquisition import Acquisition, OpticsGroup
 from specvols_cli.imaging.ctf import wavelength
 from specvols_cli.imaging.poses import rotations_from_vectors
 from specvols_cli.runtime.errors import InputError
 
+STACKS_FIELD = "specvols/stacks"  # of our subsets: the way to the folder that blob/path starts from
 _RADIANS = Range(-200, 200, "radians")
 _ABERRATION = Range(-1e10, 1e10, "angstroms")
 # Each field's range, its shape in a row, and its default; None if it is required.
@@ -60,6 +61,8 @@ def read_cryosparc(path: Path, passthrough: Path | None, search: Sequence[Path],
     values = {name: _numbers(path, fields, name, screen) for name in _FIELDS}
     warnings = [HELICAL] if any(name.startswith("filament/") for name in fields) else []
 
+    if is_column(fields, STACKS_FIELD, "S"):
+        search = [*search, *noted_folders(path, texts(fields[STACKS_FIELD][:1])[0])]
     stacks = read_stacks(path, fields, values["blob/idx"], search)
     pixel_size, shift_pixel = values["blob/psize_A"], values["alignments3D/psize_A"]
     shifts = values["alignments3D/shift"] * np.where(shift_pixel > 0, shift_pixel, pixel_size)[:, None]

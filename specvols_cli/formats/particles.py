@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from specvols_cli.formats import opening, plausible, relion_kinds, tilt_rows, tilt_stacks
+from specvols_cli.formats import opening, plausible, relion_kinds, relion_writer, tilt_rows, tilt_stacks
 from specvols_cli.formats.cryosparc import read_cryosparc
 from specvols_cli.formats.mrc import open_mrc
 from specvols_cli.formats.particle_set import Particles, check_acquisition, check_count
 from specvols_cli.formats.relion import read_relion
-from specvols_cli.formats.stacks import Stacks
+from specvols_cli.formats.stacks import Stacks, noted_folders
 from specvols_cli.formats.star import read_star
 from specvols_cli.formats.tomograms import PARTICLES_FILE, TOMOGRAMS_FILE, locate
 from specvols_cli.imaging.acquisition import Acquisition, OpticsGroup
@@ -78,6 +78,12 @@ def _read_star(
         path = locate(name, given, "particles file")
         tables = read_star(path)
     listing = relion_kinds.particle_tables(path, tables)
+    notes = listing.table.notes
+    search = [*search, *noted_folders(path, notes.get(relion_writer.STACKS_NOTE, ""))]
+    if tilt_series is None and relion_writer.SERIES_NOTE in notes:
+        tilt_series = notes[relion_writer.SERIES_NOTE] == "yes"
+    if not tomograms and opening.is_file(noted := path.parent / notes.get(relion_writer.TOMOGRAMS_NOTE, "")):
+        tomograms = noted
     if not tilt_stacks.holds_stacks(listing):
         return replace(tilt_rows.as_tilt_series(read_relion(listing, search, phase_flipped), tilt_series), path=given)
     if tilt_series is False:

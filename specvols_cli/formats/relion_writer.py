@@ -19,6 +19,7 @@ from specvols_cli.imaging.poses import euler_from_rotations, rotations_from_eule
 from specvols_cli.runtime.errors import InputError
 
 UID = "ucsfUid"  # pyem's label for cryoSPARC's uid
+STACKS_NOTE, TOMOGRAMS_NOTE, SERIES_NOTE = "stacks", "tomograms", "tilt series"
 _PER_GROUP = ("rlnVoltage", "rlnSphericalAberration", "rlnAmplitudeContrast")
 _REFINED_CTF = ("rlnDefocusU", "rlnDefocusV", "rlnCtfBfactor")
 
@@ -124,12 +125,34 @@ def _rows_of(particles: Particles, chosen: NDArray) -> tuple[NDArray, NDArray]:
     return rows, np.repeat(np.arange(len(chosen)), counts[chosen])
 
 
-def _write(path: Path, listing: Listing, rows: NDArray, columns: Columns, only: NDArray | None = None) -> None:
+def _notes(path: Path, particles: Particles) -> dict[str, str]:
+    """What specvols needs to read a file at `path` as it read the particles, and could not tell from there."""
+    folder = path.resolve().parent
+    folder = (
+        folder.parent if folder.name.startswith(".partial-") else folder
+    )  # a stage's files move up when all are done
+    notes, roots = {}, [root.resolve() for root in particles.stacks.roots]
+    if not all(folder.is_relative_to(root) for root in roots):
+        notes[STACKS_NOTE] = os.pathsep.join(os.path.relpath(root, folder) for root in roots)
+    if particles.tilts and particles.tilts.tomograms:
+        notes[TOMOGRAMS_NOTE] = os.path.relpath(particles.tilts.tomograms.resolve(), folder)
+    elif (
+        particles.choices.get("tilt_series") is not None
+        and particles.listing
+        and "rlnGroupName" in particles.listing.table
+    ):
+        notes[SERIES_NOTE] = "yes" if particles.tilts else "no"
+    return notes
+
+
+def _write(
+    path: Path, particles: Particles, listing: Listing, rows: NDArray, columns: Columns, only: NDArray | None = None
+) -> None:
     table = listing.table.take(rows).with_columns(columns, only) if columns else listing.table.take(rows)
     table = replace(table, name="particles" if listing.optics else "", pairs=False)
     optics = listing.optics and replace(listing.optics, name="optics", pairs=False)
     bodies = [body.take(rows) for body in listing.bodies]
-    write_star(path, [*filter(None, (listing.general, optics)), table, *bodies])
+    write_star(path, [*filter(None, (listing.general, optics)), table, *bodies], _notes(path, particles))
 
 
 def write_particles(
@@ -147,12 +170,14 @@ def write_particles(
                 f"{path}: the particles are not from a .cs file, or were expanded by --sym. Write a .star file."
             )
         added = {f"specvols/{name.removeprefix('specvols').lower()}": v for name, v in (columns or {}).items()}
-        kept = {name: values[rows] for name, values in particles.fields.items()}
+        kept = {name: values[rows] for name, values in particles.fields.items() if name != cryosparc.STACKS_FIELD}
+        if way := _notes(path, particles).get(STACKS_NOTE):
+            kept[cryosparc.STACKS_FIELD] = np.full(len(rows), os.fsencode(way))
         cs_table.write_fields(path, kept | {name: np.asarray(values) for name, values in added.items()})
         return
     table_rows, place = _rows_of(particles, np.asarray(rows))
     repeated: Columns = {name: np.asarray(values)[place] for name, values in (columns or {}).items()}
-    _write(path, _self_contained(particles), table_rows, repeated)
+    _write(path, particles, _self_contained(particles), table_rows, repeated)
     _write_companions(path, particles)
 
 
@@ -171,7 +196,7 @@ def write_expanded(path: Path, particles: Particles, symmetry: NDArray) -> None:
     poses, sound = _written_poses(listing.table)
     if particles.fields:
         poses = particles.acquisition.rotations  # with more digits than their text
-    _write(path, listing, rows, _angles(poses[rows] @ symmetry[copy % order]), sound[rows])
+    _write(path, particles, listing, rows, _angles(poses[rows] @ symmetry[copy % order]), sound[rows])
 
 
 def write_refined(path: Path, particles: Particles, acquisition: Acquisition) -> None:
@@ -202,7 +227,7 @@ def write_refined(path: Path, particles: Particles, acquisition: Acquisition) ->
         columns |= _refined_ctf(table, particles, acquisition)
         if before.unusable is not None:
             sound[_table_rows(particles)[before.unusable != ""]] = False
-    _write(path, listing, np.arange(len(table)), columns, sound)
+    _write(path, particles, listing, np.arange(len(table)), columns, sound)
 
 
 def _moves_in_map(a: Acquisition, shifts: NDArray) -> NDArray:

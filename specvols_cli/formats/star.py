@@ -14,6 +14,7 @@ from specvols_cli.runtime.errors import InputError
 
 # A quote opens only at the start of a field and closes only before a gap; `#` starts a comment only there too.
 _FIELD = re.compile(r"""#.*|"(?:.*?)"(?=[ \t]|$)|'(?:.*?)'(?=[ \t]|$)|[^ \t]+""")
+_NOTE = re.compile(r"# specvols ([a-z ]+): (.+)")
 _CHUNK = 20_000  # rows split at a time
 _TITLE_LINES = 50  # before the first block, which RELION skips too
 
@@ -43,6 +44,7 @@ class Table:
     rows: list[str] = field(default_factory=list)
     lines: list[int] = field(default_factory=list)  # each row's line in the file
     pairs: bool = False  # written as `_label value` lines, not as a loop
+    notes: dict[str, str] = field(default_factory=dict)  # ours about the whole file, in comments that others skip
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -146,13 +148,15 @@ def read_star(path: Path) -> list[Table]:
     """Every block of a STAR file, in order. Blank lines and comments may stand anywhere."""
     tables: list[Table] = []
     looping = False
-    titles = 0
+    titles, notes = 0, {}
     for number, written in enumerate(read_lines(path), 1):
         line = written.strip(" \t")
         if not line or line[0] == "#":
+            if not tables and (note := _NOTE.fullmatch(line)):
+                notes[note[1]] = note[2]
             continue
         if line[:5].lower() == "data_" and len(fields := split_fields(line)) == 1:
-            tables.append(Table(path, fields[0][5:]))
+            tables.append(Table(path, fields[0][5:], notes=notes))
             looping = False
         elif not tables:
             titles += 1
@@ -160,7 +164,7 @@ def read_star(path: Path) -> list[Table]:
                 raise InputError(f"{path} is not a STAR file: line {number} comes before any data_ block. Check it.")
         elif line[:5].lower() == "loop_" and len(split_fields(line)) == 1:
             if tables[-1].labels:
-                tables.append(Table(path, tables[-1].name))
+                tables.append(Table(path, tables[-1].name, notes=notes))
             looping = True
         elif line[0] == "_" and not (looping and tables[-1].rows):
             _add_label(tables[-1], split_fields(line), number, looping)
@@ -185,9 +189,9 @@ def _add_label(table: Table, fields: list[str], number: int, looping: bool) -> N
         table.rows, table.lines = [" ".join([*table.rows, value])], [number]
 
 
-def write_star(path: Path, tables: Iterable[Table]) -> None:
+def write_star(path: Path, tables: Iterable[Table], notes: Mapping[str, str] | None = None) -> None:
     """Write tables with their rows as they are, in the form that RELION needs."""
-    parts = []
+    parts = [f"# specvols {key}: {text}" for key, text in (notes or {}).items() if text.isprintable()]
     for table in tables:
         parts += ["", f"data_{table.name}", ""]
         if table.pairs:

@@ -78,6 +78,8 @@ def read_tilt_stacks(listing: Listing, tomograms: Path | None, search: Sequence[
     half = assign_halves(relion.subsets(columns, screen), stacks.stack, warnings)
     gain = relion.gains(table, columns, screen, warnings)
 
+    unseen = np.array(["1" not in text for text in columns[VISIBLE]])
+    screen.keep(VISIBLE, np.zeros(n), ~unseen, "a list with a visible tilt")
     owner, tilt, section = _visible_images(table, columns[VISIBLE], series, tomogram, stacks)
 
     def by_tilt(name: str) -> NDArray:
@@ -141,21 +143,25 @@ def _visible_images(
     texts = np.array([text.replace(" ", "") for text in texts], object)
     for row, text in enumerate(texts):
         one = series[tomogram[row]].table
-        if not _FLAGS.fullmatch(text) or "1" not in text:
-            raise InputError(f"{table.where(row)}: {VISIBLE} is {text!r}, and shows no tilt. Mend or delete the row.")
+        if not _FLAGS.fullmatch(text):
+            raise InputError(f"{table.where(row)}: {VISIBLE} is {text!r}. Write it as [0,1,1], or delete the row.")
         if len(text) // 2 != len(one):
             raise InputError(
                 f"{table.where(row)}: {VISIBLE} has {len(text) // 2} flags, but the tilt table data_{one.name} of "
                 f"{one.path} has {len(one)} rows. Give the tomograms file that the particles were extracted with."
             )
-    visible = np.frombuffer("".join(text[1::2] for text in texts).encode(), np.uint8) == ord("1")
+    seen = np.array(["1" in text for text in texts])
+    flags = (
+        text[1::2] if "1" in text else "1" + text[3::2] for text in texts
+    )  # an excluded particle needs an image too
+    visible = np.frombuffer("".join(flags).encode(), np.uint8) == ord("1")
     listed = lengths[tomogram]
     owner = np.repeat(np.arange(len(table)), listed)[visible]
     frame = runs(np.zeros_like(listed), listed)[visible]
     flagged = np.bincount(owner)
     # Older WarpTools keep a section for every row of the table; the others only for the flagged ones.
     sections = np.array([file.shape[0] if file else 0 for file in stacks.files])[stacks.stack]
-    for row in np.flatnonzero((sections > 0) & (sections != flagged) & (sections != listed))[:1]:
+    for row in np.flatnonzero(seen & (sections > 0) & (sections != flagged) & (sections != listed))[:1]:
         raise InputError(
             f"{table.where(row)}: the stack {stacks.names[stacks.stack[row]]} has {sections[row]} images, but "
             f"{flagged[row]} of {listed[row]} tilts are visible. Use the particle file of that extraction."
