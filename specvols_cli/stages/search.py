@@ -19,7 +19,7 @@ from specvols_cli.runtime.progress import log
 from specvols_cli.stages import lowrank, posterior
 from specvols_cli.stages.lowrank import Model
 
-TRIED = 9  # factors to start with when q is left to the data
+TRIED = 8  # factors to start with when q is left to the data; with the nuisances they fill two vectors
 LARGEST_BOX = 64  # that is chosen without being asked for
 _COUNTS = (16, 24, 32, 48)  # of factors, as they grow
 _BOXES = (16, 24, 32, 48, 64, 96, 128, 192)
@@ -27,15 +27,16 @@ _BOX_STEP = 8
 _LEAST_ZOOM = 1.3  # a box on the way is skipped unless the final one is this much larger
 _FIRST_ROUNDS, _NEW_FACTOR_ROUNDS, _LATER_ROUNDS, _POLISHING_ROUNDS = 12, 6, 3, 3
 _SETTLING_ROUNDS, _MOST_SETTLINGS = 2, 8  # at the last box, between two looks at the held-out particles
-_JUDGES = 20_000  # held-out particles; more would not change a decision
+_JUDGES = 15_000  # held-out particles; more would not change a decision
+_SCOUTS = 15_000  # training particles that take the steps on the way; all of them settle the fit
 _ALIVE = 3.0  # the z-score from which a factor may be real: growing needs less proof than the verdict does
 _ESTABLISHED = 12.0  # one from which it will pass the verdict's test, and polishing does the rest
 _IDLE = 1.5  # the z-score below which a factor has plainly found nothing
-_SPARE_SHARE = 1 / 3  # of the factors must be left over; each finds a faint component only by luck
+_SPARE_SHARE = 1 / 4  # of the factors must be left over; each finds a faint component only by luck
 
 # A step is taken if it promises this share of the likelihood gain, in proportion to what it costs.
 _WORTH_ROUNDS = 0.005
-_WORTH_FACTORS = 0.003  # for `TRIED` factors; it rises with their square, as the work does
+_WORTH_FACTORS = 0.002  # for `TRIED` factors; it rises with their square, as the work does
 _WORTH_BOX = 0.1
 
 
@@ -119,6 +120,12 @@ def judge(model: Model, source: SliceSource, judges: NDArray, label: str) -> Mer
     return Merit(gains / count, z_scores, float((fine_gains / count)[z_scores > _ALIVE].sum()))
 
 
+def _some(chosen: NDArray, most: int) -> NDArray:
+    """At most so many of the chosen rows, evenly spaced."""
+    quota = np.cumsum(chosen) * most // max(int(chosen.sum()), most)
+    return np.diff(quota, prepend=0) > 0
+
+
 def fitting_bytes(q: int, nuisances: int, box: int, particles: int) -> float:
     """The memory of one round, beyond the images."""
     sums = sum(band.size(q, box / 2) for band in lowrank.bands_for(q, box, particles))
@@ -142,6 +149,7 @@ class Search:
     q: int | None = None  # None lets `grow` add factors
     largest_box: int = 0  # up to which `grow` may go beyond `box`
     spare_bytes: float = np.inf  # that a larger model may take
+    least_variances: NDArray | float = 0  # of the nuisances, from the first round; see `Model`
     chosen: dict[str, Any] = field(default_factory=dict)  # what `grow` did, for the summary
 
     def nuisances(self, box: int) -> NDArray:
@@ -151,7 +159,9 @@ class Search:
         """A quick fit of q factors at the coarsest box."""
         box = min(_BOXES[0], self.box)
         variances = np.r_[posterior.START_VARIANCES, np.ones(len(self.background))]
-        model = Model(self._random_factors(q, box), self.nuisances(box), variances)
+        model = Model(
+            self._random_factors(q, box), self.nuisances(box), variances, least_variances=self.least_variances
+        )
         return self._improved(model, self.training, _FIRST_ROUNDS, "draft")
 
     def grow(self, model: Model) -> Model:
@@ -178,10 +188,10 @@ class Search:
 
     def _settled(self, model: Model) -> tuple[Model, Merit]:
         """At one box: as many factors and rounds as gain."""
-        model, merit = self._with_enough_factors(self._trained(model, _SETTLING_ROUNDS))
+        model, merit = self._with_enough_factors(self._trained(model, _SETTLING_ROUNDS, scouting=False))
         for _ in range(_MOST_SETTLINGS):
             before = merit
-            model, merit = self._with_enough_factors(self._trained(model, _SETTLING_ROUNDS))
+            model, merit = self._with_enough_factors(self._trained(model, _SETTLING_ROUNDS, scouting=False))
             if len(merit.gains) == len(before.gains) and not merit.is_ahead_of(before):
                 return model, merit
         self.chosen["search_limit"] = "the fit was still improving at the most rounds that are tried."
@@ -238,9 +248,7 @@ class Search:
         return replace(model, factors=factors, nuisances=self.nuisances(box))
 
     def _judged(self, model: Model) -> Merit:
-        held_out = self.everything == 1
-        stride = max(int(np.ceil(held_out.sum() / _JUDGES)), 1)
-        judges = held_out & (np.cumsum(held_out) % stride == 0)
+        judges = _some(self.everything == 1, _JUDGES)
         merit = judge(model, self.source, judges, f"{self.label}, judging round {self.chosen['search_rounds']}")
         log.debug(
             f"{self.label}: box {model.box}, gain {merit.gain:.3f} (finest shells {merit.fine_gain:.3f}), "
@@ -248,10 +256,11 @@ class Search:
         )
         return merit
 
-    def _trained(self, model: Model, rounds: int) -> Model:
+    def _trained(self, model: Model, rounds: int, scouting: bool = True) -> Model:
         done = self.chosen["search_rounds"]
         self.chosen["search_rounds"] += rounds
-        return self._improved(model, self.training, rounds, f"box {model.box}", done)
+        sets = np.where(_some(self.training >= 0, _SCOUTS), self.training, -1) if scouting else self.training
+        return self._improved(model, sets, rounds, f"box {model.box}", done)
 
     def _improved(self, model: Model, sets: NDArray, rounds: int, step: str, done: int = 0) -> Model:
         for i in range(done + 1, done + rounds + 1):
