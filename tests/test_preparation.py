@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from files_support import edit
 from scipy import fft
-from support import acquisition, clean_images, lump, ok, with_noise, write_project
+from support import acquisition, clean_images, in_memory, lump, ok, relative_error, with_noise, write_project
 
 from specvols_cli.imaging import ctf, masks, symmetry
 from specvols_cli.imaging.corrections import Corrections
@@ -47,11 +47,11 @@ def examined(a, pixels, **options):
         (A, -1, {}, ""),
         (replace(A, phase_flipped=True), np.sign(CTF), {}, ""),
         (premultiplied(A), CTF, {}, ""),
-        (A, np.sign(CTF), {"phase_flipped": True}, "are phase-flipped,"),
-        (replace(A, phase_flipped=True), 1, {"phase_flipped": False}, "not phase-flipped"),
+        (A, np.sign(CTF), {"flipped": [(0, True)]}, "are phase-flipped,"),
+        (replace(A, phase_flipped=True), 1, {"flipped": [(0, False)]}, "not phase-flipped"),
         (A, CTF, {"premultiplied": [(0, True)]}, "are premultiplied"),
         (premultiplied(A), 1, {"premultiplied": [(0, False)]}, "not premultiplied"),
-        (A, CTF / (CTF**2 + 0.1), {"phase_flipped": True}, "Wiener"),
+        (A, CTF / (CTF**2 + 0.1), {"flipped": [(0, True)]}, "Wiener"),
     ],
 )
 def test_what_was_done_about_the_ctf(pixels, declared, gain, expected, message):
@@ -67,7 +67,7 @@ def test_the_users_word_is_questioned_but_kept(pixels):
 def test_bad_images_do_not_disturb_the_checks(pixels):
     spoiled = filtered(pixels, np.sign(CTF))
     spoiled[3, 4, 5], spoiled[9], spoiled[20, 1, 1] = np.nan, 0, 1e30
-    assert examined(A, spoiled)[0] == Corrections(phase_flipped=True)
+    assert examined(A, spoiled)[0] == Corrections(flipped=[(0, True)])
 
 
 def test_merged_sets_that_were_prepared_apart(pixels):
@@ -77,10 +77,11 @@ def test_merged_sets_that_were_prepared_apart(pixels):
     assert (corrections.apply(a).gain == np.where(second, -1, 1)).all() and "optics group 2" in warnings
     corrections, warnings = examined(a, filtered(pixels, np.where(second[:, None, None], CTF, 1)))
     assert corrections == Corrections(premultiplied=[(1, True)])
-    assert (
-        "group 2 are phase-flipped"
-        in examined(a, filtered(pixels, np.where(second[:, None, None], np.sign(CTF), 1)))[1]
-    )
+    mixed = filtered(pixels, np.where(second[:, None, None], np.sign(CTF), 1))
+    corrections, warnings = examined(a, mixed)
+    assert corrections.apply(a).flipped.tolist() == [False, True] and "group 2 are phase-flipped" in warnings
+    (corrected,), (raw,) = (in_memory(*given).batches(16) for given in ((corrections.apply(a), mixed), (a, pixels)))
+    assert relative_error(corrected.data, raw.data) < 1e-3
 
 
 def test_a_norm_correction_that_the_pixels_already_hold(pixels):

@@ -1,5 +1,7 @@
 """The compiled loop that turns image transforms into weighted samples. `imaging.ctf` is its slow twin."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -35,11 +37,12 @@ def _exponential(x: np.float32) -> np.float32:
 
 
 @compiled(
-    "void(c8[:, ::1], u4[::1], f4[:, ::1], f4[:, ::1], f4[:, :, ::1], i8[::1], b1[::1], b1, f4[:, ::1], f4[:, ::1])"
+    "void(c8[:, ::1], u4[::1], f4[:, ::1], f4[:, ::1], f4[:, :, ::1], i8[::1], b1[::1], b1[::1], f4[:, ::1], "
+    "f4[:, ::1])"
 )
-def weigh(
+def _weigh(
     spectra: NDArray, places: NDArray, terms: NDArray, particles: NDArray, groups: NDArray, group: NDArray,
-    premultiplied: NDArray, flipped: bool, weight: NDArray, data: NDArray,
+    premultiplied: NDArray, flipped: NDArray, weight: NDArray, data: NDArray,
 ) -> None:  # fmt: skip
     """Fill weight (b, S) and data (b, 2 S, real and imaginary parts in turn). Phases are in turns.
 
@@ -58,6 +61,7 @@ def weigh(
         dose = p[11] if len(p) > 11 else f4(0)
         even, odd, precision = groups[group[s], 0], groups[group[s], 1], groups[group[s], 2]
         out_weight, out_data, plain = weight[s], data[s], not premultiplied[group[s]]
+        unsigned = flipped[group[s]]
         for j in range(count):
             value = spectra[s, places[j]]
             real[j], imag[j] = value.real, value.imag
@@ -68,9 +72,15 @@ def weigh(
                 ctf[j] *= _exponential(f4(-0.25) * b_factor * (xx[j] + yy[j]) - dose * damage[j])
         for j in range(count):
             out_weight[j] = (contrast * ctf[j]) ** 2 * precision[j]
-            factor[j] = contrast * gain * precision[j] * ((abs(ctf[j]) if flipped else ctf[j]) if plain else f4(1))
+            factor[j] = contrast * gain * precision[j] * ((abs(ctf[j]) if unsigned else ctf[j]) if plain else f4(1))
         for j in range(count):
             phase = tx * kx[j] + ty * ky[j] + odd[j]
             sine, cosine = factor[j] * _sine(phase), factor[j] * _sine(phase + f4(0.25))
             out_data[2 * j] = cosine * real[j] + sine * imag[j]
             out_data[2 * j + 1] = cosine * imag[j] - sine * real[j]
+
+
+def weigh(*arguments: Any) -> None:
+    """`_weigh`, where `flipped` may be one flag for all groups."""
+    *before, premultiplied, flipped, weight, data = arguments
+    _weigh(*before, premultiplied, np.full(len(premultiplied), flipped), weight, data)

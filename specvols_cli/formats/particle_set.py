@@ -117,6 +117,7 @@ class Particles:
         section = a.micrograph if self.tilts and self.tilts.tomograms else self.stacks.section
         for values in (a.group, a.half, self.stacks.stack, section):
             digest.update(np.asarray(values, "<i8").tobytes())
+        digest.update(np.array(a.unflipped, "<i8").tobytes())
         if a.unusable is not None:
             digest.update((a.unusable != "").tobytes())
         return digest.hexdigest()

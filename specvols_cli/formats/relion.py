@@ -56,10 +56,11 @@ def read_relion(listing: Listing, search: Sequence, phase_flipped: bool) -> Part
         half=assign_halves(subsets(columns, screen), image, warnings),
         image=image,
         gain=gains(table, columns, screen, warnings),
-        phase_flipped=phase_flipped or _flipped(path, shared, settings),
         micrograph=None if names is None else first_appearance(names)[1],
         unusable=screen.reasons,
     )
+    told = phase_flipped or PHASE_FLIPPED in settings
+    acquisition = acquisition.with_flipped((shared.get(PHASE_FLIPPED, np.zeros(len(groups))) > 0) | told)
     places = None
     if names is not None and all(label in columns for label in COORDINATES):
         sizes = shared.get("rlnMicrographPixelSize", shared.get("rlnMicrographOriginalPixelSize"))
@@ -86,13 +87,6 @@ def split_image_name(name: str) -> tuple[str, int] | None:
     if not match or int(match[1] or 1) < 1 or (not match[1] and "@" in name):
         return None
     return match[2].removeprefix("./"), int(match[1] or 1) - 1
-
-
-def _flipped(path: object, shared: Columns, settings: set[str]) -> bool:
-    flags = shared.get(PHASE_FLIPPED, np.zeros(1))
-    if flags.any() and not flags.all():
-        raise InputError(f"{path}: only some optics groups are phase-flipped. Extract all particles in the same way.")
-    return bool(flags.any()) or PHASE_FLIPPED in settings
 
 
 def _shifts(table: Table, columns: Columns, pixel_size: NDArray, has_optics: bool, warnings: list[str]) -> NDArray:

@@ -94,13 +94,12 @@ def _self_contained(particles: Particles) -> Listing:
             table.with_columns({"rlnNormCorrection": np.ones(len(table))}) if "rlnNormCorrection" in table else table
         )
     holder = optics or table
-    if optics:
-        numbers = optics.columns(["rlnOpticsGroup"])["rlnOpticsGroup"]
-        premultiplied = np.isin(numbers, [group.number for group in a.groups if group.premultiplied])
-    else:
-        premultiplied = np.zeros(len(table), bool)
-        premultiplied[_table_rows(particles)] = np.array([group.premultiplied for group in a.groups])[a.group]
-    for label, flags in ((PREMULTIPLIED, premultiplied), (PHASE_FLIPPED, np.full(len(holder), a.phase_flipped))):
+    for label, of_group in ((PREMULTIPLIED, np.array([g.premultiplied for g in a.groups])), (PHASE_FLIPPED, a.flipped)):
+        if optics:
+            numbers = optics.columns(["rlnOpticsGroup"])["rlnOpticsGroup"]
+            flags = np.isin(numbers, np.array([group.number for group in a.groups])[of_group])
+        else:
+            flags = of_group[a.group[a.first]][_owners(particles)]
         written = holder.columns([label], lenient=True)[label] if label in holder else np.zeros(len(holder))
         if (written != flags).any():
             holder = holder.with_columns({label: flags})

@@ -34,7 +34,7 @@ def describe(job: Path, particles: Particles, path: Path | None = None) -> str:
     record = {
         "particles": _remember(job, path or particles.path),
         **_surroundings(job, particles),
-        "phase_flipped": (particles.declared or particles).acquisition.phase_flipped,
+        "phase_flipped": bool((particles.declared or particles).acquisition.flipped.all()),
         "choices": particles.choices,
         "corrections": asdict(particles.corrections),
         "digest": particles.digest,
@@ -58,7 +58,7 @@ def updated(job: Path, text: str, given: Particles) -> str:
 def find(job: Path, text: str, known: Particles | None = None) -> Particles:
     """The recorded particles, with the corrections that the job made: `known`, if they are those."""
     record = json.loads(text)
-    corrections = Corrections(**record.get("corrections", {}))
+    corrections = Corrections(**{k: v for k, v in record.get("corrections", {}).items() if v is not None})
     if known and known.digest == record["digest"]:
         return known.corrected(corrections)
     beside = {}

@@ -61,6 +61,7 @@ class Acquisition:
     unusable: NDArray | None = None  # (m,) why an image's row of the table cannot be used, or ""; None if all can
     dose: NDArray | None = None  # (m,) electrons per square angstrom before each image, if it damps the CTF
     noise_kept: float = 1.0  # the share of the noise's power that a circular mask on the images has left
+    unflipped: tuple[int, ...] = ()  # indices of the groups of a merged set to which `phase_flipped` does not apply
 
     def __len__(self) -> int:
         """The number of particles."""
@@ -73,6 +74,16 @@ class Acquisition:
     @property
     def pixel_size(self) -> float:
         return self.groups[0].pixel_size
+
+    @property
+    def flipped(self) -> NDArray:
+        """For each optics group, whether its images are phase-flipped."""
+        return np.array([self.phase_flipped and index not in self.unflipped for index in range(len(self.groups))])
+
+    def with_flipped(self, flags: NDArray) -> "Acquisition":
+        """With these values of `flipped`."""
+        unflipped = tuple(np.flatnonzero(~flags).tolist()) if flags.any() else ()
+        return replace(self, phase_flipped=bool(flags.any()), unflipped=unflipped)
 
     @property
     def copies(self) -> NDArray:

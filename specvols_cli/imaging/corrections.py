@@ -12,8 +12,8 @@ from specvols_cli.imaging.acquisition import Acquisition
 class Corrections:
     """Plain values, which a job stores as JSON. They hold for a symmetry expansion as for its original."""
 
-    phase_flipped: bool | None = None
-    premultiplied: list[tuple[int, bool]] = field(default_factory=list)  # an optics group's index, and the truth
+    flipped: list[tuple[int, bool]] = field(default_factory=list)  # an optics group's index, and the truth
+    premultiplied: list[tuple[int, bool]] = field(default_factory=list)  # likewise
     negated: list[int] = field(default_factory=list)  # numbers, as in `Acquisition.image`, with the opposite contrast
     noise_kept: float = 1.0
     norm_applied: bool = False  # the pixels already hold the norm correction
@@ -36,5 +36,7 @@ class Corrections:
             original[later] = earlier
             _, first, image = np.unique(original[a.image], return_index=True, return_inverse=True)
             a = replace(a, image=image, half=a.half[first][image])
-        flipped = a.phase_flipped if self.phase_flipped is None else self.phase_flipped
-        return replace(a, groups=tuple(groups), gain=gain, phase_flipped=flipped, noise_kept=self.noise_kept)
+        flipped = a.flipped
+        for index, truth in self.flipped:
+            flipped[index] = truth
+        return replace(a.with_flipped(flipped), groups=tuple(groups), gain=gain, noise_kept=self.noise_kept)

@@ -93,6 +93,8 @@ def contrast(acquisition: Acquisition, rows: NDArray, k: NDArray) -> tuple[NDArr
 def transfer(acquisition: Acquisition, rows: NDArray, k: NDArray) -> NDArray:
     """The complex factor (len(rows), S) between the central slice and the image, for images of one group."""
     value = np.multiply(*contrast(acquisition, rows, k))
-    if acquisition.groups[acquisition.group[rows[0]]].premultiplied:
+    group = acquisition.group[rows[0]]
+    flipped = acquisition.flipped[group]
+    if acquisition.groups[group].premultiplied:
         value = value**2
-    return np.exp(1j * phase(acquisition, rows, k)) * (np.abs(value) if acquisition.phase_flipped else value)
+    return np.exp(1j * phase(acquisition, rows, k)) * (np.abs(value) if flipped else value)

@@ -96,7 +96,7 @@ def _expanded(job: Job, particles: Particles, operators: NDArray) -> Particles:
     return read_particles(
         staged,
         search=particles.stacks.roots,
-        phase_flipped=particles.acquisition.phase_flipped,
+        phase_flipped=bool(particles.acquisition.flipped.all()),
         tomograms=tilts.tomograms if tilts else None,
         tilt_series=bool(tilts),
         max_dose=particles.choices.get("max_dose"),

@@ -59,7 +59,7 @@ def examine(
 def _sets(a: Acquisition) -> list[NDArray]:
     """The particles, without copies, in sets that may have been prepared apart. The largest comes first."""
     originals = np.unique(a.image, return_index=True)[1]
-    kinds: list = [(group.box, group.pixel_size, group.premultiplied) for group in a.groups]
+    kinds: list = [(g.box, g.pixel_size, g.premultiplied, flag) for g, flag in zip(a.groups, a.flipped, strict=True)]
     if len(a.groups) <= _MOST_SETS and a.counts is None:
         kinds = list(range(len(a.groups)))
     kind = np.array([kinds.index(one) for one in kinds])[a.group[a.first[originals]]]
@@ -76,7 +76,8 @@ def _groups_like(a: Acquisition, sample: Sample) -> list[int]:
 def transfer(a: Acquisition, sample: Sample) -> NDArray:
     """The real factor (K, S) between the map's slices and the sample."""
     ctf = np.multiply(*sample.contrast(a))
-    return ctf**2 if a.groups[a.group[sample.images[0]]].premultiplied else np.abs(ctf) if a.phase_flipped else ctf
+    group = a.group[sample.images[0]]
+    return ctf**2 if a.groups[group].premultiplied else np.abs(ctf) if a.flipped[group] else ctf
 
 
 def ctf_treatment(sample: Sample) -> tuple[str, bool] | None:
@@ -112,51 +113,56 @@ def ctf_treatment(sample: Sample) -> tuple[str, bool] | None:
 
 
 def _check_ctf_correction(a: Acquisition, samples: list[Sample], told_flipped: bool, found: Findings) -> None:
-    flips = []
-    for sample in samples:
-        treatment, borne_out = ctf_treatment(sample) or (None, False)
+    verdicts = [ctf_treatment(sample) for sample in samples]
+    for sample, verdict in zip(samples, verdicts, strict=True):
         groups = _groups_like(a, sample)
         whose = "The images" + (f" of optics group {a.groups[groups[0]].number}" if len(samples) > 1 else "")
-        premultiplied = a.groups[groups[0]].premultiplied
-        if premultiplied and treatment == RAW:
-            changed = [*found.corrections.premultiplied, *((group, False) for group in groups)]
-            found.add(
-                f"{whose} are not premultiplied, although the file says so. They are taken as raw.",
-                premultiplied=changed,
-            )
-        elif not premultiplied and treatment == PREMULTIPLIED:
-            changed = [*found.corrections.premultiplied, *((group, True) for group in groups)]
-            found.add(
-                f"{whose} are premultiplied by their CTF, which the file does not say. They are taken so.",
-                premultiplied=changed,
-            )
-        elif not premultiplied and treatment == FILTERED:
-            found.add(
-                f"{whose} look CTF-corrected or Wiener-filtered. They are taken as phase-flipped, but what the filter "
-                "left of the defocus can pass for motion. Extract them again without it."
-            )
-        if treatment in (RAW, FLIPPED, FILTERED) and (treatment == RAW or not premultiplied):
-            flips.append((treatment != RAW, whose, borne_out))
-    if not flips:
+        if sample is samples[0]:  # the largest set also speaks for those that are too small to tell
+            told_apart = {g for s, v in zip(samples, verdicts, strict=True) if v for g in _groups_like(a, s)}
+            declared = [(group.premultiplied, flag) for group, flag in zip(a.groups, a.flipped, strict=True)]
+            groups += [g for g, kind in enumerate(declared) if g not in told_apart and kind == declared[groups[0]]]
+        if verdict:
+            _follow(a, *verdict, groups, whose, told_flipped, found)
+
+
+def _follow(
+    a: Acquisition, treatment: str, borne_out: bool, groups: list[int], whose: str, told_flipped: bool, found: Findings
+) -> None:
+    """Correct what the file says of these groups to the treatment that their images show."""
+
+    def correct(name: str, truth: bool, warning: str | None) -> None:
+        found.add(warning, **{name: [*getattr(found.corrections, name), *((group, truth) for group in groups)]})
+
+    premultiplied, flipped = a.groups[groups[0]].premultiplied, a.flipped[groups[0]]
+    if treatment == RAW:
+        denied = "although the file says so. They are taken as raw."
+        if premultiplied:
+            correct("premultiplied", False, f"{whose} are not premultiplied, {denied}")
+        if told_flipped:
+            found.add(f"{whose} are not phase-flipped, so --phase-flipped spoils the map past the CTF's first zero.")
+        elif flipped:
+            correct("flipped", False, f"{whose} are not phase-flipped, {denied}")
+    elif premultiplied:  # cropping the box can fill the noise's zeros, so they cannot overrule the file
         return
-    flipped, _, borne_out = flips[0]
-    for _, whose, _ in [other for other in flips if other[0] != flipped]:
-        found.add(
-            f"{whose} are {'not ' * flipped}phase-flipped, unlike the others, so they blur the map and can pass for "
-            "motion. Extract all particles in the same way."
+    elif treatment == PREMULTIPLIED:
+        correct(
+            "premultiplied",
+            True,
+            f"{whose} are premultiplied by their CTF, which the file does not say. They are taken so.",
         )
-    if flipped and not a.phase_flipped:
-        doubt = "" if borne_out else " or premultiplied"
-        found.add(
-            f"The images are phase-flipped{doubt}, which the file does not say. They are taken as phase-flipped. "
-            "If they are not, the defoci or the pixel size are wrong.",
-            phase_flipped=True,
+    elif treatment == FILTERED:
+        correct(
+            "flipped",
+            True,
+            f"{whose} look CTF-corrected or Wiener-filtered. They are taken as phase-flipped, but what the filter "
+            "left of the defocus can pass for motion. Extract them again without it.",
         )
-    elif not flipped and told_flipped:
-        found.add("The images are not phase-flipped, so --phase-flipped spoils the map past the CTF's first zero.")
-    elif not flipped and a.phase_flipped:
-        found.add(
-            "The images are not phase-flipped, although the file says so. They are taken as raw.", phase_flipped=False
+    elif not flipped:
+        correct(
+            "flipped",
+            True,
+            f"{whose} are phase-flipped{'' if borne_out else ' or premultiplied'}, which the file does not say. They "
+            "are taken as phase-flipped. If they are not, the defoci or the pixel size are wrong.",
         )
 
 
