@@ -126,7 +126,7 @@ def _next_steps(result: Result) -> list[str]:
         viewer = "as images" if result.planar else "at full size, for ChimeraX"
         steps.append(f"Write the movie {viewer}: {markup.command(f'specvols movie {job} -o movie')}")
     if not (result.only_noise or result.planar):
-        steps.append("Draw a lasso below to take a group of particles back to RELION or cryoSPARC.")
+        steps.append("Draw a lasso below to take a group of particles back to your refinement.")
     if result.summary.get("poses_refined"):
         steps.append(f"Reconstruct from the improved poses in {markup.command('particles_refined.star')}.")
     if not result.cloud.included.all():

@@ -71,6 +71,8 @@ def _reductions(result: Result, drawn: int, nodes: int) -> list[str]:
         notes.append(f"The landscape shows only its {nodes:,} most populated places.")
     if included < summary["particles"]:
         notes.append("Excluded particles are not drawn.")
+    if result.tilted:
+        notes.append("A particle's view, defocus and micrograph are those of the first image of its tilt series.")
     if result.cloud.points.shape[1] > _MOST_COORDINATES:
         notes.append(f"Only the first {_MOST_COORDINATES} coordinates can be plotted.")
     return notes

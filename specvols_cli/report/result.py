@@ -28,6 +28,7 @@ class Result:
     summary: dict[str, Any]  # without the test of motion, if that was not about these coordinates
     cloud: Cloud
     sampled: Acquisition  # the first image of each particle in the cloud's sample
+    tilted: bool  # whether particles have several images
     contrast: NDArray  # of the same particles
     volumes: NDArray  # (r, B, B, B), or (r, B, B) for a plain stack
     variance: NDArray
@@ -46,11 +47,12 @@ class Result:
         variance = variance_map(cloud.eigenvectors[cloud.sample], volumes)
         path = paths.find_path(cloud, paths.volume_metric(volumes), _FRAMES) if len(volumes) > 1 else None
         sampled = acquisition.first_images().take(cloud.sample)
+        tilted = acquisition.counts is not None
         contrast = job.require("coords" if tested else "mean")["contrast"][cloud.sample]
         focus = pictures.busiest_point(variance)
         landscape = landscapes.latest(job)
         states = page_states(cloud, landscape)
-        return cls(job, summary, cloud, sampled, contrast, volumes, variance, focus, path, landscape, states)
+        return cls(job, summary, cloud, sampled, tilted, contrast, volumes, variance, focus, path, landscape, states)
 
     @property
     def tested(self) -> bool:
