@@ -1,11 +1,12 @@
 import os
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ok, particle_maps, relative_error, spawn
+from support import ok, particle_maps, relative_error, spawn, summary
 
 MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent)
 needs_mpi = pytest.mark.skipif(not MPIRUN, reason="the mpich and mpi4py packages are not installed")
@@ -44,11 +45,31 @@ def test_ranks_share_the_papers_solvers_and_symmetry(tiny):
 
 @needs_mpi
 def test_one_ranks_failure_stops_all(tiny):
-    with (tiny / "data/particles.mrcs").open("r+b") as stack:
-        stack.seek(1024 + 280 * 16 * 16 * 4)
+    script = (
+        "from specvols_cli.commands.main import main; from specvols_cli.formats.stacks import Stacks\n"
+        "from specvols_cli import InputError; from specvols_cli.runtime import ranks\n"
+        "read = Stacks.read\n"
+        "def failing(self, rows):\n"
+        "    if ranks.index() == 1: raise InputError('the second disk is gone')\n"
+        "    return read(self, rows)\n"
+        "Stacks.read = failing; main()"
+    )
+    command = [MPIRUN, "-n", "2", sys.executable, "-c", script, "run", tiny / "data/particles.star", "-o", tiny / "new"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert done.returncode != 0 and "second disk" in done.stderr and not (tiny / "new/mean.npz").exists()
+
+
+@needs_mpi
+def test_ranks_refine_and_exclude_alike(tmp_path):
+    ok("simulate", "hinge", "-o", tmp_path, "--box", 24, "-n", 900, "--noise", 1, "--flaws", "all")
+    with (tmp_path / "particles.mrcs").open("r+b") as stack:
+        stack.seek(1024 + 800 * 24 * 24 * 4)
         stack.write(np.float32(np.nan).tobytes())
-    result = spawn("run", tiny / "data/particles.star", "-o", tiny / "new", prefix=[MPIRUN, "-n", "2"])
-    assert result.code != 0 and "row 281" in result.err and not (tiny / "new/mean.npz").exists()
+    arguments = ("run", tmp_path / "particles.star", "-r", 3, "-o")
+    ok(*arguments, tmp_path / "one")
+    assert "row 801" in spawn(*arguments, tmp_path / "two", prefix=[MPIRUN, "-n", "2"]).err
+    assert summary(tmp_path / "two")["poses_refined"]
+    assert relative_error(particle_maps(tmp_path / "two"), particle_maps(tmp_path / "one")) < 1e-3
 
 
 def test_copies_are_refused_without_the_extra(tiny):

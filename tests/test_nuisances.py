@@ -79,7 +79,9 @@ def test_contrast_junk_and_preferred_views_are_not_motion(tmp_path):
     mean = np.load(job / "mean.npz")
     assert mean["excluded"][junk].mean() > 0.9 and mean["excluded"][~junk].mean() < 0.02
     assert correlation(mean["contrast"][~junk], contrast[~junk]) > 0.9
-    assert (starfile.read(job / "excluded.star")["specvolsRow"] == np.flatnonzero(mean["excluded"]) + 1).all()
+    excluded = np.load(job / "covariance.npz")["excluded"]
+    assert excluded[junk].mean() > 0.9 and excluded[~junk].mean() < 0.02
+    assert (starfile.read(job / "excluded.star")["specvolsRow"] == np.flatnonzero(excluded) + 1).all()
     assert summary(job)["significant_components"] == 0
 
 

@@ -158,19 +158,10 @@ def test_sigterm_resumes_within_the_pass(tiny, monkeypatch, batches):
     assert not list((tiny / "stopped").glob(".checkpoint*"))
 
 
-@pytest.mark.parametrize(
-    ("damage", "message"),
-    [
-        (lambda pixels: pixels.__setitem__((41, 3, 3), np.nan), ["row 42", "NaN"]),
-        (lambda pixels: pixels.__setitem__(250, 0), ["row 251", "blank"]),
-    ],
-)
-def test_bad_images_leave_earlier_results_whole(tiny, damage, message):
+def test_a_failure_within_a_pass_leaves_earlier_results_whole(tiny):
     stack, before = tiny / "data/particles.mrcs", contents(tiny / "job")
-    pixels = mrc.open_mrc(stack).read(np.arange(300))
-    damage(pixels)
-    stack.write_bytes(stack.read_bytes()[:1024] + pixels.tobytes())
-    refused("run", tiny / "data/particles.star", "-o", tiny / "job", "--force", naming=message)
+    stack.write_bytes(stack.read_bytes()[:1024] + np.full((300, 16, 16), np.nan, np.float32).tobytes())
+    refused("run", tiny / "data/particles.star", "-o", tiny / "job", "--force", naming=["row 1", "NaN"])
     assert contents(tiny / "job") == before
 
 

@@ -6,21 +6,11 @@ from numpy.typing import NDArray
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.imaging.poses import near_planes
+from specvols_cli.stages import posterior
+from specvols_cli.stages.confounders import cubic, view_terms
 
 _FOLLOWS = 0.15  # the share of a coordinate's variance that a nuisance may explain
 _SAMPLE = 20_000
-
-
-def verdict(significant: int, tested: int) -> str:
-    if significant == 0:
-        return (
-            f"no motion detected: none of the {tested} components stands above the noise in particles that did "
-            "not fit it. Differences between the particle maps are noise."
-        )
-    return (
-        f"motion detected: {significant} of {tested} components stand above the noise in particles that did not "
-        "fit them."
-    )
 
 
 def mean_warnings(
@@ -71,16 +61,9 @@ def dependence(points: NDArray, acquisition: Acquisition, contrast: NDArray, inc
     """For each nuisance, the share of every coordinate's variance that follows it."""
     rows = np.flatnonzero(included)[:: -(-int(included.sum()) // _SAMPLE)]
     acquisition = acquisition.first_images()
-    x, y, z = acquisition.rotations[rows, 2].T
     group = acquisition.group[rows]
-
-    def cubic(values: NDArray) -> NDArray:
-        return np.vander((values - values.mean()) / max(values.std(), 1e-6 * abs(values.mean()), 1e-30), 4)
-
     features = {
-        "viewing direction": np.column_stack(
-            [x**i * y**j * z**k for k in (0, 1) for i in range(5) for j in range(5 - i - k)]
-        ),
+        "viewing direction": view_terms(acquisition.views[rows]),
         "contrast": cubic(contrast[rows].astype(float)),
         "optics group": group[:, None] == np.argsort(-np.bincount(group))[:50],
     }
@@ -101,8 +84,8 @@ def rigid_warnings(eigenvolumes: NDArray, rigid: NDArray) -> list[str]:
     """Warn of eigenvolumes that are only the mean itself, or its shifts and turns (`posterior.rigid_volumes`)."""
     warnings = []
     for volumes, what in (
-        (rigid[:1], "a change of contrast"),
-        (rigid[1:], "a shift or turn of the whole mean (pose error)"),
+        (rigid[posterior.CONTRAST], "a change of contrast"),
+        (rigid[posterior.POSE], "a shift or turn of the whole mean (pose error)"),
     ):
         basis = np.linalg.qr(volumes.reshape(len(volumes), -1).T)[0]
         shares = ((eigenvolumes.reshape(len(eigenvolumes), -1) @ basis) ** 2).sum(1)

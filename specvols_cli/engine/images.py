@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from specvols_cli.engine.calibration import Calibration, hats, reweigh
+from specvols_cli.engine.pixels import flatten
 from specvols_cli.engine.slices import RING, Slices, ring_count, sample_bytes
 from specvols_cli.engine.weighing import weigh
 from specvols_cli.imaging import ctf
@@ -63,6 +65,7 @@ class Images:
     noise: NDArray | None = None  # (groups, box / 2 + 1) variance per pixel in each shell; None is 1
     contrast: NDArray | None = None  # (n,) None is 1
     sign: int = 1  # -1 for inverted images
+    calibration: Calibration | None = None
 
     def __len__(self) -> int:
         return len(self.acquisition)
@@ -102,41 +105,74 @@ class Images:
         used, first, group = np.unique(a.group[rows], return_index=True, return_inverse=True)
         groups = np.asarray([self._group_terms(g, rows[i], grid) for g, i in zip(used, first, strict=True)], np.float32)
         premultiplied = np.array([a.groups[g].premultiplied for g in used])
-        terms = np.ascontiguousarray(np.vstack([ctf.phase_terms(grid.warped)[:4], grid.plain.T]), np.float32)
+        terms = np.ascontiguousarray(
+            np.vstack([ctf.phase_terms(grid.warped)[:4], grid.plain.T, ctf.damage(grid.warped)]), np.float32
+        )
         particles = self._particle_terms(rows, self.unit(used[0]))
         columns = int(grid.pixels[:, 0].max()) + 1
         places = np.asarray(grid.pixels[:, 1] % box * columns + grid.pixels[:, 0], np.uint32)
         weight, data = np.empty((len(rows), len(places)), np.float32), np.empty((len(rows), len(places)), np.complex64)
 
+        own_noise = self._own_noise(grid, 1 / groups[:, 2])
+
         def fill(part: slice) -> None:
-            images = np.asarray(self.read(rows[part]), np.float32)
+            images = self.pixels(rows[part])
             spectra = np.ascontiguousarray(fft.fft(fft.rfft(images)[..., :columns], axis=1))
+            unusable = ~np.isfinite(spectra[:, 0, 0])
+            unusable |= self.calibration.ignored[rows[part]] if self.calibration else False
+            pairs = data[part].view(np.float32)
             weigh(
                 spectra.reshape(len(images), -1), places, terms, particles[part], groups, group[part],
-                premultiplied, a.phase_flipped, weight[part], data[part].view(np.float32),
+                premultiplied, a.flipped[used], weight[part], pairs,
             )  # fmt: skip
+            own_noise(rows[part], group[part], weight[part], pairs)
+            weight[part][unusable], data[part][unusable] = 0, 0
 
         threads.each_part(fill, len(rows), max(1, _TASK_PIXELS // box**2))
         counts = np.ones(len(members), int) if a.counts is None else a.counts[members]
         axes = np.asarray(a.rotations[rows, :2], np.float32)
         return Slices(members, a.half[members], counts, rows, axes, grid.points, grid.rings, weight, data)
 
+    def pixels(self, images: NDArray) -> NDArray:
+        pixels = np.asarray(self.read(images), np.float32)
+        with np.errstate(all="ignore"):  # an image that is not finite gets no weight
+            return flatten(pixels) if self.calibration and self.calibration.flatten else pixels
+
+    def sample_variance(self, group: int, radii: NDArray) -> NDArray:
+        """The variance of a group's samples at these frequencies, in the units of the map's spectrum."""
+        variance = np.ones_like(radii) if self.noise is None else self.noise[group, np.rint(radii).astype(int)]
+        return variance * (self.acquisition.groups[group].box * self.unit(group)) ** 2 * np.where(radii == 0, 2, 1)
+
+    def _own_noise(self, grid: _Grid, variances: NDArray) -> Callable[..., None]:
+        """The function that gives some images' samples their own noise in place of their groups' `variances`."""
+        calibration, radii = self.calibration, np.hypot(*grid.points.T)
+        if not calibration or (len(calibration.knots) == 1 and not calibration.ice[1].any()):
+            return lambda *arguments: None
+        basis, ice = hats(calibration.knots, radii), calibration.ice_at(radii)
+
+        def apply(images: NDArray, group: NDArray, weight: NDArray, data: NDArray) -> None:
+            contrast = np.ones(len(images)) if self.contrast is None else self.contrast[self.acquisition.owner[images]]
+            reweigh(
+                calibration.colour[images] @ basis, ice, contrast.astype(np.float32), variances, group, weight, data
+            )
+
+        return apply
+
     def _group_terms(self, group: int, row: int, grid: _Grid) -> NDArray:
         a = self.acquisition
         even, odd = ctf.aberrations(a.groups[group], None if a.ctf is None else a.ctf[row], grid.warped)
-        radius = np.hypot(*grid.points.T)
-        variance = np.ones_like(radius) if self.noise is None else self.noise[group, np.rint(radius).astype(int)]
-        precision = np.where(radius == 0, 0.5, 1) / (variance * (a.groups[group].box * self.unit(group)) ** 2)
+        precision = 1 / self.sample_variance(group, np.hypot(*grid.points.T))
         centring = grid.pixels.sum(1) % 2 / 2  # the FFT's origin is pixel 0, ours is pixel N / 2
         return np.array([even * (a.ctf is not None) / (2 * np.pi), odd / (2 * np.pi) + centring, precision])
 
     def _particle_terms(self, rows: NDArray, unit: float) -> NDArray:
-        a, terms = self.acquisition, np.zeros((len(rows), 11), np.float32)
+        a, terms = self.acquisition, np.zeros((len(rows), 12), np.float32)
         if a.ctf is None:
             terms[:, 4], terms[:, 8] = 0.25, 1
         else:
             terms[:, :5], terms[:, 7:9] = ctf.phase_coefficients(a.ctf[rows]) / (2 * np.pi), a.ctf[rows, 7:]
         terms[:, 5:7] = a.shifts[rows]
         terms[:, 9] = 1 if self.contrast is None else self.contrast[a.owner[rows]]
-        terms[:, 10] = self.sign * unit * a.gain[rows]
+        terms[:, 10] = self.sign * unit * a.gain[rows] * (self.calibration.gain[rows] if self.calibration else 1)
+        terms[:, 11] = 0 if a.dose is None else a.dose[rows]
         return terms

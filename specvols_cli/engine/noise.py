@@ -1,20 +1,29 @@
-"""The noise spectrum of each optics group."""
+"""The noise spectrum of each optics group, the part of it that passes through the CTF, and its neighbours' share."""
+
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
+from scipy.spatial.distance import cdist
 
+from specvols_cli.engine.calibration import hats
 from specvols_cli.engine.images import Images
 from specvols_cli.engine.slices import Slices
 from specvols_cli.runtime import ranks, threads
 
 _POOLED_SAMPLES = 50  # the weight of all groups' common shape in each group's shell
+_SAMPLED = 3000  # images that settle the ice and the neighbours to about a hundredth
+_CROWDED_SHELLS = 20  # beyond this, one molecule's power is far below the noise
+_SHELLS_OF_THE_BOX = 3  # waves as long as these cannot be confined to the molecule
+_MOST_SHARE = 0.8  # of the noise that ice or neighbours may make up, so that no sample's weight is boundless
+_SIGNIFICANT = 3  # standard errors
 
 
-def power(slices: Slices) -> NDArray:
-    """Each particle's residual power over what its weights promise: 1 for pure noise."""
-    data = slices.data.view(np.float32)
-    energy = slices.per_particle(np.einsum("ij,ij->i", data, data, dtype=float))
-    return energy / slices.per_particle(slices.weight.sum(1, float)).clip(1e-300)
+def whitened_power(slices: Slices) -> NDArray:
+    """(m, S): each sample's power over what its weight promises, which is 1 for pure noise."""
+    power = slices.data.real**2 + slices.data.imag**2
+    return power / np.maximum(slices.weight, np.float32(1e-30))
 
 
 class NoiseMeter:
@@ -28,8 +37,7 @@ class NoiseMeter:
         self.sums = np.zeros((4, len(images.acquisition.groups), images.box // 2 + 1))
 
     def add(self, slices: Slices) -> None:
-        radius = np.hypot(*slices.points.T)
-        shell, group = np.rint(radius).astype(int), self.images.acquisition.group[slices.images]
+        shell, group = np.rint(slices.radii).astype(int), self.images.acquisition.group[slices.images]
         group = np.where(slices.per_image(self.included[slices.rows]), group, -1)
 
         def measure(part: slice) -> NDArray:
@@ -37,7 +45,7 @@ class NoiseMeter:
             for g in np.unique(group[part][group[part] >= 0]):
                 chosen = slice(None) if (group[part] == g).all() else group[part] == g
                 weight, data = slices.weight[part][chosen], slices.data[part][chosen].view(np.float32)
-                scale = np.float32(1 / max(weight[0].max(), 1e-30))  # squares of weights can overflow
+                scale = np.float32(1 / max(weight.max(), 1e-30))  # squares of weights can overflow
                 scaled = weight * scale
                 squares = np.einsum("ij,ij->j", scaled, scaled).astype(float) / float(scale) ** 2
                 energy = np.einsum("ij,ij->j", data, data).reshape(-1, 2).sum(1)
@@ -55,6 +63,7 @@ class NoiseMeter:
         measured = weight > 0
         before = 1 if self.images.noise is None else self.images.noise
         own = before * np.divide(energy, weight, out=np.zeros_like(energy), where=measured)
+        own /= self.images.acquisition.noise_kept
         count = count * measured
         known = np.flatnonzero(count.sum(0)[1:]) + 1  # normalising the images distorts zero frequency
         pooled = np.interp(np.arange(own.shape[1]), known, (own * count).sum(0)[known] / count.sum(0)[known])
@@ -63,3 +72,91 @@ class NoiseMeter:
         spectrum = (own * count + _POOLED_SAMPLES * level[:, None] * pooled) / (count + _POOLED_SAMPLES)
         spectrum[:, 0] = np.maximum(spectrum[:, 0], spectrum[:, 1])
         return np.maximum(spectrum, 1e-6 * spectrum.max())
+
+
+@lru_cache(maxsize=2)
+def _window(packed_points: bytes, width: float) -> tuple[NDArray, NDArray]:
+    """The matrices (S, S) that `windowed` applies to the samples' real and imaginary parts."""
+    points = np.frombuffer(packed_points, np.float32).reshape(-1, 2)
+    exponents = (2 * (np.pi * width) ** 2 * cdist(points, sign * points, "sqeuclidean") for sign in (1, -1))
+    near, mate = (np.exp(-exponent.clip(0, 16)).astype(np.float32) for exponent in exponents)
+    varying = points.any(1)  # normalising the images distorts zero frequency
+    return (near + mate) * varying, (near - mate) * varying
+
+
+def windowed(slices: Slices, width: float) -> NDArray:
+    """(m, S): `whitened_power` after a Gaussian window of this deviation, in boxes, about the molecule.
+
+    The whitened images are phase-flipped too, so the CTF has not spread the molecule. The window multiplies them,
+    which here is a convolution of the samples and their Friedel mates.
+    """
+    real, imaginary = _window(slices.points.tobytes(), width)
+    whitened = slices.data / np.sqrt(np.maximum(slices.weight, np.float32(1e-30)))
+    power = (np.ascontiguousarray(whitened.real) @ real.T) ** 2 + (
+        np.ascontiguousarray(whitened.imag) @ imaginary.T
+    ) ** 2
+    return power * 2 / ((real**2).sum(1) + (imaginary**2).sum(1))
+
+
+class SurroundingsMeter:
+    """Measures on a sample of residuals what the ice and the neighbouring molecules add to the noise (equation 3.3).
+
+    `width` is the molecule's: the deviation, in boxes, of the window within which its noise counts.
+    """
+
+    def __init__(self, images: Images, included: NDArray, width: float) -> None:
+        a = images.acquisition
+        assert images.calibration and images.noise is not None
+        sampled = (np.arange(len(a)) * _SAMPLED) % len(a.group) < _SAMPLED
+        self.images, self.width, self.sampled = images, width, sampled & included
+        self.sums = np.zeros((8, images.box // 2 + 1))
+
+    def add(self, slices: Slices) -> None:
+        chosen = np.flatnonzero(self.sampled[slices.rows])
+        self.sums += sum(threads.each_part(lambda part: self._sums(slices.take(chosen[part])), len(chosen), 256))
+
+    def _sums(self, slices: Slices) -> NDArray:
+        images, calibration = self.images, self.images.calibration
+        assert calibration and images.noise is not None
+        a, shell = images.acquisition, np.rint(slices.radii).astype(int)
+        group = a.group[slices.images]
+        variance = (
+            images.sample_variance(group[0], slices.radii) * (images.noise[group] / images.noise[group[0]])[:, shell]
+        )
+        variance = variance * np.exp(calibration.colour[slices.images] @ hats(calibration.knots, slices.radii))
+        contrast = 1 if images.contrast is None else slices.per_image(images.contrast[slices.rows])[:, None]
+        transfer = np.asarray(slices.weight * variance / contrast**2, np.float32)  # the CTF's square
+        power, low = whitened_power(slices), slices.between(0, _CROWDED_SHELLS)
+        inside, whole = windowed(low, self.width), power[:, : len(low.points)]
+        moments = [transfer, transfer**2, transfer**2 * transfer, transfer * power, transfer**2 * power]
+        sums = [values.sum(0) for values in (*moments, inside, whole, (inside - whole) ** 2)]
+        return np.array([np.bincount(shell[: len(values)], values, self.sums.shape[1]) for values in sums])
+
+    def ice(self) -> NDArray:
+        """(2, shells): a line through the power against the CTF's square, which leaves the spectrum's mean as it is."""
+        first, second, third, power, product = ranks.total(self.sums.copy())[:5].clip(1e-30)
+        mean = second / first  # samples count by their weight, as they do in the spectrum
+        scatter = (third - mean * second).clip(1e-30)
+        slope = (product - mean * power) / scatter / (power / first)
+        share = _beyond_chance(slope * mean, 2 * mean**3 / scatter).clip(0, _MOST_SHARE)
+        return np.array([1 - share, share / mean])
+
+    def share_within(self) -> NDArray:
+        """(shells,): the noise at the molecule over that of the whole box. It is below 1 where neighbours add to it."""
+        inside, whole, squares = ranks.total(self.sums.copy())[5:]
+        measured, expected = whole > 0, 1 / self.images.acquisition.noise_kept
+        whole = np.where(measured, whole, 1)
+        correlated = 1 / (2 * np.pi * self.width**2)  # windowed samples that are worth one
+        variance = np.where(measured, correlated * squares / whole**2, 1)
+        shortfall = _beyond_chance(np.where(measured, 1 - inside / whole / expected, 0), variance)
+        return 1 - shortfall.clip(0, _MOST_SHARE) * measured * (np.arange(len(whole)) > _SHELLS_OF_THE_BOX)
+
+
+def _beyond_chance(values: NDArray, variances: NDArray) -> NDArray:
+    """A curve over the shells, averaged with its neighbours by their precision and faded out where it may be chance."""
+    precision = 1 / variances.clip(1e-30)
+    precision[0] = 0
+    total = ndimage.gaussian_filter1d(precision, 1.0).clip(1e-300)
+    smooth = ndimage.gaussian_filter1d(values * precision, 1.0) / total
+    squared_score = (smooth**2 * 2 * total).clip(1e-300)
+    return smooth * (1 - _SIGNIFICANT**2 / squared_score).clip(0)

@@ -49,6 +49,17 @@ class Slices:
             return values
         return np.add.reduceat(values, np.cumsum(self.counts) - self.counts)
 
+    def apart(self) -> "Slices":
+        """A view in which each image stands for a particle."""
+        return replace(
+            self, rows=self.per_image(self.rows), half=self.per_image(self.half), counts=np.ones_like(self.images)
+        )
+
+    @property
+    def radii(self) -> NDArray:
+        """(S,) each sample's frequency."""
+        return np.hypot(*self.points.T)
+
     def positions(self) -> NDArray:
         """q for every sample, (m, S, 3) as (x, y, z), in cycles per map box."""
         return self.points.astype(float) @ self.axes.astype(float)

@@ -16,14 +16,17 @@ _STEADY_CONTRAST = 0.05  # a contrast that varies by less is only an echo of the
 def compute(session: Session, options: Options) -> Output:
     mean, covariance, particles = session.job.require("mean"), session.job.require("covariance"), session.particles
     found = estimate_coords(
-        session.images(),
-        session.mean_map(),
+        session.refined_images(),
+        session.fitted_mean(),
         covariance.maps("eigenvolume_"),
         covariance["eigenvalues"],
         covariance["nuisances"],
         covariance["nuisance_variances"],
     )
-    contrast, included = found.contrast if len(covariance["nuisances"]) else mean["contrast"], ~session.job.excluded()
+    contrast, included = (
+        found.contrast if len(covariance["nuisances"]) else mean["contrast"],
+        ~session.job.excluded(True),
+    )
     varying = contrast if contrast[included].std() > _STEADY_CONTRAST else np.ones(len(contrast))
 
     def tables(folder: Path) -> None:

@@ -12,13 +12,15 @@ from specvols_cli.engine.images import Images
 from specvols_cli.formats import star, user_maps
 from specvols_cli.formats.particles import Particles
 from specvols_cli.imaging import fourier
-from specvols_cli.pipeline import inputs
+from specvols_cli.pipeline import exclusions, inputs
 from specvols_cli.pipeline.session import Output, Session, stopping
 from specvols_cli.pipeline.stage_options import MeanOptions
+from specvols_cli.stages import assertions
+from specvols_cli.stages.junk import Judgement
 from specvols_cli.stages.mean import Mean, estimate_mean
-from specvols_cli.stages.planar import spectral_images
+from specvols_cli.stages.planar import planar_mean
 
-_COLOURED = 1.05  # noise power over its average, above which the test of motion notices the difference
+_COLOURED = 1.05  # noise power over its average, above which it starts to shape the coordinates
 
 
 def compute(session: Session, options: MeanOptions) -> Output:
@@ -45,7 +47,7 @@ def _of_projections(particles: Particles, options: MeanOptions) -> Output:
         sign=None if options.invert is None else -1 if options.invert else 1,
         stopping=stopping(options, toeplitz.STOPPING),
     )
-    excluded = np.flatnonzero(mean.excluded)
+    calibration = {f"image_{name}": value for name, value in vars(mean.calibration).items()}
     resolution = fourier.resolution(mean.fsc[1], images.field_of_view)
 
     def tables(folder: Path) -> None:
@@ -54,24 +56,32 @@ def _of_projections(particles: Particles, options: MeanOptions) -> Output:
             "rlnFourierShellCorrelationMaskedMaps": mean.fsc[1],
         }
         star.write_table(folder / "mean_fsc.star", "fsc", star.shell_columns(images.box, images.pixel_size) | curves)
-        listed = particles.stacks.name_column(excluded) | {"specvolsRow": excluded + 1}
-        star.write_star(folder / "excluded.star", [star.new_table("excluded", listed)])
+        exclusions.write(folder, particles, mean.judgement)
 
     doubts = diagnostics.mean_warnings(mean.halves, mean.mask, a, mean.excluded, reference)
+    doubts += exclusions.fault_warnings(particles, mean.faults)
+    if options.mask and mask is not None:
+        doubts += assertions.mask_warnings(mean.volume, mask, options.mask)
+    arrays = {name: getattr(mean, name) for name in ("noise", "contrast", "sign", "image_snr", "fsc")}
     return Output(
-        arrays={name: getattr(mean, name) for name in ("noise", "contrast", "excluded", "sign", "image_snr", "fsc")},
-        summary=_summary(particles, images.box) | {"excluded": len(excluded), "resolution": round(resolution, 2)},
+        arrays=arrays | calibration | exclusions.arrays(mean.judgement),
+        summary=_summary(particles, images.box, mean.judgement) | {"resolution": round(resolution, 2)},
         warnings=particles.warnings + doubts + _option_warnings(mean, options),
         maps=_maps(mean.volume, mean.halves) | {"mask.mrc": mean.mask},
         pixel_size=images.pixel_size,
         tables=tables,
         solves=mean.solves,
-        headline=f"{len(a):,} particles, {len(excluded):,} excluded, resolution {resolution:.1f} A",
+        headline=f"{len(a):,} particles, {mean.excluded.sum():,} excluded, resolution {resolution:.1f} A",
     )
 
 
 def _option_warnings(mean: Mean, options: MeanOptions) -> list[str]:
     warnings = []
+    if mean.calibration.flatten:
+        warnings.append(
+            "The images' backgrounds are not at zero, as if they were not normalised. Each one's level and slope "
+            "were taken out."
+        )
     if mean.sign < 0 and options.invert is None:
         warnings.append(
             "The contrast is inverted (dark particles), so the images were negated. --no-invert keeps them."
@@ -79,19 +89,21 @@ def _option_warnings(mean: Mean, options: MeanOptions) -> list[str]:
     if options.white_noise and mean.colour > _COLOURED:
         warnings.append(
             f"At low resolution the residuals have {mean.colour:.2f} times the power that --white-noise assumes. "
-            "Coloured noise would be reported as motion, so trust that test only without --white-noise and --paper."
+            "The coordinates will follow that noise in part; leave out --white-noise and --paper to model it."
         )
     return warnings
 
 
 def _of_plain_stack(particles: Particles) -> Output:
     a = particles.acquisition
-    halves = spectral_images(particles.stacks.read, np.eye(2)[a.half])
+    mean, halves, faults = planar_mean(a, particles.stacks.read)
+    judgement = Judgement.favourable(len(a)).with_faults(faults, a)
     return Output(
-        arrays={"contrast": np.ones(len(a)), "excluded": np.zeros(len(a), bool)},
-        summary=_summary(particles, a.box) | {"excluded": 0},
-        warnings=particles.warnings,
-        maps=_maps(np.average(halves, 0, np.bincount(a.half)), halves),
+        arrays={"contrast": judgement.contrast} | exclusions.arrays(judgement),
+        summary=_summary(particles, a.box, judgement),
+        warnings=particles.warnings + exclusions.fault_warnings(particles, faults),
+        maps=_maps(mean, halves),
+        tables=lambda folder: exclusions.write(folder, particles, judgement) if judgement.excluded.any() else None,
         pixel_size=a.pixel_size,
         headline=f"the average of {len(a):,} images",
     )
@@ -101,6 +113,7 @@ def _maps(mean: NDArray, halves: NDArray) -> dict[str, NDArray]:
     return {"mean.mrc": mean, "mean_half1.mrc": halves[0], "mean_half2.mrc": halves[1]}
 
 
-def _summary(particles: Particles, box: int) -> dict[str, Any]:
+def _summary(particles: Particles, box: int, judgement: Judgement) -> dict[str, Any]:
     a = particles.acquisition
-    return {"particles": len(a), "box": box, "pixel_size": a.pixel_size * a.box / box, "planar": particles.planar}
+    sizes = {"particles": len(a), "box": box, "pixel_size": a.pixel_size * a.box / box, "planar": particles.planar}
+    return sizes | exclusions.summary(judgement)

@@ -1,20 +1,27 @@
 """What a stage's `compute` is given, and what it returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
+from specvols_cli.engine.calibration import Calibration
 from specvols_cli.engine.conjugate import Convergence, Stopping
 from specvols_cli.engine.images import Images
 from specvols_cli.formats import user_maps
+from specvols_cli.formats.job_folder import Record
 from specvols_cli.formats.particles import Particles
+from specvols_cli.imaging import fourier
+from specvols_cli.imaging.adjustments import Adjustments
 from specvols_cli.pipeline.job import Job
 from specvols_cli.pipeline.stage_options import Iterating
 from specvols_cli.runtime.errors import InputError
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -60,6 +67,7 @@ class Session:
         """The job's images, whitened and with the right sign."""
         self.check_stacks()
         mean, particles = self.job.require("mean"), self.particles
+        calibration = _stored(Calibration, mean, "image_")
         return Images(
             particles.acquisition,
             particles.stacks.read,
@@ -67,15 +75,34 @@ class Session:
             mean["noise"],
             contrast,
             int(mean["sign"]),
+            calibration,
         )
+
+    def refined_images(self, contrast: NDArray | None = None) -> Images:
+        """The same, with the poses that the covariance stage has left."""
+        images, adjustments = self.images(contrast), _stored(Adjustments, self.job.require("covariance"), "refined_")
+        return replace(images, acquisition=adjustments.applied(images.acquisition)) if adjustments else images
 
     def fitted_images(self, own: bool = True) -> Images:
         """The images with all that has been learned of each. `own` is false for another tool's coordinates."""
-        return self.images(self.job.require("coords" if own else "mean")["contrast"])
+        if own:
+            return self.refined_images(self.job.require("coords")["contrast"])
+        return self.images(self.job.require("mean")["contrast"])
 
     def fitted_mean(self, own: bool = True) -> NDArray:
-        """The mean that goes with `fitted_images`."""
-        return self.mean_map()
+        """The mean that goes with `fitted_images` and `refined_images`."""
+        mean = self.mean_map()
+        if own and "mean_change" in (covariance := self.job.require("covariance")):
+            mean += fourier.resize(covariance["mean_change"], len(mean))
+        return mean
+
+    def plain_images(self, rows: NDArray) -> NDArray:
+        """Some images of a plain stack; blank where they are excluded."""
+        return np.where(self._excluded[rows, None, None], np.float32(0), self.particles.stacks.read(rows))
+
+    @cached_property
+    def _excluded(self) -> NDArray:
+        return self.job.excluded()
 
     def mean_map(self, name: str = "mean.mrc") -> NDArray:
         return self.job.require("mean").maps(name)[0]
@@ -85,6 +112,12 @@ class Session:
         summary = self.job.require("mean").summary
         box = summary["box"]
         return user_maps.read_mask(path, box, box * summary["pixel_size"], self.particles.acquisition.box)
+
+
+def _stored(kind: type[T], record: Record, prefix: str) -> T | None:
+    """A dataclass from a stage's arrays, if it has them."""
+    names = [known.name for known in fields(kind)]  # type: ignore[arg-type]
+    return kind(*(record[prefix + name] for name in names)) if prefix + names[0] in record else None
 
 
 def stopping(options: Iterating, default: Stopping) -> Stopping:

@@ -56,6 +56,7 @@ class CovarianceOptions(Iterating):
     )
     focus_mask: Path | None = option(None, File(), "Look for motion only within this mask.")
     nuisances: bool = option(True, Flag(), "Fit no contrast or pose error with the coordinates.")
+    refine: bool = option(True, Flag(), "Keep the poses, B factors and defoci as they are given.")
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class LaplacianOptions(Options):
         Count(1, limits.SPECTRAL_VOLUMES),
         "Eigenvectors, and so spectral volumes.",
         short="-r",
-        automatic="15, or 24 for a motion of several dimensions",
+        automatic="as many as held-out images support",
     )
     k: int | None = option(
         None, Count(2, limits.NEIGHBOURS), "Neighbours.", short="-k", automatic="from the number of particles"
@@ -119,6 +120,7 @@ def with_paper_settings(given: Mapping[str, Any], box: int, planar: bool) -> dic
         "method": "lstsq",
         "covariance_box": min(PAPER_BOX, box),
         "nuisances": False,
+        "refine": False,
         "k": None if planar or given.get("graph") == "gaussian" else 10,
         "r": 15,
         "symmetric": True,

@@ -66,7 +66,7 @@ _TABLE = (
         "steps",
         stage_options.CovarianceOptions,
         needs=("mean",),
-        stores=("eigenvolume_[0-9][0-9][0-9].mrc",),
+        stores=("eigenvolume_[0-9][0-9][0-9].mrc", "excluded.star", "particles_refined.star"),
         seeded=True,
         planar=False,
     ),

@@ -1,6 +1,6 @@
 """Images of a phantom: poses, CTF and noise."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,14 +52,24 @@ def signal_power(phantom: Phantom, states: NDArray, acquisition: Acquisition) ->
 
 
 def noisy_images(
-    phantom: Phantom, states: NDArray, acquisition: Acquisition, deviation: float, rng: np.random.Generator
-) -> Iterator[NDArray]:
-    """Batches of clean images plus white noise of this standard deviation."""
-    n, step = len(states), max(16, 12_000_000 // acquisition.box**2)
-    with progress.bar("images", n) as advance:
-        for start in range(0, n, step):
-            images = clean_images(phantom, states, acquisition, np.arange(start, min(start + step, n)))
-            if deviation:
-                images += np.float32(deviation) * rng.standard_normal(images.shape, np.float32)
-            yield images
+    phantom: Phantom,
+    states: NDArray,
+    acquisition: Acquisition,
+    rows: NDArray,
+    deviation: float,
+    rng: np.random.Generator,
+) -> NDArray:
+    """Clean images plus white noise of this standard deviation."""
+    images = clean_images(phantom, states, acquisition, rows)
+    if deviation:
+        images += np.float32(deviation) * rng.standard_normal(images.shape, np.float32)
+    return images
+
+
+def in_batches(draw: Callable[[NDArray], NDArray], count: int, box: int) -> Iterator[NDArray]:
+    """`draw(rows)` for all the rows, a few at a time."""
+    step = max(16, 12_000_000 // box**2)
+    with progress.bar("images", count) as advance:
+        for start in range(0, count, step):
+            yield (images := draw(np.arange(start, min(start + step, count))))
             advance(len(images))

@@ -1,7 +1,7 @@
 """Stage 1: the mean map, with the noise spectrum, the mask, each particle's contrast, and the junk.
 
-Three passes: a coarse map; each image's fit to it; then the residuals at full resolution. Solving for what
-the coarse map leaves also removes the error of gridding, so no padded grid is needed.
+Three passes: a coarse map, with a look at each image's pixels; each image's fit to that map; then the residuals at
+full resolution. Solving for what the coarse map leaves also removes the error of gridding, so no padded grid is needed.
 """
 
 from dataclasses import dataclass, replace
@@ -11,16 +11,19 @@ from numpy.typing import NDArray
 
 from specvols_cli.engine import gridding, priors, toeplitz
 from specvols_cli.engine.backprojection import Band
+from specvols_cli.engine.calibration import Calibration
 from specvols_cli.engine.conjugate import Convergence, Stopping
 from specvols_cli.engine.images import Images, streaming_bytes
-from specvols_cli.engine.noise import NoiseMeter
+from specvols_cli.engine.noise import NoiseMeter, SurroundingsMeter
+from specvols_cli.engine.pixels import Inspector, check_enough
 from specvols_cli.engine.projection import PRECISE_LIMIT, Residuals, precise_projector
-from specvols_cli.engine.slices import RING
+from specvols_cli.engine.slices import Slices
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.runtime import memory
-from specvols_cli.stages import junk
+from specvols_cli.stages import junk, screening
 
-_DAMPING = 1e-3
+_DAMPING = 1e-3  # only enough for voxels that hardly any sample reaches
+_AGREEING, _SKEWED = 0.5, -1  # the correlation of two half-maps that show a molecule, and a dark one's skewness
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,9 @@ class Mean:
     image_snr: NDArray  # (N/2 + 1,) the mean's power in one image over the noise, per shell
     solves: list[Convergence]  # of the `cg` solver
     colour: float  # the noise up to half of Nyquist, over its level at all frequencies
+    calibration: Calibration  # for `Images`, with `noise` and `sign`
+    judgement: junk.Judgement  # why each particle is excluded
+    faults: NDArray  # (m,) why an image is ignored, or ""
 
 
 def _wiener(spectra: gridding.Spectra, start: NDArray | None, mask: NDArray | None) -> tuple[NDArray, NDArray, NDArray]:
@@ -58,24 +64,45 @@ def _wiener(spectra: gridding.Spectra, start: NDArray | None, mask: NDArray | No
     return halves, fourier.to_volume(combined), precision
 
 
-def _coarse_map(images: Images) -> tuple[Images, NDArray, NDArray, NDArray]:
-    """The images whitened by their own power, two regularised half-maps, and each shell's share of the signal."""
-    small = replace(images, box=min(images.box, 2 * PRECISE_LIMIT))
-    everything = np.ones((len(images), 1), np.float32)
-    # A first guess at the scale keeps the weights within the range of float32.
-    level = float(np.var(images.read(np.arange(1)), dtype=float))
-    small = replace(small, noise=np.full((len(images.acquisition.groups), small.box // 2 + 1), level))
-    meter = NoiseMeter(small, everything[:, 0] > 0)
+@dataclass(frozen=True)
+class _Coarse:
+    images: Images  # whitened by their own power, with the faulty ones ignored
+    faults: NDArray
+    halves: NDArray  # unfiltered
+    filtered: NDArray  # the half-maps, regularised
+    evidence: NDArray  # each shell's share of the signal
+
+
+def _coarse_map(images: Images) -> _Coarse:
+    a, box = images.acquisition, min(images.box, 2 * PRECISE_LIMIT)
+    inspector = Inspector(a, images.read)
+    listed = np.full(len(a.group), "", object) if a.unusable is None else a.unusable
+    level = np.full((len(a.groups), box // 2 + 1), inspector.deviation**2)  # keeps the weights within float32
+    unseen = Calibration.plain(np.ones(len(listed)), listed != "", flatten=False)
+    small = replace(images, read=inspector.read, box=box, noise=level, calibration=unseen)
+    meter, everything = NoiseMeter(small, np.ones(len(a), bool)), np.ones((len(a), 1), np.float32)
     spectra = gridding.solve(
-        small, small.box, everything, label="coarse mean", damping=_DAMPING, observe=meter.add, observed=[meter.sums]
-    )
+        small, box, everything, label="coarse mean", damping=_DAMPING, observe=meter.add,
+        observed=[meter.sums, inspector.found],
+    )  # fmt: skip
+    faults, gain = inspector.results()
+    faults = np.where(listed != "", listed, faults)
+    check_enough(np.bincount(a.owner, faults == "") > 0, faults)
     power = meter.spectrum()
     halves, _, precision = _wiener(spectra, None, None)
-    shell = fourier.shells(small.box).clip(0, small.box // 2)
+    shell = fourier.shells(box).clip(0, box // 2)
     filtered = fourier.to_spectrum(halves) * spectra.coverage / (spectra.coverage + precision[shell]).clip(1e-30)
     evidence = fourier.cross_power(filtered[0] * spectra.coverage[0], filtered[1]).clip(0) / power.mean(0)
-    noise = np.pad(power, ((0, 0), (0, (images.box - small.box) // 2)), mode="edge")
-    return replace(images, noise=noise), halves, fourier.to_volume(filtered), evidence
+    noise = np.pad(power, ((0, 0), (0, (images.box - box) // 2)), mode="edge")
+    seen = replace(images, noise=noise, calibration=Calibration.plain(gain, faults != "", inspector.uneven))
+    return _Coarse(seen, faults, halves, fourier.to_volume(filtered), evidence)
+
+
+def _molecule_width(volume: NDArray) -> float:
+    """The deviation, in boxes, of the Gaussian window whose square spreads as far as the molecule's projections."""
+    energy = masks.blurred(volume).clip(0) ** 2 + 1e-30
+    mean_square = np.average(masks.centre_distance(len(energy)) ** 2, weights=energy)
+    return float(np.clip(np.sqrt(2 * mean_square / 3), 0.1, 0.25))
 
 
 def _is_inverted(halves: NDArray) -> bool:
@@ -83,7 +110,7 @@ def _is_inverted(halves: NDArray) -> bool:
     first, second = (masks.blurred(half) for half in halves)
     inside = masks.centre_distance(len(first)) < 0.45
     values = (first + second)[inside] / np.std((first + second)[inside]).clip(1e-30)
-    return bool(np.corrcoef(first[inside], second[inside])[0, 1] > 0.5 and np.mean(values**3) < -1)
+    return bool(np.corrcoef(first[inside], second[inside])[0, 1] > _AGREEING and np.mean(values**3) < _SKEWED)
 
 
 def _exact(
@@ -121,24 +148,31 @@ def estimate_mean(
     needed += toeplitz.memory_bytes(1, box) if solver == "cg" else 0
     spare = memory.require("mean", needed, "use --downsample", bands[0].size(1, box / 2))
 
-    images, coarse, filtered, evidence = _coarse_map(images)
+    coarse = _coarse_map(images)
     if sign is None:
-        sign = -1 if _is_inverted(coarse) else 1
-    images, filtered = replace(images, sign=sign), filtered * np.float32(sign)
-    contrast, excluded = np.ones(n), np.zeros(n, bool)
+        sign = -1 if _is_inverted(coarse.halves) else 1
+    images, filtered = replace(coarse.images, sign=sign), coarse.filtered * np.float32(sign)
+    judgement = junk.Judgement.favourable(n)
     if screen:
-        split = RING * max(1, round(np.searchsorted(np.cumsum(evidence), 0.6 * evidence.sum()) / RING))
-        fits = junk.fit_images(images, precise_projector(filtered, filtered.shape[-1] / 2), split)
-        contrast, excluded = junk.screen(fits, images.acquisition.image)
+        fits = screening.fit_images(images, precise_projector(filtered, filtered.shape[-1] / 2), coarse.evidence)
+        screened = screening.screen(images, fits, tinted=not white_noise)
+        images, judgement = screened.images, screened.judgement
+    judgement = judgement.with_faults(coarse.faults, images.acquisition)
+    excluded, start = judgement.excluded, fourier.resize(filtered.mean(0), box)
 
-    images, start = replace(images, contrast=contrast), fourier.resize(filtered.mean(0), box)
-    weights, meter = np.asarray(~excluded, np.float32)[:, None], NoiseMeter(images, ~excluded)
+    weights = np.asarray(~excluded, np.float32)[:, None]
+    meter, surroundings = NoiseMeter(images, ~excluded), SurroundingsMeter(images, ~excluded, _molecule_width(start))
+
+    def observe(residuals: Slices) -> None:
+        meter.add(residuals)
+        surroundings.add(residuals)
+
     spectra = gridding.solve(
         Residuals(images, start), box, weights, label="mean", damping=_DAMPING, budget=spare,
-        observe=meter.add, observed=[meter.sums],
+        observe=observe, observed=[meter.sums, surroundings.sums],
     )  # fmt: skip
     if mask is None:
-        mask = masks.interpolate(masks.solvent_mask(coarse * sign), box).clip(0, 1)
+        mask = masks.interpolate(masks.solvent_mask(coarse.halves * sign), box).clip(0, 1)
     halves, volume, precision = _wiener(spectra, start, mask)
     coverage = spectra.coverage.sum(0)
     del spectra
@@ -149,8 +183,13 @@ def estimate_mean(
     radius = np.arange(box // 2 + 1)
     level = np.average(noise, 1, radius)[:, None]
     colour = float(np.average((noise / level).mean(0), weights=radius * (radius <= box / 4)))
+    calibration = images.calibration
+    assert calibration
     if white_noise:
         noise[:] = level
+    else:
+        noise *= surroundings.share_within()
+        calibration = replace(calibration, ice=surroundings.ice())
     if solver == "cg":
         assert images.noise is not None
         precision = precision * images.noise.mean(0) / noise.mean(0)
@@ -161,4 +200,7 @@ def estimate_mean(
     samples = np.maximum(2 * np.pi * np.arange(box // 2 + 1), 1) * (~excluded).sum()
     assert images.noise is not None
     image_snr = fourier.cross_power(spectrum * coverage, spectrum) / samples * images.noise.mean(0) / noise.mean(0)
-    return Mean(volume, halves, mask, fsc, noise, contrast, excluded, sign, image_snr, solves, colour)
+    return Mean(
+        volume, halves, mask, fsc, noise, judgement.contrast, excluded, sign, image_snr, solves, colour, calibration,
+        judgement, coarse.faults,
+    )  # fmt: skip

@@ -1,0 +1,132 @@
+"""What can be wrong with an image's pixels. It is found as each image is first read, before it enters any sum."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from specvols_cli.imaging.acquisition import Acquisition
+from specvols_cli.runtime import limits, ranks
+from specvols_cli.runtime.errors import InputError
+
+Reader = Callable[[NDArray], NDArray]
+
+FAULTS = ("", "NaN or infinite pixels", "blank image", "wild pixel", "intensity in other units")
+_SAMPLED = 96  # images that show what is usual, shared among the optics groups
+_FEWEST_SAMPLED = 5  # of each group, so that their median survives two bad ones
+_WILD_CREST = 3  # times the usual ratio of an image's peak to its deviation; for noise, some 11 deviations
+_OTHER_UNITS = 10  # no view, defocus or tilt changes an image's deviation by this factor
+_UNEVEN = 0.15  # a background's level or slope, in deviations of the image, that neither signal nor noise explains
+_CHANCE = 4  # times the level that a plane fitted to white noise reaches
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Of each image's pixels. Both are 0 for a blank image, and NaN for one that is not finite."""
+
+    deviation: NDArray
+    crest: NDArray  # the farthest pixel's distance from the mean, in deviations
+
+    @classmethod
+    def of(cls, images: NDArray) -> "Spread":
+        flat = images.reshape(len(images), -1)
+        low, high = flat.min(1).astype(float), flat.max(1).astype(float)
+        with np.errstate(all="ignore"):
+            peak = np.maximum(np.abs(low), np.abs(high))
+            centred = flat / peak[:, None].astype(np.float32)  # squares of the pixels themselves can overflow
+            mean = centred.mean(1)
+            centred -= mean[:, None]
+            deviation = peak * np.sqrt(np.einsum("ij,ij->i", centred, centred) / flat.shape[1])
+            crest = np.maximum(high - mean * peak, mean * peak - low) / deviation
+        blank = (low == high) & np.isfinite(low)
+        return cls(np.where(blank, 0, deviation), np.where(blank, 0, crest))
+
+
+@lru_cache(maxsize=8)
+def _planes(box: int) -> tuple[NDArray, NDArray]:
+    """A level and two slopes of mean square 1, (3, N^2), and the rows that fit them to an image's corners."""
+    y, x = (np.indices((box, box)).reshape(2, -1) - (box - 1) / 2) / box
+    planes = np.array([np.ones(box**2), x / x.std(), y / y.std()])
+    corners = np.hypot(x, y) > 0.5
+    return planes.astype(np.float32), np.linalg.pinv((planes * corners).T).astype(np.float32)
+
+
+def flatten(images: NDArray) -> NDArray:
+    """The images less the plane that fits their background, as RELION's extraction leaves them."""
+    planes, fit = _planes(images.shape[-1])
+    flat = images.reshape(len(images), -1)
+    return (flat - (flat @ fit.T) @ planes).reshape(images.shape)
+
+
+def _is_uneven(images: NDArray) -> bool:
+    """Whether the backgrounds of more than a stray few of these sound images have a level or a slope."""
+    _, fit = _planes(images.shape[-1])
+    deviation = Spread.of(flatten(images)).deviation.clip(1e-30)
+    sizes = np.abs(images.reshape(len(images), -1) @ fit.T) / deviation[:, None]
+    bound = np.maximum(_UNEVEN, _CHANCE * np.linalg.norm(fit, axis=1))
+    return bool((np.quantile(sizes, 0.9, axis=0) > bound).any())
+
+
+def check_enough(usable: NDArray, faults: NDArray) -> None:
+    """Refuse a set in which faulty images leave too few particles."""
+    if usable.sum() < min(limits.FEWEST_PARTICLES, len(usable)):
+        kinds, firsts, counts = np.unique(faults.astype(str), return_index=True, return_counts=True)
+        found = [
+            f"{kind} ({n:,}, first in row {i + 1})" for kind, i, n in zip(kinds, firsts, counts, strict=True) if kind
+        ]
+        raise InputError(f"only {usable.sum()} particles have usable images: {'; '.join(found)}. Extract them again.")
+
+
+class Inspector:
+    """Reads images for a first pass, and blanks the faulty ones.
+
+    With `mending` it flattens uneven backgrounds, and brings images in other units to the usual ones.
+    """
+
+    def __init__(self, acquisition: Acquisition, read: Reader, mending: bool = True) -> None:
+        self.source, self.group, self.mending = read, acquisition.group, mending
+        samples = [self._sample(group, len(acquisition.groups)) for group in range(len(acquisition.groups))]
+        self.uneven = mending and any(_is_uneven(images) for images in samples if len(images))
+        spreads = [Spread.of(flatten(images) if self.uneven else images) for images in samples if len(images)]
+        known = np.array([len(images) > 0 for images in samples])
+        self.crest, deviations = np.full(len(samples), np.inf), np.ones(len(samples))
+        self.crest[known] = [np.median(spread.crest) for spread in spreads]
+        deviations[known] = [np.median(spread.deviation) for spread in spreads]
+        self.deviation = float(np.quantile(deviations[self.group], 0.5, method="lower")) or 1.0
+        self.group_gain = self._gain(deviations)
+        self.found = np.zeros((2, len(self.group)))  # each image's fault and gain, once this rank has read it
+
+    def _sample(self, group: int, groups: int) -> NDArray:
+        """Sound images from all over a group."""
+        members = np.flatnonzero(self.group == group)
+        count = min(len(members), max(_SAMPLED // groups, _FEWEST_SAMPLED))
+        images = np.asarray(self.source(members[np.linspace(0, len(members) - 1, count).astype(int)]), np.float32)
+        return images[Spread.of(images).deviation > 0]
+
+    def _gain(self, deviations: NDArray) -> NDArray:
+        ratio = np.where(deviations > 0, deviations, self.deviation) / self.deviation
+        return np.where(np.maximum(ratio, 1 / ratio) > _OTHER_UNITS, 1 / ratio, 1)
+
+    def read(self, images: NDArray) -> NDArray:
+        pixels = np.asarray(self.source(images), np.float32)
+        spread, group = Spread.of(pixels), self.group[images]
+        faults = np.select([np.isnan(spread.deviation), spread.deviation == 0], [1, 2])
+        if self.uneven:
+            with np.errstate(all="ignore"):
+                pixels = flatten(pixels)
+            spread = Spread.of(pixels)
+        faults[(faults == 0) & ~(spread.crest <= _WILD_CREST * self.crest[group])] = 3
+        gain = self.group_gain[group] * self._gain(spread.deviation * self.group_gain[group])
+        if not self.mending:
+            faults[(faults == 0) & (gain != 1)] = 4
+        self.found[:, images] = faults, np.where(faults, 1, gain)
+        if faults.any() or (gain != 1).any():
+            pixels = np.where(faults[:, None, None], np.float32(0), pixels) * gain[:, None, None].astype(np.float32)
+        return pixels
+
+    def results(self) -> tuple[NDArray, NDArray]:
+        """Once all ranks have read their shares: each image's fault as text, "" if it has none, and its gain."""
+        faults, gain = ranks.total(self.found.copy())
+        return np.array(FAULTS, object)[faults.astype(int)], gain

@@ -1,0 +1,57 @@
+"""Each image's error of defocus (equation 5.3).
+
+It changes the CTF's sine into its cosine, which no map does, so it is measured apart from the other nuisances.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from specvols_cli.engine.images import Images
+from specvols_cli.engine.projection import Projector
+from specvols_cli.engine.slices import Slices
+from specvols_cli.imaging import ctf
+from specvols_cli.imaging.acquisition import CTF_COLUMNS, Acquisition
+from specvols_cli.stages.pooling import Measured, shared_part
+
+_STEEPEST = 1e3  # the cotangent beside a zero of the CTF, whose weight is its inverse square
+
+
+def is_free(a: Acquisition) -> bool:
+    """Whether the CTF can still be changed: not if a part of it has been applied to the pixels."""
+    return a.ctf is not None and not a.phase_flipped and not any(group.premultiplied for group in a.groups)
+
+
+def equations(images: Images, residuals: Slices, mean: Projector) -> NDArray:
+    """(m, 2): each image's information on its defocus, per square angstrom, and the likelihood's slope."""
+    a = images.acquisition
+    assert a.ctf is not None
+    model = replace(residuals, weight=np.ones_like(residuals.weight), data=np.zeros_like(residuals.data))
+    mean.subtract(model, -np.ones((len(model), 1)))
+    rows, frequencies = a.ctf[residuals.images], residuals.points / images.field_of_view
+    phase = np.asarray(ctf.phase_coefficients(rows) @ ctf.phase_terms(frequencies), np.float32)
+    slope = (np.cos(phase) / np.sin(phase)).clip(-_STEEPEST, _STEEPEST) * (frequencies**2).sum(1)
+    information = (residuals.weight * slope**2 * (model.data.real**2 + model.data.imag**2)).sum(1)
+    score = (slope * (model.data.conj() * residuals.data).real).sum(1)
+    rate = np.pi * ctf.wavelength(rows[:, CTF_COLUMNS.index("voltage")])
+    return 2 * np.column_stack([information * rate**2, score * rate])  # each sample has a Friedel mate
+
+
+def measured(table: NDArray, applied: NDArray) -> Measured:
+    """The whole errors, from rows of `equations` that were taken with the changes `applied` already made."""
+    information = table[:, 0].clip(1e-30)
+    return Measured(applied + table[:, 1] / information, 1 / information)
+
+
+def gain(errors: Measured) -> float:
+    """The log likelihood per image that allowing for errors of defocus gains."""
+    ratio = errors.spread() / errors.variance
+    return float(np.mean(errors.value**2 / errors.variance * ratio / (1 + ratio) - np.log1p(ratio)) / 2)
+
+
+def corrections(errors: Measured, micrograph: NDArray | None, weights: NDArray) -> NDArray:
+    """The posterior means: a micrograph's error, which its images measure together, and each image's own."""
+    shared = shared_part(errors, micrograph, weights)
+    rest = Measured(errors.value - shared, errors.variance)
+    return shared + weights * rest.shrunk(rest.spread(weights))
