@@ -220,8 +220,10 @@ def test_a_cs_subset_keeps_every_field_and_a_star_subset_the_place(listing):
         "center_x_frac": 0.5,
         "center_y_frac": 0.1,
     }
-    fields = cs_fields(A) | {f"location/{name}": np.array([value] * N) for name, value in place.items()}
-    particles, rows = read_particles(write_cs(listing.with_name("p.cs"), fields)), np.array([3, 9, 40])
+    located = {f"location/{name}": np.array([value] * N) for name, value in place.items()}
+    fields = cs_fields(A) | located
+    write_cs(listing.with_name("J1_passthrough_particles.cs"), {"uid": fields["uid"]} | located)
+    particles, rows = read_particles(write_cs(listing.with_name("p.cs"), cs_fields(A))), np.array([3, 9, 40])
     for name in ("subset.cs", "subset.star"):
         relion_writer.write_particles(listing.with_name(name), particles, rows, {"specvolsState": [1, 2, 1]})
     kept = cs_table.read_fields(listing.with_name("subset.cs"))

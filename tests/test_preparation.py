@@ -84,6 +84,16 @@ def test_merged_sets_that_were_prepared_apart(pixels):
     assert relative_error(corrected.data, raw.data) < 1e-3
 
 
+@pytest.mark.parametrize("factor", [-1, 1 / PIXEL, PIXEL, 0])
+def test_shifts_that_a_conversion_has_spoiled(pixels, factor):
+    if factor:
+        written = replace(A, shifts=A.shifts / factor)
+    else:
+        written, pixels = A, filtered(pixels, np.exp(-1j * ctf.phase(A, np.arange(N), K)).reshape(N, BOX, -1))
+    corrections, warnings = examined(written, pixels)
+    assert corrections == Corrections(shift_factor=factor) and "shifts" in warnings
+
+
 def test_a_norm_correction_that_the_pixels_already_hold(pixels):
     gain = np.random.default_rng(0).uniform(0.85, 1.15, N)
     assert examined(replace(A, gain=gain), pixels * gain[:, None, None])[0] == Corrections(norm_applied=True)

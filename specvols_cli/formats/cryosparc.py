@@ -120,10 +120,14 @@ def _numbers(path: Path, fields: Fields, name: str, screen: Screen) -> NDArray:
 
 
 def _with_passthrough(path: Path, fields: Fields, passthrough: Path | None) -> tuple[Fields, Path | None]:
-    if passthrough is None and any(name not in fields for name in _REQUIRED):
-        passthrough = _find_passthrough(path)
     if passthrough:
         fields = cs_table.join(path, fields, passthrough)
+    elif found := _find_passthrough(path):
+        try:  # even a file that has all we need leaves the micrographs and positions to it
+            fields, passthrough = cs_table.join(path, fields, found), found
+        except InputError:
+            if any(name not in fields for name in _REQUIRED):
+                raise
     if "alignments3D/pose" not in fields:
         fields = fields | _only_class(path, fields)
     for name in _REQUIRED:

@@ -68,7 +68,7 @@ def _angles(rotations: NDArray) -> Columns:
 
 def _converted(particles: Particles) -> Listing:
     """A cryoSPARC file in RELION's terms, with what finds its particles again: the uid, micrograph and position."""
-    a, fields = particles.acquisition, particles.fields
+    a, fields = (particles.declared or particles).acquisition, particles.fields
     optics, table = relion_tables(a, particles.stacks.name_column()["rlnImageName"])
     columns: Columns = {}
     if (names := cryosparc.micrograph_names(fields)) is not None:
@@ -209,7 +209,7 @@ def write_refined(path: Path, particles: Particles, acquisition: Acquisition) ->
     poses, sound = _written_poses(table)
     turns = before.rotations[before.first].swapaxes(1, 2) @ acquisition.rotations[before.first]
     changes: dict[str, NDArray] = {}
-    moves = acquisition.shifts - before.shifts
+    moves = acquisition.shifts - (particles.declared or particles).acquisition.shifts
     if particles.tilts:
         moves = np.einsum("rij,rj->ri", poses, _moves_in_map(before, moves)[owner])[:, : 3 if stacked else 2]
     if stacked:

@@ -16,6 +16,7 @@ class Corrections:
     premultiplied: list[tuple[int, bool]] = field(default_factory=list)  # likewise
     negated: list[int] = field(default_factory=list)  # numbers, as in `Acquisition.image`, with the opposite contrast
     noise_kept: float = 1.0
+    shift_factor: float = 1.0  # from the shifts as written to the true ones
     norm_applied: bool = False  # the pixels already hold the norm correction
     other_hand: bool = False  # a tilt series' defocus changes with depth the other way
     duplicates: list[tuple[int, int]] = field(default_factory=list)  # an image's number, and an earlier one's
@@ -26,6 +27,8 @@ class Corrections:
         for index, truth in self.premultiplied:
             groups[index] = replace(groups[index], premultiplied=truth)
         gain = np.sign(a.gain) if self.norm_applied else a.gain
+        if self.shift_factor != 1:
+            a = replace(a, shifts=a.shifts * self.shift_factor)
         if self.negated:
             gain = np.where(np.isin(a.image, self.negated)[a.owner], -gain, gain)
         if self.other_hand and a.ctf is not None and depth is not None:

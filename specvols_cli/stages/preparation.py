@@ -20,6 +20,8 @@ _BAND = 4  # shells over which the noise is taken as level
 _MOSTLY_NOISE = 0.15  # the share of a band's power that the map may explain, if its zeros are to tell of the noise
 _ZERO, _SLOPE, _PEAK = (0, 0.1), (0.15, 0.35), (0.5, 1.01)  # ranges of the CTF's squared oscillation
 _NOISE_FREE = 0.3  # the share of all power that the map explains, above which empty corners are only solvent
+_FELT_PHASE = 0.1  # radians; smaller shifts change nothing that the sample could see
+_CLEARLY_BETTER = 1.05  # than the file's shifts, in the agreement of the halves
 _CTF_FLOOR = 0.05  # of the squared CTF, in undoing a premultiplication
 
 RAW, FLIPPED, PREMULTIPLIED, FILTERED = "raw", "flipped", "premultiplied", "filtered"
@@ -50,6 +52,8 @@ def examine(
     a = found.corrections.apply(a)
     if depth is not None and a.ctf is not None and depth.any():
         _check_hand(a, samples[0], depth, may_turn_hand, found)
+    if a.counts is None:
+        _check_shifts(a, samples[0], found)
     _check_norm(a, samples[0], found)
     _check_mask(a, samples[0], found)
     _check_signs(a, samples, found)
@@ -197,6 +201,32 @@ def _check_hand(a: Acquisition, sample: Sample, depth: NDArray, may_turn: bool, 
             "The other defocus hand fits the images better, so the map is blurred, and depth can pass for motion. "
             "Reverse the hand (rlnTomoHand, or Warp's inverted angles), and extract the particles again."
         )
+
+
+def _check_shifts(a: Acquisition, sample: Sample, found: Findings) -> None:
+    """Whether the images agree better with the shifts as a faulty conversion would have left them."""
+    phase = np.asarray(2 * np.pi * a.shifts[sample.images] @ sample.frequencies.T, np.float32)
+    if phase.std() < _FELT_PHASE:
+        return
+    factor = transfer(a, sample)
+
+    def fit(times: float) -> tuple[NDArray, NDArray]:
+        values = sample.values if times == 1 else sample.values * np.exp(1j * (1 - times) * phase)
+        return values, factor * sample.predicted(sample.half_maps(factor, values))
+
+    values, slices = fit(1)
+    if abs(z_score(phase * inner(1j * values, slices))) < SURE:  # no gain from scaling them either way
+        return
+    faults = {
+        -1.0: "have the wrong sign, and are reversed",
+        0.0: "have already been applied to the images, and are ignored",
+        a.pixel_size: "are in pixels, not angstroms, and are converted",
+        1 / a.pixel_size: "are in angstroms, not pixels, and are converted",
+    }
+    given, others = inner(values, slices), {times: inner(*fit(times)) for times in faults}
+    best = max(others, key=lambda times: others[times].sum())
+    if others[best].sum() > _CLEARLY_BETTER * given.sum() and z_score(others[best] - given) > SURE:
+        found.add(f"The images show that the file's shifts {faults[best]}. Check the conversion.", shift_factor=best)
 
 
 def _check_norm(a: Acquisition, sample: Sample, found: Findings) -> None:
