@@ -25,7 +25,7 @@ def run(particles: Location, job: Location, **options: Any) -> Job:
     The options are those of `specvols run`. Bad input raises `InputError`.
     """
     refuse_unknown(options, table.RUN_OPTIONS)
-    chosen = {name: stage.options.among(options) for name, stage in table.STAGES.items()}
+    chosen = {name: stage.options.among(options) for name, stage in table.CHAIN.items()}
     common, reading, paper = Common.among(options), Input.among(options), Presets.among(options).paper
     path, opened = checked("the particles", File(), particles), Job(job)
     command = command_line(["run", path, "-o", opened.path], options, table.RUN_OPTIONS)
@@ -33,7 +33,7 @@ def run(particles: Location, job: Location, **options: Any) -> Job:
         given = inputs.read(path, reading)
         if paper:
             options = with_paper_settings(options, reading.downsample or given.acquisition.box, given.planar)
-            chosen = {name: stage.options.among(options) for name, stage in table.STAGES.items()}
+            chosen = {name: stage.options.among(options) for name, stage in table.CHAIN.items()}
         stages = table.plan(chosen, given.planar)
         for stage in stages:
             if hasattr(stage.module, "check"):

@@ -22,6 +22,7 @@ class Stage:
     stores: tuple[str, ...]  # patterns of the files beside NAME.npz
     seeded: bool = False  # whether its result depends on the seed
     planar: bool = True  # whether it runs on a plain stack too
+    optional: bool = False  # whether `run` leaves it out
 
     @property
     def module(self) -> ModuleType:
@@ -101,8 +102,9 @@ _TABLE = (
     ),
 )
 STAGES = {stage.name: stage for stage in _TABLE}
-FIRST, LAST = _TABLE[0], _TABLE[-1]
-RUN_OPTIONS = all_options([stage_options.Presets, *(stage.options for stage in _TABLE), Common])
+CHAIN = {stage.name: stage for stage in _TABLE if not stage.optional}  # those of `run`
+FIRST, *_, LAST = CHAIN.values()
+RUN_OPTIONS = all_options([stage_options.Presets, *(stage.options for stage in CHAIN.values()), Common])
 
 
 def plan(options: dict[str, Options], planar: bool) -> list[Stage]:
@@ -115,6 +117,6 @@ def plan(options: dict[str, Options], planar: bool) -> list[Stage]:
 
 
 def following(name: str, planar: bool) -> Stage | None:
-    """The stage to run after this one."""
-    later = _TABLE[list(STAGES).index(name) + 1 :]
+    """The stage of `run` that comes after this one."""
+    later = list(CHAIN.values())[list(STAGES).index(name) + 1 :]
     return next((stage for stage in later if stage.planar or not planar), None)
