@@ -1,7 +1,5 @@
 """The compiled loop that turns image transforms into weighted samples. `imaging.ctf` is its slow twin."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,7 +9,7 @@ f4 = np.float32
 
 
 @inlined
-def _sine(turns: np.float32) -> np.float32:
+def sine_of_turns(turns: np.float32) -> np.float32:
     """sin(2 pi turns) to 1e-7, as a polynomial, since a call to the library's sine would not vectorise."""
     t = turns - np.rint(turns)
     x = f4(2 * np.pi) * max(min(t, f4(0.5) - t), f4(-0.5) - t)
@@ -40,7 +38,7 @@ def _exponential(x: np.float32) -> np.float32:
     "void(c8[:, ::1], u4[::1], f4[:, ::1], f4[:, ::1], f4[:, :, ::1], i8[::1], b1[::1], b1[::1], f4[:, ::1], "
     "f4[:, ::1])"
 )
-def _weigh(
+def weigh(
     spectra: NDArray, places: NDArray, terms: NDArray, particles: NDArray, groups: NDArray, group: NDArray,
     premultiplied: NDArray, flipped: NDArray, weight: NDArray, data: NDArray,
 ) -> None:  # fmt: skip
@@ -53,12 +51,12 @@ def _weigh(
     count = len(places)
     real, imag, ctf, factor = np.empty(count, f4), np.empty(count, f4), np.empty(count, f4), np.empty(count, f4)
     xx, yy, xy, k4, kx, ky = terms[0], terms[1], terms[2], terms[3], terms[4], terms[5]
-    damage = terms[-1]
+    damage = terms[6]
     for s in range(len(spectra)):
         p = particles[s]
         a, b, c, d, constant, tx, ty = p[0], p[1], p[2], p[3], p[4], p[5], p[6]
         b_factor, scale, contrast, gain = p[7], p[8], p[9], p[10]
-        dose = p[11] if len(p) > 11 else f4(0)
+        dose = p[11]
         even, odd, precision = groups[group[s], 0], groups[group[s], 1], groups[group[s], 2]
         out_weight, out_data, plain = weight[s], data[s], not premultiplied[group[s]]
         unsigned = flipped[group[s]]
@@ -66,7 +64,7 @@ def _weigh(
             value = spectra[s, places[j]]
             real[j], imag[j] = value.real, value.imag
         for j in range(count):
-            ctf[j] = scale * _sine(a * xx[j] + b * yy[j] + c * xy[j] + d * k4[j] + constant - even[j])
+            ctf[j] = scale * sine_of_turns(a * xx[j] + b * yy[j] + c * xy[j] + d * k4[j] + constant - even[j])
         if b_factor != 0 or dose != 0:
             for j in range(count):
                 ctf[j] *= _exponential(f4(-0.25) * b_factor * (xx[j] + yy[j]) - dose * damage[j])
@@ -75,12 +73,6 @@ def _weigh(
             factor[j] = contrast * gain * precision[j] * ((abs(ctf[j]) if unsigned else ctf[j]) if plain else f4(1))
         for j in range(count):
             phase = tx * kx[j] + ty * ky[j] + odd[j]
-            sine, cosine = factor[j] * _sine(phase), factor[j] * _sine(phase + f4(0.25))
+            sine, cosine = factor[j] * sine_of_turns(phase), factor[j] * sine_of_turns(phase + f4(0.25))
             out_data[2 * j] = cosine * real[j] + sine * imag[j]
             out_data[2 * j + 1] = cosine * imag[j] - sine * real[j]
-
-
-def weigh(*arguments: Any) -> None:
-    """`_weigh`, where `flipped` may be one flag for all groups."""
-    *before, premultiplied, flipped, weight, data = arguments
-    _weigh(*before, premultiplied, np.full(len(premultiplied), flipped), weight, data)

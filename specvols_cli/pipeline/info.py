@@ -9,6 +9,7 @@ from specvols_cli.formats.particles import Particles
 from specvols_cli.pipeline import inputs
 from specvols_cli.pipeline.input_options import Reading
 from specvols_cli.pipeline.job import Job
+from specvols_cli.pipeline.table import CHAIN
 from specvols_cli.runtime.errors import InputError
 
 
@@ -17,7 +18,7 @@ def describe(path: Path, options: Reading) -> dict[str, Any]:
 
 
 def _job(job: Job) -> dict[str, Any]:
-    states = {name: job.state(name) for name in job.layout}
+    states = {name: job.state(name) for name in job.layout if name in CHAIN or job.recorded(name)}
     if set(states.values()) == {"missing"} and not (job.path / ".lock").exists():
         raise InputError(f"{job.path} is not a job folder. Give a job, or a particle file.")
     return job.summary() | {"states": states}

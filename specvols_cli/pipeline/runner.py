@@ -89,7 +89,8 @@ class Runner:
             if not isinstance(known.about.kind, File):
                 parameters[known.name] = value
             elif value:
-                inputs[known.name.replace("_", " ")] = job_writer.file_digest(value)
+                paths = value if isinstance(value, tuple) else (value,)
+                inputs[known.name.replace("_", " ")] = " ".join(map(job_writer.file_digest, paths))
         return Request(stage.name, parents, parameters, inputs)
 
     def _reuse(self, request: Request) -> bool:
