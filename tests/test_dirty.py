@@ -288,7 +288,10 @@ def test_the_share_that_follows_a_cause(cause):
     driver = {"view": a.views[:, 2] ** 2, "defocus": a.ctf[:, 0], "micrograph": rng.standard_normal(160)[a.micrograph]}[
         cause
     ]
-    coordinate, information = driver / driver.std() + rng.standard_normal(8000), rng.uniform(1, 3, (8000, 1))
+    coordinate, information = (
+        (driver - driver.mean()) / driver.std() + rng.standard_normal(8000),
+        rng.uniform(1, 3, (8000, 1)),
+    )
     scores = coordinate[:, None] * np.sqrt(information) + rng.standard_normal((8000, 1))
     for name, share in confounders.followed(scores, information, np.ones(1), a).items():
         assert share[0] == pytest.approx(0.5 * (name == cause), abs=0.06)

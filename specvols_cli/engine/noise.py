@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 from specvols_cli.engine.calibration import hats
 from specvols_cli.engine.images import Images
 from specvols_cli.engine.slices import Slices
+from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.runtime import ranks, threads
 
 _POOLED_SAMPLES = 50  # the weight of all groups' common shape in each group's shell
@@ -18,6 +19,17 @@ _CROWDED_SHELLS = 20  # beyond this, one molecule's power is far below the noise
 _SHELLS_OF_THE_BOX = 3  # waves as long as these cannot be confined to the molecule
 _MOST_SHARE = 0.8  # of the noise that ice or neighbours may make up, so that no sample's weight is boundless
 _SIGNIFICANT = 3  # standard errors
+
+
+def is_premultiplied(a: Acquisition) -> bool:
+    """Such images cannot be whitened: a mask or rounding leaves power at the CTF's zeros, which have no weight."""
+    return any(group.premultiplied for group in a.groups)
+
+
+def weighted_power(slices: Slices) -> NDArray:
+    """(m,): each image's power over what its weights promise in all, which is 1 for pure noise."""
+    data = slices.data.view(np.float32)
+    return np.einsum("ij,ij->i", data, data, dtype=float) / slices.weight.sum(1, float).clip(1e-300)
 
 
 def whitened_power(slices: Slices) -> NDArray:
@@ -107,7 +119,7 @@ class SurroundingsMeter:
     def __init__(self, images: Images, included: NDArray, width: float) -> None:
         a = images.acquisition
         assert images.calibration and images.noise is not None
-        sampled = (np.arange(len(a)) * _SAMPLED) % len(a.group) < _SAMPLED
+        sampled = (np.arange(len(a)) * _SAMPLED) % len(a.group) < _SAMPLED * (not is_premultiplied(a))
         self.images, self.width, self.sampled = images, width, sampled & included
         self.sums = np.zeros((8, images.box // 2 + 1))
 
@@ -135,6 +147,8 @@ class SurroundingsMeter:
     def ice(self) -> NDArray:
         """(2, shells): a line through the power against the CTF's square, which leaves the spectrum's mean as it is."""
         first, second, third, power, product = ranks.total(self.sums.copy())[:5].clip(1e-30)
+        if not self.sampled.any():
+            return np.array([[1.0], [0.0]])
         mean = second / first  # samples count by their weight, as they do in the spectrum
         scatter = (third - mean * second).clip(1e-30)
         slope = (product - mean * power) / scatter / (power / first)

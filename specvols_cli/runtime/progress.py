@@ -15,7 +15,7 @@ class _Log(logging.LoggerAdapter):
     """Passes messages on to `logging`, and copies them to the run's own file whatever the host lets through."""
 
     def log(self, level: int, msg: object, *args: Any, **kwargs: Any) -> None:
-        if file := context.current().log_file:
+        if level >= logging.INFO and (file := context.current().log_file):
             with suppress(OSError):  # a full disk is reported when a result is written, not for every line
                 print(time.strftime("%Y-%m-%d %H:%M:%S"), logging.getLevelName(level), msg, file=file, flush=True)
         super().log(level, msg, *args, **kwargs)

@@ -42,12 +42,12 @@ def _by_label(values: NDArray, gains: NDArray, labels: NDArray) -> float:
 def followed(scores: NDArray, information: NDArray, noise: NDArray, a: Acquisition) -> dict[str, NDArray]:
     """For each cause, the share of every component's variance beyond the `noise` (q,) that goes with it.
 
-    `scores` (n, q) are coordinates times the root of their `information`, plus noise. `a` has an image per particle.
+    `scores` (n, q) are centred coordinates times the root of their `information`, plus noise.
+    `a` has one image per particle.
     """
     rows = np.arange(len(a))[:: -(-len(a) // _SAMPLE)]
     views, shares = view_terms(a.views[rows]), np.zeros((3, scores.shape[1]))
     for i, (values, gains) in enumerate(zip(scores.T, np.sqrt(information).T, strict=True)):
-        values = values - gains * (gains @ values) / max(gains @ gains, 1e-300)  # what all share is the mean's error
         explained = [
             _by_label(values, gains, a.group if a.micrograph is None else a.micrograph),
             0 if a.ctf is None else _by_terms(values[rows], gains[rows], cubic(a.ctf[rows, :2].mean(1))),

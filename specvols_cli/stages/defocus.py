@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.engine.images import Images
+from specvols_cli.engine.noise import is_premultiplied
 from specvols_cli.engine.projection import Projector
 from specvols_cli.engine.slices import Slices
 from specvols_cli.imaging import ctf
@@ -20,7 +21,7 @@ _STEEPEST = 1e3  # the cotangent beside a zero of the CTF, whose weight is its i
 
 def is_free(a: Acquisition) -> bool:
     """Whether the CTF can still be changed: not if a part of it has been applied to the pixels."""
-    return a.ctf is not None and not a.phase_flipped and not any(group.premultiplied for group in a.groups)
+    return a.ctf is not None and not a.phase_flipped and not is_premultiplied(a)
 
 
 def equations(images: Images, residuals: Slices, mean: Projector) -> NDArray:

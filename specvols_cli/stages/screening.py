@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from specvols_cli.engine.calibration import hats
 from specvols_cli.engine.images import Images
-from specvols_cli.engine.noise import whitened_power
+from specvols_cli.engine.noise import is_premultiplied, weighted_power, whitened_power
 from specvols_cli.engine.projection import Projector
 from specvols_cli.engine.slices import Slices, sweep
 from specvols_cli.imaging.acquisition import Acquisition
@@ -39,8 +39,10 @@ class Screening:
     judgement: junk.Judgement
 
 
-def _log_power(images: Slices, knots: NDArray) -> NDArray:
-    """(m, K): the level exactly, and the colour to first order about it."""
+def _log_power(images: Slices, knots: NDArray, premultiplied: bool) -> NDArray:
+    """(m, K): the level exactly, and the colour to first order about it. Premultiplied images show only their level."""
+    if premultiplied:
+        return np.log(weighted_power(images).clip(1e-12))[:, None].repeat(len(knots), 1)
     fit = np.linalg.pinv(hats(knots, images.radii))
 
     def measure(part: slice) -> NDArray:
@@ -64,7 +66,7 @@ def fit_images(images: Images, halves: Projector, evidence: NDArray) -> Fits:
             table[rows, zone], table[rows, 2 + zone] = grams[each, other, other], rights[each, other]
         energy, found = (batch.per_particle(table[rows, zones].sum(1)) for zones in (slice(2), slice(2, 4)))
         halves.subtract(batch, np.eye(2)[1 - batch.half] * (found / energy.clip(1e-30))[:, None])
-        table[rows, 4:] = _log_power(single, knots)
+        table[rows, 4:] = _log_power(single, knots, is_premultiplied(images.acquisition))
     ranks.total(table)
 
     shells = np.arange(len(evidence))

@@ -165,6 +165,8 @@ def held_out(scores: Scores, tested: NDArray, a: Acquisition) -> HeldOut:
     """Equation 6.2, on those of the measured particles that are `tested`."""
     q, rows = scores.values.shape[1] // 2, np.flatnonzero(tested)
     values, information = scores.values[rows].astype(float), scores.information[rows].astype(float)
+    gains = np.sqrt(information)
+    values -= gains * (gains * values).sum(0) / information.sum(0).clip(1e-300)  # what all share is the mean's error
     weights = information[:, :q] / (1 + information[:, :q])  # particles count by what they can show
     weights /= weights.sum(0).clip(1e-300)
     (real, errors), (decoy_values, decoy_errors) = (_variances(part, weights) for part in np.hsplit(values, 2))

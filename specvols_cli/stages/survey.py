@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.engine.images import Images
+from specvols_cli.engine.noise import is_premultiplied
 from specvols_cli.engine.projection import Projector, Residuals
 from specvols_cli.engine.slices import Subset, sweep
 from specvols_cli.imaging import fourier
@@ -119,7 +120,7 @@ def survey(images: Images, mean: NDArray, molecule: NDArray, factors: NDArray, u
     variances = posterior.fit_variances(grams, rights, start, [*GROUPS, *each_factor])
     least = _least_variances(grams, rights)
     opened = np.maximum(variances, np.pad(least, (0, len(factors))))
-    envelope_is_free = a.ctf is not None and not any(group.premultiplied for group in a.groups)
+    envelope_is_free = a.ctf is not None and not is_premultiplied(a)
     gains = Gains(
         pose=_gain(grams, rights, variances, POSE),
         blur=_gain(grams, rights, variances, BLUR) if envelope_is_free else 0,
