@@ -20,6 +20,7 @@ from specvols_cli.analysis.paths import MoviePath
 from specvols_cli.imaging import fourier
 from specvols_cli.pipeline.job import Job
 from specvols_cli.report import packing, page
+from specvols_cli.report.answer import answer
 from specvols_cli.report.result import Result
 
 RIGHT_ARROW = "\ue014"
@@ -274,6 +275,23 @@ def test_a_plain_stack_shows_images(tab, tmp_path):
     tab.pointer("cloud", (-220, -200), (0, -200), (0, 150), (-220, 150), pressed=True)
     assert tab.text("verdict").startswith("Not tested") and tab.picture("#slices canvas") != before
     assert "inside the lasso" in tab.text("count") and not tab["save"].is_displayed()
+
+
+def test_the_answer_tells_what_the_stages_found(spin):
+    job = Job(spin / "job")
+    result = Result.of(job, job.particles().acquisition)
+    found = {
+        "warnings": ["<b>one", "<b>two"],
+        "excluded_reasons": {"junk": 2, "<b>blank": 5},
+        "independence": "Parts A and B move independently.",
+        "search_limit": "the data hold more components.",
+        "poses_refined": True,
+    }
+    cloud = replace(result.cloud, included=np.arange(2000) >= 7)
+    text = answer(replace(result, summary=result.summary | found, cloud=cloud))
+    assert "<b>" not in text
+    for words in ("two", "7 of 2,000", "blank (5); junk (2)", "A and B", "more components", "particles_refined.star"):
+        assert words in text
 
 
 def test_file_names_stay_text(tab, tiny):

@@ -1,5 +1,6 @@
 """The top of the page: what was found, in plain words, and what to do next."""
 
+from collections import Counter
 from html import escape
 
 from specvols_cli.formats import landscapes
@@ -11,15 +12,15 @@ _UNTESTED = (
     "not tested: these coordinates did not come from specvols' own test, so nothing says that the motion is real."
 )
 _UNTESTED_STACK = "not tested: a plain stack has no poses or half-maps, so nothing says that its differences are real."
+_NAMED_REASONS = 4
 _NAMED_STATES = 4  # more shares than this do not read as a sentence
 
 
 def answer(result: Result) -> str:
-    warnings = "".join(markup.paragraph(warning, "warning") for warning in result.summary["warnings"])
-    findings = [*_components(result), *_states(result), *_exclusions(result), *_poses(result)]
+    findings = [*_meaning(result), *_states(result), *_parts(result), _exclusions(result), *_limits(result)]
     found = markup.section("What was found", markup.bullets(map(escape, findings)), _facts(result))
     steps = markup.section("What to try next", markup.bullets(_next_steps(result)))
-    return f'{_verdict(result)}{warnings}<div id="answer" class="pair">{found}{steps}</div>'
+    return f'{_verdict(result)}{_warnings(result)}<div id="answer" class="pair">{found}{steps}</div>'
 
 
 def _capitalised(text: str) -> str:
@@ -36,20 +37,22 @@ def _verdict(result: Result) -> str:
     )
 
 
-def _components(result: Result) -> list[str]:
+def _warnings(result: Result) -> str:
+    warnings = result.summary["warnings"]
+    if len(warnings) > 1:
+        return f'<div class="warning">{markup.bullets(map(escape, warnings))}</div>'
+    return "".join(markup.paragraph(warning, "warning") for warning in warnings)
+
+
+def _meaning(result: Result) -> list[str]:
     if not result.tested:
         return []
     if result.only_noise:
-        sentences = ["This does not prove the molecule rigid: a small or rare change may need more particles to show."]
-    else:
-        sentences = [
-            "The molecules differ from one another, by movement or by parts that come and go. A component is one "
-            "pattern of change, and a single motion often needs several."
-        ]
-    for number, component in enumerate(result.summary.get("components", ()), 1):
-        if cause := component["explained_by"]:
-            sentences.append(f"Component {number} is explained by {cause}, so it is not counted as a motion.")
-    return sentences
+        return ["This does not prove the molecule rigid: a small or rare change may need more particles to show."]
+    return [
+        "The molecules differ from one another, by movement or by parts that come and go. A component is one pattern "
+        "of change, and a single motion often needs several."
+    ]
 
 
 def _states(result: Result) -> list[str]:
@@ -62,8 +65,6 @@ def _states(result: Result) -> list[str]:
         sentences.append(f"The particles fall into {len(states.shares)} separate states.")
     else:
         sentences.append("The particles form one cloud: either a continuous motion, or states that overlap.")
-    if result.path.closed:
-        sentences.append("The main motion runs in a closed loop.")
     if states:
         count = len(states.shares)
         if count <= _NAMED_STATES:
@@ -72,31 +73,34 @@ def _states(result: Result) -> list[str]:
             sentences.append(f"Their shares run from {states.share(0)} down to {states.share(count - 1)}.")
         sentences += ["In brackets are 95% intervals."] if landscape else []
         sentences.append(landscapes.CAVEAT)
-    if landscape and len(landscape.occupancies):
-        value, low, high = landscape.occupancies[0]
-        return [
-            " ".join(sentences),
-            f"The masked region is occupied in {value:.1%} of the particles ({interval(low, high)}).",
-        ]
+    if result.path.closed:
+        sentences.append("The main motion runs in a closed loop.")
     return [" ".join(sentences)]
 
 
-def _exclusions(result: Result) -> list[str]:
+def _parts(result: Result) -> list[str]:
+    """What is known of single parts of the molecule."""
+    sentences = [result.summary.get("independence")]
+    if result.landscape and len(result.landscape.occupancies):
+        value, low, high = result.landscape.occupancies[0]
+        sentences.append(f"The masked region is occupied in {value:.1%} of the particles ({interval(low, high)}).")
+    return [_capitalised(sentence) for sentence in sentences if sentence]
+
+
+def _exclusions(result: Result) -> str:
     excluded, total = int((~result.cloud.included).sum()), result.summary["particles"]
     if not excluded:
-        return [f"All {total:,} particles were used."]
-    reasons = result.summary.get("excluded_reasons") or {}
-    why = "; ".join(f"{reason} ({count:,})" for reason, count in reasons.items() if count)
-    return [
-        f"Excluded from every fit: {excluded:,} of {total:,} particles, listed in excluded.star. "
-        f"Why: {why or 'their images do not match the mean map'}."
-    ]
+        return f"All {total:,} particles were used."
+    reasons = Counter(result.summary.get("excluded_reasons") or {"unlike the mean map": excluded})
+    why = "; ".join(f"{reason} ({count:,})" for reason, count in reasons.most_common(_NAMED_REASONS))
+    others = "; and others" if len(reasons) > _NAMED_REASONS else ""
+    return f"Excluded from the fit: {excluded:,} of {total:,} particles, listed in excluded.star. Why: {why}{others}."
 
 
-def _poses(result: Result) -> list[str]:
-    if not result.summary.get("poses_refined"):
-        return []
-    return [f"The poses were refined with the motion, and changed by {result.summary['pose_change_degrees']:.1f}°."]
+def _limits(result: Result) -> list[str]:
+    """Where a limit, and not the data, set the model's size."""
+    limits = filter(None, map(result.summary.get, ("search_limit", "r_limit")))
+    return [f"There may be more to find. {_capitalised(limit)}" for limit in limits]
 
 
 def _facts(result: Result) -> str:
@@ -107,11 +111,8 @@ def _facts(result: Result) -> str:
         "Coordinates": result.cloud.points.shape[1],
         "Spectral images" if result.planar else "Spectral volumes": summary["r"],
     }
-    return (
-        "<dl>"
-        + "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in facts.items() if value)
-        + "</dl>"
-    )
+    listed = "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in facts.items() if value)
+    return f"<dl>{listed}</dl>"
 
 
 def _next_steps(result: Result) -> list[str]:

@@ -19,7 +19,6 @@ from specvols_cli.runtime import threads
 from specvols_cli.stages.reconstruct import variance_map
 
 _FRAMES = 24  # as in `specvols movie`
-_OF_THE_TEST = ("verdict", "significant_components", "components", "q")
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ class Result:
         specvols, summary, cloud = job.require("specvols"), job.summary(), Cloud.of(job)
         tested = "covariance" in job.require("laplacian").parents
         if not tested:
-            summary = {key: value for key, value in summary.items() if key not in _OF_THE_TEST}
+            summary = _without_covariance(job, summary)
         volumes = _coarse_volumes(specvols, packing.page_box(summary["box"], summary["r"], summary["planar"]))
         variance = variance_map(cloud.eigenvectors[cloud.sample], volumes)
         path = paths.find_path(cloud, paths.volume_metric(volumes), _FRAMES) if len(volumes) > 1 else None
@@ -80,6 +79,13 @@ class Result:
         """The job's folder as a word of a shell command."""
         path = str(self.job.path)
         return shlex.quote(f"./{path}" if path.startswith("-") else path)
+
+
+def _without_covariance(job: JobFolder, summary: dict[str, Any]) -> dict[str, Any]:
+    """Its verdict, poses and exclusions say nothing of a graph that was built on other coordinates."""
+    covariance = job.get("covariance")
+    unused = covariance.summary if covariance else {}
+    return {key: value for key, value in summary.items() if key not in unused} | job.require("mean").summary
 
 
 def _coarse_volumes(specvols: Record, box: int) -> NDArray:
