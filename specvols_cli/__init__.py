@@ -1,6 +1,6 @@
 """A map for every cryo-EM particle, by Laplacian spectral volumes. docs/python.md describes the library.
 
-`run` and the stages' functions load on first use, so that importing this package is instant.
+`run`, `landscape` and the stages' functions load on first use, so that importing this package is instant.
 """
 
 from typing import Any
@@ -9,7 +9,7 @@ from specvols_cli import aliases
 from specvols_cli.runtime.errors import InputError
 
 __version__ = "1.0.0"
-__all__ = ["InputError", "Job", "run"]
+__all__ = ["InputError", "Job", "landscape", "run"]
 
 aliases.install()
 
@@ -23,6 +23,10 @@ def __dir__() -> list[str]:
 def __getattr__(name: str) -> Any:
     if name.startswith("_") or name not in __dir__():
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name == "landscape":
+        from specvols_cli.pipeline.landscape import landscape
+
+        return landscape
     from specvols_cli.pipeline import front
 
     return getattr(front, name) if name in __all__ else front.entry(name)

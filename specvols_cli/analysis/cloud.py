@@ -24,6 +24,13 @@ class States:
     def counts(self) -> NDArray:
         return np.bincount(self.labels[self.labels >= 0], minlength=len(self.centres))
 
+    def lines(self) -> list[str]:
+        """The result in words."""
+        total = self.counts.sum()
+        return [
+            f"state {number}: {count} particles ({count / total:.1%})" for number, count in enumerate(self.counts, 1)
+        ]
+
 
 @dataclass(frozen=True)
 class Cloud:

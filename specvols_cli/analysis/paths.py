@@ -75,7 +75,7 @@ def _route(spots: NDArray, waypoints: NDArray) -> NDArray:
     return stops[chain]
 
 
-def _evenly(values: NDArray, lengths: NDArray, count: int, closed: bool) -> NDArray:
+def evenly(values: NDArray, lengths: NDArray, count: int, closed: bool) -> NDArray:
     """Points at even distances along a chain whose steps have these lengths."""
     along = np.r_[0, np.cumsum(lengths + 1e-12)]
     places = np.linspace(0, along[-1], count, endpoint=not closed)
@@ -111,7 +111,7 @@ def find_path(
         scores = plane[:, 0] if coordinate is None else cloud.points[sample, coordinate]
         waypoints = np.array([_typical(spots, -scores), _typical(spots, scores)])
     chain = _route(spots, waypoints)
-    fine = _evenly(chain, np.linalg.norm(np.diff(chain, axis=0), axis=1), _FINE, closed)
+    fine = evenly(chain, np.linalg.norm(np.diff(chain, axis=0), axis=1), _FINE, closed)
 
     # Each point takes the average of the particles around it; across a gap, a blend of the two shores.
     distances, near = graph.nearest(spots, fine, cloud.neighbourhood)
@@ -127,7 +127,7 @@ def find_path(
     if between:
         values[[0, -1], :r] = cloud.eigenvectors[list(between)]
     change = np.diff(values[:, :r], axis=0)
-    values = _evenly(values, np.sqrt(np.einsum("si,ij,sj->s", change, metric, change).clip(0)), frames, closed)
+    values = evenly(values, np.sqrt(np.einsum("si,ij,sj->s", change, metric, change).clip(0)), frames, closed)
     nearest = graph.nearest(values[:, r + d : -1], place, 1)[1][:, 0]
     return MoviePath(
         values[:, :r], values[:, r : r + d], closed, np.where(cloud.included, nearest, -1), values[:, -1] > 0.5

@@ -19,6 +19,7 @@ from specvols_cli.runtime.progress import log_to_stderr
 COMMANDS = {
     "run": "Run all the stages, from particles to spectral volumes.",
     **{name: f"Stage {number}. {stage.purpose}" for number, (name, stage) in enumerate(STAGES.items(), 1)},
+    "landscape": "Find the states, and how many particles are in each.",
     "reconstruct": "Write the maps of particles, points or states.",
     "movie": "Write a series of maps along the motion.",
     "select": "Write a subset of the particles for RELION.",

@@ -15,6 +15,12 @@ from specvols_cli.runtime.progress import log
 @click.option("--frames", type=click.IntRange(2, 999), default=24, show_default=True)
 @click.option("--coordinate", type=click.IntRange(1), metavar="I", help="Go from low to high values of coordinate I.")
 @click.option("--between", type=click.IntRange(1), nargs=2, metavar="ROW ROW", help="Go from one particle to another.")
+@click.option(
+    "--landscape",
+    type=options.FOLDER,
+    metavar="DIR",
+    help="Follow this landscape's low free energy; --between then takes two of its states.",
+)
 @options.force
 @options.threads
 def command(
@@ -23,6 +29,7 @@ def command(
     frames: int,
     coordinate: int | None,
     between: tuple[int, int] | None,
+    landscape: Path | None,
     force: bool,
     threads: int | None,
 ) -> None:
@@ -38,7 +45,7 @@ def command(
     from specvols_cli.pipeline.movie import make_movie
 
     with options.one_process(threads):
-        make_movie(open_for_reading(job), output, frames, coordinate, between, force)
+        make_movie(open_for_reading(job), output, frames, coordinate, between, force, landscape)
     select = shlex.join(
         ["specvols", "select", str(job), "--movie", str(output), "--frames", "1-2", "-o", "subset.star"]
     )

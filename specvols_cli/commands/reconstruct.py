@@ -25,6 +25,9 @@ from specvols_cli.commands import options
     metavar="K",
     help="K representative states: state_001.mrc ... and states.star.",
 )
+@click.option(
+    "--landscape", type=options.FOLDER, metavar="DIR", help="The states of this landscape, in the same files."
+)
 @click.option("--variance", is_flag=True, help="Where the molecule moves: variance.mrc.")
 @click.option("-r", "terms", type=click.IntRange(1), help="Use only the first R volumes.")
 @click.option(
@@ -51,5 +54,4 @@ def command(job: Path, output: Path, threads: int | None, **given: Any) -> None:
     with options.one_process(threads):
         states = write_maps(open_for_reading(job), wanted, output)
     if states:
-        for number, count in enumerate(states.counts, 1):
-            click.echo(f"state {number}: {count} particles ({count / states.counts.sum():.1%})")
+        click.echo("\n".join(states.lines()))

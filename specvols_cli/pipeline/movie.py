@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from specvols_cli.analysis import paths, pictures
+from specvols_cli.analysis import landscape_paths, paths, pictures
 from specvols_cli.analysis.cloud import Cloud
-from specvols_cli.formats import atomic, outputs, star
+from specvols_cli.formats import atomic, landscapes, outputs, star
 from specvols_cli.formats.mrc import write_map
 from specvols_cli.pipeline.job import Job
 from specvols_cli.runtime import threads
@@ -16,20 +16,23 @@ from specvols_cli.stages.reconstruct import combine, variance_map
 
 
 def make_movie(
-    job: Job, output: Path, frames: int, coordinate: int | None, between: tuple[int, int] | None, force: bool
+    job: Job,
+    output: Path,
+    frames: int,
+    coordinate: int | None,
+    between: tuple[int, int] | None,
+    force: bool,
+    landscape: Path | None = None,
 ) -> None:
-    """Follow the main motion, one coordinate, or the way between two rows. Both count from 1."""
-    if coordinate and between:
-        raise UsageError("--coordinate and --between exclude each other.")
+    """Follow the main motion, one coordinate, or the way between two rows, or two states of a landscape.
+
+    All count from 1.
+    """
+    if coordinate and (between or landscape):
+        raise UsageError(f"--coordinate and --{'between' if between else 'landscape'} exclude each other.")
     job.require("specvols")
-    cloud = Cloud.of(job)
     outputs.refuse_existing([output / outputs.MOVIE_RECORD], force)
-    if (coordinate or 0) > cloud.points.shape[1]:
-        raise InputError(f"{job.path} has only {cloud.points.shape[1]} coordinates. Lower --coordinate.")
-    if between and max(between) > len(cloud.points):
-        raise InputError(f"there is no row {max(between)}: they run from 1 to {len(cloud.points)}.")
-    ends = between and (between[0] - 1, between[1] - 1)
-    path = paths.find_path(cloud, paths.volume_metric(job.volumes()), frames, coordinate and coordinate - 1, ends)
+    path = _in_landscape(job, landscape, frames, between) if landscape else _in_cloud(job, frames, coordinate, between)
     _write_frames(job, path, output)
     if path.in_gap.any():
         log.warning(
@@ -37,6 +40,24 @@ def make_movie(
         )
     shape = "a closed loop" if path.closed else "an open path"
     log.info(f"movie: {frames} frames on {shape}. See {output / 'preview.gif'}")
+
+
+def _in_landscape(job: Job, folder: Path, frames: int, between: tuple[int, int] | None) -> paths.MoviePath:
+    found = landscapes.read(folder, job)
+    if between and max(between) > len(found.shares):
+        raise InputError(f"there is no state {max(between)}: they run from 1 to {len(found.shares)}.")
+    ends = between and (between[0] - 1, between[1] - 1)
+    return landscape_paths.movie_path(found, paths.volume_metric(job.volumes()), frames, ends)
+
+
+def _in_cloud(job: Job, frames: int, coordinate: int | None, between: tuple[int, int] | None) -> paths.MoviePath:
+    cloud = Cloud.of(job)
+    if (coordinate or 0) > cloud.points.shape[1]:
+        raise InputError(f"{job.path} has only {cloud.points.shape[1]} coordinates. Lower --coordinate.")
+    if between and max(between) > len(cloud.points):
+        raise InputError(f"there is no row {max(between)}: they run from 1 to {len(cloud.points)}.")
+    ends = between and (between[0] - 1, between[1] - 1)
+    return paths.find_path(cloud, paths.volume_metric(job.volumes()), frames, coordinate and coordinate - 1, ends)
 
 
 def _write_frames(job: Job, path: paths.MoviePath, output: Path) -> None:
@@ -50,7 +71,9 @@ def _write_frames(job: Job, path: paths.MoviePath, output: Path) -> None:
     preview = pictures.gif(pictures.motion_frames(volumes, path.weights, focus), path.closed)
     atomic.write_bytes(output / "preview.gif", preview)
     level = pictures.contour_level(combine(path.weights[0], volumes))
-    atomic.write_text(output / "movie.cxc", pictures.chimerax_script("frame_*.mrc", level, path.closed))
+    atomic.write_text(
+        output / "movie.cxc", pictures.chimerax_script("frame_*.mrc", level, path.closed, planar=volumes.ndim == 3)
+    )
     columns = {
         "specvolsFrame": np.arange(frames) + 1,
         "specvolsParticles": np.bincount(path.frame[path.frame >= 0], minlength=frames),

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.analysis.cloud import Cloud, States
-from specvols_cli.formats import outputs, star
+from specvols_cli.formats import landscapes, outputs, star
+from specvols_cli.formats.landscapes import Landscape
 from specvols_cli.formats.mrc import write_map
 from specvols_cli.imaging import fourier
 from specvols_cli.pipeline.job import Job, indices
@@ -28,13 +29,16 @@ class Wanted:
     variance: bool = False
     terms: int | None = None  # how many of the volumes to use
     model: str = "specvols"
+    landscape: Path | None = None  # a folder whose states are wanted
 
     def __post_init__(self) -> None:
-        if not (self.rows or self.points or self.states or self.variance):
-            raise UsageError("Say what to write: --rows, --point, --states or --variance.")
+        if not (self.rows or self.points or self.states or self.variance or self.landscape):
+            raise UsageError("Say what to write: --rows, --point, --states, --landscape or --variance.")
+        if self.landscape and (self.states or self.model != "specvols"):
+            raise UsageError("--landscape excludes --states and --model covariance.")
 
 
-def write_maps(job: Job, wanted: Wanted, output: Path) -> States | None:
+def write_maps(job: Job, wanted: Wanted, output: Path) -> States | Landscape | None:
     """Returns the states, if any were wanted."""
     summary, terms, linear = job.require("mean").summary, wanted.terms, wanted.model == "covariance"
     rows = indices(wanted.rows, summary["particles"], "row") if wanted.rows else []
@@ -49,7 +53,13 @@ def write_maps(job: Job, wanted: Wanted, output: Path) -> States | None:
         weights[f"point_{number:03d}.mrc"] = np.r_[1, point] if linear else found[0]
         if far[0]:
             log.warning(f"point {number} is far from every particle, so its map is not a state that was seen.")
-    states = cloud.states(wanted.states) if wanted.states else None
+    states: States | Landscape | None = None
+    if wanted.landscape:
+        states = landscapes.read(wanted.landscape, job)
+    elif wanted.states:
+        states = cloud.states(wanted.states)
+    if states and (output / landscapes.RECORD).exists() and not (output / "mean.npz").exists():
+        raise InputError(f"{output} holds a landscape, whose states would be replaced. Choose another output.")
     state_maps = {f"state_{i:03d}.mrc": own for i, own in enumerate(states.weights, 1)} if states else {}
     weights |= state_maps
 
@@ -65,8 +75,11 @@ def write_maps(job: Job, wanted: Wanted, output: Path) -> States | None:
     return states
 
 
-def _list_states(output: Path, states: States, names: list[str]) -> None:
+def _list_states(output: Path, states: States | Landscape, names: list[str]) -> None:
     outputs.remove_series(output, "state", names)
+    if isinstance(states, Landscape):
+        star.write_table(output / "states.star", "states", landscapes.state_columns(states, names))
+        return
     columns = {
         "rlnClassNumber": np.arange(len(names)) + 1,
         "rlnReferenceImage": np.array(names),

@@ -1,0 +1,123 @@
+"""Features: functions of a particle's conformation, whose posterior means weigh it in a back-projection."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+
+from specvols_cli.engine.backprojection import Uncertainty
+from specvols_cli.runtime import ranks, threads
+from specvols_cli.stages.landscape.likelihoods import CHUNK, with_fixed_signs
+
+MOST_FEATURES = 32  # a back-projection's work grows with their square
+_RELIABLE = 0.1  # a feature that the images tell less of would give a volume of noise
+_ENOUGH = 1000  # particles' worth of information, which makes up for any lower reliability
+_UNSEEN = 0.2  # of the least reliability: below it, not even an axis of the landscape is worth a volume
+
+
+@dataclass(frozen=True)
+class Features:
+    """Uncorrelated features of mean square 1. The first is constant."""
+
+    means: NDArray  # (n, 1 + f) float32; 0 for excluded particles
+    uncertainty: Uncertainty | None
+    reliabilities: NDArray  # (1 + f,) the share of each one's variance that its means have
+
+    def for_maps(self, slopes: NDArray) -> "Features":
+        """Scaled so that the means have mean square 1, and uncertain only as far as the places are: equation L.10.
+
+        `slopes` (1 + f, d) give the place as a sum of the features. An image's noise entered only through its place.
+        Allowing for more would shrink whatever the maps do beyond changing in proportion to it.
+        """
+        scale, known = np.asarray(self.reliabilities**-0.5, np.float32), self.uncertainty
+        if known:
+            with_places = known.covariances @ slopes
+            through = with_places @ np.linalg.pinv(slopes.T @ with_places, 1e-6, hermitian=True) @ with_places.mT
+            known = Uncertainty((through * np.outer(scale, scale)).astype(np.float32), known.group, known.limit)
+        return Features(self.means * scale, known, self.reliabilities)
+
+
+@dataclass(frozen=True)
+class Views:
+    """Groups of particles that are seen from about the same side, and so are placed about equally well."""
+
+    group: NDArray  # (n,)
+    limit: float  # the frequency up to which the images were used
+
+
+def of_eigenvectors(eigenvectors: NDArray, included: NDArray, uncertainty: Uncertainty | None) -> Features:
+    """The job's own eigenvectors, whose means are orthonormal, scaled so that the true values are."""
+    varying = eigenvectors - eigenvectors[included].mean(0, float)
+    explained = varying[included].T @ varying[included] / included.sum()
+    second = explained + (uncertainty.covariances[uncertainty.group[included]].mean(0, float) if uncertainty else 0)
+    values, vectors = np.linalg.eigh(second)
+    present = values > 1e-6  # all but the constant
+    white = vectors[:, present] / np.sqrt(values[present])
+    reliabilities, turn = np.linalg.eigh(white.T @ explained @ white)
+    change = np.c_[np.zeros(len(white)), with_fixed_signs(white @ turn[:, ::-1])]
+    means = varying @ change
+    means[:, 0] = 1
+    if uncertainty:
+        covariances = (change.T @ uncertainty.covariances @ change).astype(np.float32)
+        uncertainty = Uncertainty(covariances, uncertainty.group, uncertainty.limit)
+    return Features((means * included[:, None]).astype(np.float32), uncertainty, np.r_[1, reliabilities[::-1]])
+
+
+@dataclass(frozen=True)
+class Classes:
+    """Soft memberships of K classes, such as anchors or nodes. A particle's sum to less than 1 if it may be a stray."""
+
+    rows: NDArray  # (m,) this rank's particles
+    chances: Callable[[slice], NDArray]  # the memberships of some of them, computed as they are needed
+    places: NDArray  # (K, d)
+
+    def moments(self) -> tuple[NDArray, NDArray]:
+        """Over all ranks, the sums (K,) of the memberships, and those (K, K) of their products."""
+        count = len(self.places)
+        sums = np.zeros((1 + count, count))
+        for start in range(0, len(self.rows), 4 * CHUNK):
+            chances = self.chances(slice(start, start + 4 * CHUNK))
+            sums += np.r_[chances.sum(0, float)[None], chances.T @ chances]
+        ranks.total(sums)
+        return sums[0] + 1e-9, sums[1:]
+
+
+def _best_functions(classes: Classes, most: int) -> tuple[NDArray, NDArray]:
+    """The values (K, f) of the functions that the images determine best, and their reliabilities: equation L.5.
+
+    They span the classes' places too, so that maps change with those as the likelihoods assumed.
+    """
+    members, products = classes.moments()
+    root = np.sqrt(members / members.sum())
+    varying = np.eye(len(root)) - np.outer(root, root)
+    confusion = varying @ (products / np.sqrt(np.outer(members, members))) @ varying
+    reliabilities, vectors = np.linalg.eigh(confusion)
+    least = min(_RELIABLE, _ENOUGH / members.sum())
+    reliable = vectors[:, reliabilities > least][:, ::-1][:, :most]
+    span = linalg.orth(np.c_[reliable, varying @ (classes.places * root[:, None])], 1e-4)
+    reliabilities, turn = np.linalg.eigh(span.T @ confusion @ span)
+    kept = np.flatnonzero(reliabilities > _UNSEEN * least)[::-1]
+    return with_fixed_signs(span @ turn[:, kept]) / root[:, None], reliabilities[kept]
+
+
+def of_classes(classes: Classes, views: Views, most: int = MOST_FEATURES) -> tuple[Features, NDArray]:
+    """Features from memberships, and their values (K, 1 + f) for the classes."""
+    values, reliabilities = _best_functions(classes, most) if len(classes.places) > 1 else (np.zeros((1, 0)), [])
+    values = np.c_[np.ones(len(values)), values]
+    groups, means = np.eye(views.group.max() + 1), np.zeros((len(views.group), values.shape[1]), np.float32)
+
+    def members_by_group(part: slice) -> NDArray:
+        chances, rows = classes.chances(part), classes.rows[part]
+        means[rows] = chances @ values.astype(np.float32)
+        return groups[views.group[rows]].T @ chances
+
+    parts = threads.each_part(members_by_group, len(classes.rows), CHUNK)
+    members, covariances = ranks.total(sum(parts, np.zeros((len(groups), len(values))))), []
+    ranks.total(means)
+    for group, own in enumerate(members):
+        seen = means[views.group == group].astype(float)
+        covariances.append((values.T * own @ values - seen.T @ seen) / max(seen.any(1).sum(), 1))
+    uncertainty = Uncertainty(np.array(covariances, np.float32), views.group, views.limit)
+    return Features(means, uncertainty, np.r_[1, reliabilities]), values

@@ -1,0 +1,155 @@
+"""The share of the particles that have a region: a mixture of two levels of its density."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import optimize, special
+
+from specvols_cli.runtime import ranks
+from specvols_cli.stages.landscape.features import Classes
+from specvols_cli.stages.landscape.likelihoods import Likelihoods
+from specvols_cli.stages.landscape.space import Scene
+from specvols_cli.stages.reconstruct import combine
+
+_REFITS = 2  # of the region's map, which starts as the mean's density there
+_LEAST_EVIDENCE = 8  # nats for two levels over one; chance gives more about once in a thousand
+_STRAY_VARIANCE = 9  # times the measurements' own
+_NORMAL_95 = 1.96
+_STATE_ROUNDS = 200
+
+
+@dataclass(frozen=True)
+class Occupancy:
+    shares: NDArray  # (1 + K, 3) value and 95% interval: overall, then in each state
+    remaining: float  # the region's density in the particles that lack it, over that in the others
+
+
+@dataclass(frozen=True)
+class _Readings:
+    """Each included particle's density in the region, as its image alone gives it, in units of a typical error."""
+
+    values: NDArray
+    variances: NDArray
+    unit: float  # of the values, in multiples of the region's map
+
+    @classmethod
+    def of(cls, likelihoods: Likelihoods, included: NDArray) -> "_Readings":
+        """All ranks get them all."""
+        terms = np.zeros((len(included), 2))
+        terms[likelihoods.rows] = likelihoods.terms
+        rights, grams = ranks.total(terms)[included].T
+        typical = max(grams.mean(), 1e-30)
+        grams = grams.clip(1e-6 * typical)
+        return cls(rights / grams * np.sqrt(typical), typical / grams, typical**-0.5)
+
+    def densities(self, parameters: NDArray) -> NDArray:
+        """(3, n) of the readings at the low level, at the high one, and for strays: equation L.12.
+
+        The parameters: the high level's share, both levels, the log of a factor on the noise, and the strays' share.
+        """
+        _, low, high, log_noise, _ = parameters
+        noise = self.variances * np.exp(log_noise)
+        variances = np.array([noise, noise, _STRAY_VARIANCE * (self.variances + self.spread)])
+        deviations = self.values - np.array([low, high, 0])[:, None]
+        return np.exp(-0.5 * deviations**2 / variances) / np.sqrt(variances) + 1e-100
+
+    @property
+    def spread(self) -> float:
+        """The variance of the true values, from that of the readings."""
+        return max(np.average(self.values**2 - self.variances, weights=self.variances**-2), 0.1)
+
+    def logs_and_slopes(self, parameters: NDArray) -> tuple[NDArray, NDArray]:
+        """Each reading's log likelihood (n,), and its derivatives (5, n) by the parameters."""
+        share, low, high, log_noise, strays = parameters
+        densities, weights = self.densities(parameters), np.r_[(1 - strays) * np.array([1 - share, share]), strays]
+        mixed = weights @ densities
+        ratios, noise = densities / mixed, self.variances * np.exp(log_noise)
+        chances, deviations = weights[:2, None] * ratios[:2], self.values - np.array([[low], [high]])
+        slopes = [
+            (1 - strays) * (ratios[1] - ratios[0]),
+            *(chances * deviations / noise),
+            (chances * (deviations**2 / noise - 1)).sum(0) / 2,
+            ratios[2] - (1 - share) * ratios[0] - share * ratios[1],
+        ]
+        return np.log(mixed), np.array(slopes)
+
+    def fit(self, share: float) -> tuple[float, NDArray]:
+        """The log likelihood and the parameters of the best mixture from this start. A share of 0 stays 0."""
+
+        def cost(parameters: NDArray) -> tuple[float, NDArray]:
+            logs, slopes = self.logs_and_slopes(parameters)
+            return -logs.mean(), -slopes.mean(1)
+
+        gap = np.sqrt(self.spread / (share * (1 - share))) if share else 0
+        start = [share, -share * gap, (1 - share) * gap, 0 if share else np.log1p(self.spread), 0.01]
+        bounds = [(1e-4, 1 - 1e-4) if share else (0, 0), (None, None), (None, None), (-2, 12), (1e-6, 0.5)]
+        found = optimize.minimize(cost, start, jac=True, bounds=bounds, method="L-BFGS-B", tol=1e-11)
+        return -found.fun * len(self.values), found.x
+
+    def best(self) -> tuple[float, NDArray]:
+        """The evidence for two levels over one, and their parameters."""
+        evidence, parameters = max((self.fit(share) for share in (0.2, 0.8)), key=lambda found: found[0])
+        if parameters[1] > parameters[2]:
+            parameters = np.r_[1 - parameters[0], parameters[[2, 1, 3, 4]]]
+        return evidence - self.fit(0)[0], parameters
+
+
+def _with_other_motions(scene: Scene, volumes: NDArray, variances: NDArray, template: NDArray) -> Scene:
+    """The scene with the landscape's motions as nuisances, less their part along the region's map."""
+    shares = np.tensordot(volumes, template, 3) / np.vdot(template, template)
+    others = volumes - combine(shares[:, None], template[None])
+    return replace(
+        scene, nuisances=np.concatenate([scene.nuisances, others]), variances=np.r_[scene.variances, variances + 1e-3]
+    )
+
+
+def _by_state(readings: _Readings, parameters: NDArray, states: NDArray) -> tuple[NDArray, NDArray]:
+    """Each state's share at the high level, and its standard error if the levels were known."""
+    (low, high, stray), strays = readings.densities(parameters), parameters[-1]
+    shares, stray = np.full(states.shape[1], parameters[0]), stray * strays / (1 - strays)
+    for _ in range(_STATE_ROUNDS):
+        mixed = states @ shares * high + states @ (1 - shares) * low + stray
+        having, lacking = shares * (high / mixed @ states), (1 - shares) * (low / mixed @ states)
+        shares = having / (having + lacking + 1e-30)
+    slopes = states * ((high - low) / mixed)[:, None]
+    return shares, np.sqrt(np.diag(np.linalg.inv(slopes.T @ slopes + np.eye(len(shares)))))
+
+
+def estimate_occupancy(
+    scene: Scene, mean: NDArray, mask: NDArray, motions: NDArray, variances: NDArray, states: NDArray, included: NDArray
+) -> Occupancy | None:
+    """None if the images show no two levels. All maps are at the scene's box.
+
+    `motions` (d, B, B, B) are the landscape's axes, with these `variances`, and `states` (n, K) the memberships.
+    """
+    scene, whole = replace(scene, region=mask), mean * mask
+    templates = np.array([[whole], [whole]])
+    for step in range(_REFITS + 1):
+        viewed = _with_other_motions(scene, motions, variances, templates.mean(0)[0])
+        if step == _REFITS:
+            break
+        own = viewed.likelihoods(templates, f"occupancy, round {step + 1}", own=True)
+        readings = _Readings.of(own, included)
+        parameters = readings.best()[1]
+        weights = np.r_[(1 - parameters[4]) * np.array([1 - parameters[0], parameters[0]]), parameters[4]]
+        chances = special.softmax(np.log(readings.densities(parameters).T * weights), 1)[:, :2].astype(np.float32)
+        mine = chances[np.cumsum(included)[own.rows] - 1]
+        levels = Classes(own.rows, mine.__getitem__, readings.unit * parameters[1:3, None])
+        templates = scene.next_volumes(levels, templates, f"occupancy, round {step + 1}, map")
+        templates *= np.sign(np.vdot(templates.mean(0), whole)) or 1  # so that the high level has more density
+
+    readings = _Readings.of(viewed.likelihoods(templates, "occupancy"), included)
+    evidence, parameters = readings.best()
+    if evidence < _LEAST_EVIDENCE:
+        return None
+    slopes = readings.logs_and_slopes(parameters)[1][:4]
+    information = slopes @ slopes.T
+    error = np.sqrt(np.linalg.pinv(information)[0, 0])
+    shares, errors = _by_state(readings, parameters, states[included])
+    from_levels = max(error**2 - 1 / information[0, 0], 0)
+    shares, errors = np.r_[parameters[0], shares], np.r_[error, np.sqrt(errors**2 + from_levels)]
+    template = templates.mean(0)[0]
+    low, high = np.vdot(mean, template) + readings.unit * parameters[1:3] * np.vdot(templates[0], templates[1])
+    intervals = shares[:, None] + _NORMAL_95 * np.outer(errors, [0, -1, 1])
+    return Occupancy(intervals.clip(0, 1), float(low / high) if high > 0 else 1.0)
