@@ -204,7 +204,8 @@ def _verdict(census: Census) -> str:
     found = f"{census.basins} states, each a basin of the free energy."
     if census.basins == 1:
         found = "One basin: the particles form a continuum, with no barrier that these images can show."
-    return found if count == census.basins else f"{count} states were asked for. Found: {found[0].lower()}{found[1:]}"
+    asked = "1 state was" if count == 1 else f"{count} states were"
+    return found if count == census.basins else f"{asked} asked for. The images show {found[0].lower()}{found[1:]}"
 
 
 def _described(job: Job, census: Census, occupancies: NDArray, warnings: list[str]) -> Landscape:

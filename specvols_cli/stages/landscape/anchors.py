@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 from scipy.spatial.distance import cdist
 
 from specvols_cli.runtime import ranks, threads
@@ -22,8 +23,11 @@ _CLOSEST = 0.8  # errors; two anchors this close look like one with a sixth more
 _TELLING = 1.5  # errors; groups that differ by less along an axis overlap almost wholly there
 _STRAY_WIDTH = 2  # strays scatter this many times as widely as the particles' measured places
 _FIRST_STRAYS = 0.01
-_SPLIT_ROUNDS, _MOST_ROUNDS = 25, 40
-_SETTLED = 0.3  # nats gained by a round, far below what any decision needs
+_ASTRAY = 0.2  # the least probability of being a stray at which a particle helps to found an anchor
+_SEEDS, _BIRTH_ROUNDS = 64, 8  # strays that are tried as new anchors, and the rounds that each gets
+_SEARCHED = 1.5  # nats per parameter of a new anchor: Akaike's 1, and a half because its place was searched for
+_SPLIT_ROUNDS, _MOST_ROUNDS = 20, 30
+_SETTLED = 0.1  # nats gained per anchor by a round, far below what any decision needs
 _RIDGE = 1e-2  # a hundredth of one particle's information: keeps an emptied anchor finite
 
 
@@ -60,7 +64,7 @@ def _improve(likelihoods: Likelihoods, stray_logs: NDArray, anchors: Anchors) ->
     total = sum(threads.each_part(sums, len(likelihoods), CHUNK), np.zeros(2 + count * (1 + len(monomials))))
     (evidence, particles), members, terms = np.split(ranks.total(total), [2, 2 + count])
     shares = members / particles
-    strays = max(1 - shares.sum(), 1 / particles) if anchors.strays else 0
+    strays = max(1 - shares.sum(), 1 / particles)
     return Anchors(_best_places(likelihoods, terms.reshape(count, -1)), shares, strays), evidence
 
 
@@ -69,7 +73,7 @@ def settle(likelihoods: Likelihoods, stray_logs: NDArray, anchors: Anchors) -> A
     before = -np.inf
     for _ in range(_MOST_ROUNDS):
         anchors, evidence = _improve(likelihoods, stray_logs, anchors)
-        if evidence - before < _SETTLED * len(anchors.shares) ** 0.5:
+        if evidence - before < _SETTLED * len(anchors.shares):
             break
         before = evidence
     return anchors
@@ -102,7 +106,7 @@ def _widest(own: Likelihoods, chances: NDArray, place: NDArray) -> tuple[float, 
     return max(variances[-1], 0), with_fixed_signs(axes)[:, -1]
 
 
-def _split(likelihoods: Likelihoods, chances: NDArray, place: NDArray) -> tuple[float, Anchors]:
+def _split(likelihoods: Likelihoods, chances: NDArray) -> tuple[float, Anchors]:
     """Two anchors for one, with the others held still, and the log likelihood that this gains."""
     own, chances = _near(likelihoods, chances)
     place = _best_places(own, ranks.total((chances @ own.terms).astype(float)))
@@ -118,19 +122,51 @@ def _split(likelihoods: Likelihoods, chances: NDArray, place: NDArray) -> tuple[
     return ranks.total(np.array([gain]))[0], pair
 
 
-def _grown(likelihoods: Likelihoods, stray_logs: NDArray) -> Anchors:
-    """Split anchors while that gains more than it would lose on other particles, by Akaike's estimate."""
-    anchors = settle(likelihoods, stray_logs, Anchors(np.zeros((1, likelihoods.d)), np.ones(1)))
-    while (room := MOST_ANCHORS - len(anchors.shares)) > 0:
-        chances = _members(likelihoods, stray_logs, anchors)
-        splits = [_split(likelihoods, chances[:, k], place) for k, place in enumerate(anchors.places)]
+def _price(likelihoods: Likelihoods) -> float:
+    """What a new anchor must gain here in order to gain anything on held-out particles."""
+    return _SEARCHED * (likelihoods.d + 1)
+
+
+def _born(likelihoods: Likelihoods, stray_logs: NDArray, anchors: Anchors) -> Anchors:
+    """New anchors where strays crowd together, as the members of a rare and distant state do."""
+    count, monomials = likelihoods.count(), likelihoods.monomials(anchors.places)
+    parts = threads.each_part(
+        lambda part: anchors.memberships(likelihoods.terms[part], monomials, stray_logs[part])[1],
+        len(likelihoods),
+        CHUNK,
+    )
+    logs = np.concatenate([np.zeros(0, np.float32), *parts])
+    astray = np.flatnonzero(stray_logs + np.log(anchors.strays) - logs > np.log(_ASTRAY))
+    terms, logs = likelihoods.terms[astray], logs[astray, None]
+    places = _best_places(likelihoods, np.concatenate(ranks.gather(terms[:_SEEDS]))[:_SEEDS])
+    members = np.full(len(places), float(_FEWEST))
+    for _ in range(_BIRTH_ROUNDS):  # each candidate by itself
+        odds = (terms @ likelihoods.monomials(places) - logs + np.log(members / count).astype(np.float32)).clip(-30)
+        chances, gains = special.expit(odds), ranks.total(np.logaddexp(0, odds).sum(0, float)) - members
+        sums = ranks.total(np.c_[chances.sum(0, float), chances.T @ terms])
+        members, places = sums[:, 0] + 1e-9, _best_places(likelihoods, sums[:, 1:])
+    chosen: list[int] = []
+    for k in np.argsort(-gains, kind="stable"):
+        apart = np.linalg.norm(places[chosen] - places[k], axis=1).min(initial=np.inf) > 2 * _TELLING
+        if apart and members[k] > _FEWEST and gains[k] > _price(likelihoods):
+            chosen.append(k)
+    return Anchors(places[chosen], members[chosen] / count)
+
+
+def _grown(likelihoods: Likelihoods, stray_logs: NDArray, most: int) -> Anchors:
+    """Split anchors and found new ones, while they are worth their price."""
+    anchors = settle(likelihoods, stray_logs, Anchors(np.zeros((1, likelihoods.d)), np.ones(1), _FIRST_STRAYS))
+    while (room := most - len(anchors.shares)) > 0:
+        chances, born = _members(likelihoods, stray_logs, anchors), _born(likelihoods, stray_logs, anchors)
+        splits = [_split(likelihoods, chances[:, k]) for k in range(chances.shape[1])]
         gains = np.array([gain for gain, _ in splits])
-        chosen = [k for k in np.argsort(-gains, kind="stable")[:room] if gains[k] > likelihoods.d + 1]
-        if not chosen:
+        chosen = [k for k in np.argsort(-gains, kind="stable")[:room] if gains[k] > _price(likelihoods)]
+        if not (chosen or len(born.shares)):
             break
-        places = [np.delete(anchors.places, chosen, 0), *(splits[k][1].places for k in chosen)]
+        places = [np.delete(anchors.places, chosen, 0), *(splits[k][1].places for k in chosen), born.places]
         shares = [np.delete(anchors.shares, chosen), *(splits[k][1].shares * anchors.shares[k] for k in chosen)]
-        anchors = settle(likelihoods, stray_logs, Anchors(np.concatenate(places), np.concatenate(shares)))
+        added = Anchors(np.concatenate(places)[:most], np.concatenate([*shares, born.shares])[:most], anchors.strays)
+        anchors = settle(likelihoods, stray_logs, added)
     return anchors
 
 
@@ -176,16 +212,16 @@ def _as_strays(likelihoods: Likelihoods, variances: NDArray) -> NDArray:
     return likelihoods.under_gaussian(_STRAY_WIDTH**2 * (variances + 1))
 
 
-def sketch(given: Likelihoods) -> Sketch:
+def sketch(given: Likelihoods, most: int = MOST_ANCHORS) -> Sketch:
     """Find the anchors, and drop the axes along which they hardly differ.
 
     The volumes' own errors spread the particles a little along every axis, but set no group of them apart, as even
-    a rare state does. Strays are allowed only at the end, or they would hide such states.
+    a rare state does.
     """
     axes, variances = principal_axes(given)
     likelihoods, fewest = given.along(axes), _FEWEST / given.count()
     stray_logs = _as_strays(likelihoods, variances)
-    anchors = settle(likelihoods, stray_logs, replace(_grown(likelihoods, stray_logs), strays=_FIRST_STRAYS))
+    anchors = _grown(likelihoods, stray_logs, most)
 
     kept = np.ptp(_thinned(anchors, 0, fewest).places, axis=0) > _TELLING
     kept[0] = True

@@ -89,7 +89,7 @@ def _along(axes: NDArray, volumes: NDArray) -> NDArray:
 def _find_space(scene: Scene, start: Features) -> tuple[NDArray, Sketch]:
     """Each half-set's volumes and the anchors among them: from the job's features, then from the anchors' own."""
     volumes = scene.first_volumes(start, "landscape, first maps")
-    found = sketch(scene.likelihoods(volumes, "landscape, first likelihoods"))
+    found = sketch(scene.likelihoods(volumes, "landscape, first likelihoods"), 2 * MOST_FEATURES)
     volumes = _along(found.axes, volumes)
     members = found.classes(scene.likelihoods(volumes, "landscape, memberships", own=True))
     del found

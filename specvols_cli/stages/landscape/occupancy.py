@@ -13,7 +13,7 @@ from specvols_cli.stages.landscape.space import Scene
 from specvols_cli.stages.reconstruct import combine
 
 _REFITS = 2  # of the region's map, which starts as the mean's density there
-_LEAST_EVIDENCE = 8  # nats for two levels over one; chance gives more about once in a thousand
+LEAST_EVIDENCE = 8  # nats for two levels over one; chance gives more about once in a thousand
 _STRAY_VARIANCE = 9  # times the measurements' own
 _NORMAL_95 = 1.96
 _STATE_ROUNDS = 200
@@ -26,7 +26,7 @@ class Occupancy:
 
 
 @dataclass(frozen=True)
-class _Readings:
+class Readings:
     """Each included particle's density in the region, as its image alone gives it, in units of a typical error."""
 
     values: NDArray
@@ -34,7 +34,7 @@ class _Readings:
     unit: float  # of the values, in multiples of the region's map
 
     @classmethod
-    def of(cls, likelihoods: Likelihoods, included: NDArray) -> "_Readings":
+    def of(cls, likelihoods: Likelihoods, included: NDArray) -> "Readings":
         """All ranks get them all."""
         terms = np.zeros((len(included), 2))
         terms[likelihoods.rows] = likelihoods.terms
@@ -104,7 +104,7 @@ def _with_other_motions(scene: Scene, volumes: NDArray, variances: NDArray, temp
     )
 
 
-def _by_state(readings: _Readings, parameters: NDArray, states: NDArray) -> tuple[NDArray, NDArray]:
+def _by_state(readings: Readings, parameters: NDArray, states: NDArray) -> tuple[NDArray, NDArray]:
     """Each state's share at the high level, and its standard error if the levels were known."""
     (low, high, stray), strays = readings.densities(parameters), parameters[-1]
     shares, stray = np.full(states.shape[1], parameters[0]), stray * strays / (1 - strays)
@@ -130,7 +130,7 @@ def estimate_occupancy(
         if step == _REFITS:
             break
         own = viewed.likelihoods(templates, f"occupancy, round {step + 1}", own=True)
-        readings = _Readings.of(own, included)
+        readings = Readings.of(own, included)
         parameters = readings.best()[1]
         weights = np.r_[(1 - parameters[4]) * np.array([1 - parameters[0], parameters[0]]), parameters[4]]
         chances = special.softmax(np.log(readings.densities(parameters).T * weights), 1)[:, :2].astype(np.float32)
@@ -139,9 +139,9 @@ def estimate_occupancy(
         templates = scene.next_volumes(levels, templates, f"occupancy, round {step + 1}, map")
         templates *= np.sign(np.vdot(templates.mean(0), whole)) or 1  # so that the high level has more density
 
-    readings = _Readings.of(viewed.likelihoods(templates, "occupancy"), included)
+    readings = Readings.of(viewed.likelihoods(templates, "occupancy"), included)
     evidence, parameters = readings.best()
-    if evidence < _LEAST_EVIDENCE:
+    if evidence < LEAST_EVIDENCE:
         return None
     slopes = readings.logs_and_slopes(parameters)[1][:4]
     information = slopes @ slopes.T
