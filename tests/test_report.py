@@ -17,6 +17,7 @@ from support import ok, refused, relative_error, volume
 from specvols_cli.analysis.cloud import Cloud
 from specvols_cli.analysis.lasso import inside
 from specvols_cli.analysis.paths import MoviePath
+from specvols_cli.formats import landscapes
 from specvols_cli.imaging import fourier
 from specvols_cli.pipeline.job import Job
 from specvols_cli.report import packing, page
@@ -265,6 +266,24 @@ def test_without_webgl_there_are_slices_and_still_pictures(tab, spin):
     before = tab.picture("#slices canvas")
     tab.pointer("cloud", (-120, 0))
     assert tab["slices"].is_displayed() and tab.picture("#slices canvas") != before
+
+
+def test_the_landscapes_states_and_places_can_be_shown(tab, two_state, tmp_path):
+    job = Job(shutil.copytree(two_state, tmp_path / "project") / "job")
+    ok("landscape", job.path, "-o", tmp_path / "landscape")
+    found = landscapes.latest(job)
+    tab.open(job.path)
+    assert f"{found.shares[1]:.1%}" in tab.text("answer") and "specvols landscape" not in tab.text("answer")
+    tab["dot-legend"].find_elements("tag name", "button")[1].click()
+    shown = tab.run("return Array.from(explorer.map)")
+    assert relative_error(shown, np.tensordot(found.weights[1], job.volumes(), 1).ravel()) < 0.01
+    command = shlex.split(tab.text("map-command"))
+    assert ok(*command[1:-1], tmp_path / "state.star").out.startswith(f"{found.counts[1]} of")
+    tab.choose("dot-colour", "landscape")
+    tab.pointer("cloud", (0, 0))
+    energy = float(re.search(r"free energy of ([\d.]+)", tab.text("showing"))[1])
+    node = np.abs(found.node_weights - tab.run("return [...explorer.view.weights]")).sum(1).argmin()
+    assert energy == pytest.approx(found.energies[node], abs=0.06)
 
 
 def test_a_plain_stack_shows_images(tab, tmp_path):

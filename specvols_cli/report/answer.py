@@ -126,7 +126,10 @@ def _next_steps(result: Result) -> list[str]:
     elif result.path:
         viewer = "as images" if result.planar else "at full size, for ChimeraX"
         steps.append(f"Write the movie {viewer}: {markup.command(f'specvols movie {job} -o movie')}")
-    if not (result.only_noise or result.planar):
+    if result.path and not (result.only_noise or result.planar):
+        if not result.landscape:
+            landscape = markup.command(f"specvols landscape {job} -o landscape --maps")
+            steps.append(f"Find the states and their shares, which this page then shows: {landscape}")
         steps.append("Draw a lasso below to take a group of particles back to your refinement.")
     if result.summary.get("poses_refined"):
         steps.append(f"Reconstruct from the improved poses in {markup.command('particles_refined.star')}.")

@@ -3,8 +3,11 @@
 const MARGIN = { left: 52, right: 10, top: 10, bottom: 40 };
 const INK = "#1d232a";
 const PATH_RED = "#d6402b";
-const NODE_RADIUS = 7;
+const NUMBER_WIDTH = 20;
 const CROWDING_CELLS = 40; // along each axis
+
+// In pixels. Rare places are drawn smaller, so that they do not clutter the common ones.
+const nodeRadius = (energy) => 3 + 9 * Math.exp(-energy / 2);
 
 // What an axis shows: all the values, unless a few strays would squeeze the rest.
 function axisRange(values) {
@@ -112,17 +115,20 @@ class Cloud {
     const pen = this.dots.getContext("2d");
     pen.globalAlpha = 1;
     this.nodePixels = Array.from(nodes.energies, (_, index) => this.pixelOf(nodes.place(index)));
+    this.nodeRadii = nodes.energies.map(nodeRadius);
     for (let index = nodes.count - 1; index >= 0; index--) {
       pen.fillStyle = css(colourOf(index));
       pen.beginPath();
-      pen.arc(...this.nodePixels[index], NODE_RADIUS, 0, 2 * Math.PI);
+      pen.arc(...this.nodePixels[index], this.nodeRadii[index], 0, 2 * Math.PI);
       pen.fill();
     }
   }
 
   // The one whose disc is seen at a pixel, or else the nearest.
   nodeAt([x, y]) {
-    const distances = this.nodePixels.map((node) => Math.max(Math.hypot(node[0] - x, node[1] - y), NODE_RADIUS));
+    const distances = this.nodePixels.map((node, i) =>
+      Math.max(Math.hypot(node[0] - x, node[1] - y) - this.nodeRadii[i], 0),
+    );
     return distances.indexOf(Math.min(...distances));
   }
 
@@ -186,17 +192,26 @@ class Cloud {
         true,
         INK,
       );
-    Object.assign(pen, { font: "bold 13px system-ui, sans-serif", textAlign: "center", textBaseline: "middle" });
-    this.states.forEach((state, index) => {
-      Object.assign(pen, { strokeStyle: "#fff", lineWidth: 4 });
-      pen.strokeText(index + 1, ...this.pixelOf(state));
-      pen.fillText(index + 1, ...this.pixelOf(state));
-    });
+    this.numberStates(pen);
     if (marks.place) {
       pen.beginPath();
       pen.arc(...this.pixelOf(marks.place), 10, 0, 2 * Math.PI);
       this.outlined(pen, INK);
     }
+  }
+
+  // A number that would run into a larger state's is left out.
+  numberStates(pen) {
+    Object.assign(pen, { font: "bold 13px system-ui, sans-serif", textAlign: "center", textBaseline: "middle" });
+    Object.assign(pen, { strokeStyle: "#fff", lineWidth: 4 });
+    const taken = [];
+    this.states.forEach((state, index) => {
+      const [x, y] = this.pixelOf(state);
+      if (taken.some((other) => Math.hypot(other[0] - x, other[1] - y) < NUMBER_WIDTH)) return;
+      taken.push([x, y]);
+      pen.strokeText(index + 1, x, y);
+      pen.fillText(index + 1, x, y);
+    });
   }
 
   trace(pen, pixels, closed) {

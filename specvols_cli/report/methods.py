@@ -55,4 +55,6 @@ def _sentences(result: Result, stages: list[Record]) -> list[str]:
         f"The particles were joined in a graph by {basis}, and each particle's map was expanded in {summary['r']} "
         "eigenvectors of its Laplacian."
     )
+    if result.landscape:
+        sentences.append("The populations of the states were fitted to the images by likelihood.")
     return sentences

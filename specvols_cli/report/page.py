@@ -19,6 +19,7 @@ _PARTS = {
     "motion": stills.motion,
     "resolution": stills.resolution,
     "evidence": stills.evidence,
+    "states": stills.states,
     "maps": stills.maps,
     "answer": answer,
     "methods": methods,

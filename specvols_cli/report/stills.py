@@ -49,6 +49,19 @@ def maps(result: Result) -> str:
     return markup.section("Maps", markup.paragraph(f"{where}Each has its own scale."), markup.grid(figures))
 
 
+def states(result: Result) -> str:
+    if not (result.landscape and result.states):
+        return ""
+    counts = result.landscape.counts
+    rows = [[str(state + 1), result.states.share(state), f"{count:,}"] for state, count in enumerate(counts)]
+    text = (
+        "A state's share is fitted to all images, and is the figure to quote. The count of particles that are "
+        "likeliest in it, which a selection takes, can differ where states overlap."
+    )
+    listing = markup.table(["State", "Share (95% interval)", "Particles"], rows)
+    return markup.section("The states", markup.paragraph(text), listing)
+
+
 def evidence(result: Result) -> str:
     if not result.tested:
         return ""
