@@ -7,6 +7,7 @@ LAYERS = {folder: depth for depth, folders in enumerate(ORDER) for folder in fol
 
 
 def test_imports_point_down():
-    for path in ROOT.glob("specvols_cli/*/*.py"):
+    for path in ROOT.glob("specvols_cli/*/**/*.py"):
+        own = path.relative_to(ROOT).parts[1]
         for folder in re.findall(r"from specvols_cli\.(\w+)", path.read_text()):
-            assert folder == path.parent.name or LAYERS[folder] > LAYERS[path.parent.name], (path, folder)
+            assert folder == own or LAYERS[folder] > LAYERS[own], (path, folder)
