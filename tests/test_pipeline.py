@@ -25,7 +25,7 @@ from support import (
 from specvols_cli.commands import simulate
 from specvols_cli.formats import mrc
 from specvols_cli.formats.job_folder import FORMAT_VERSION
-from specvols_cli.pipeline.table import STAGES
+from specvols_cli.pipeline.table import CHAIN
 from specvols_cli.simulation import scenes
 
 
@@ -62,7 +62,7 @@ def test_two_states_give_two_clean_maps(two_state):
 def test_the_files_keep_the_contract(spin):
     job, facts = spin / "job", summary(spin / "job")
     n, q, r = 2000, facts["q"], facts["r"]
-    arrays = {name: np.load(job / f"{name}.npz") for name in STAGES}
+    arrays = {name: np.load(job / f"{name}.npz") for name in CHAIN}
     assert all(stage["format_version"] == FORMAT_VERSION and dict(stage) for stage in arrays.values())
     assert arrays["mean"]["contrast"].shape == arrays["mean"]["excluded"].shape == (n,)
     assert arrays["coords"]["coords"].shape == (n, q) and arrays["coords"]["covariances"].shape == (n, q, q)
@@ -80,7 +80,7 @@ def test_the_files_keep_the_contract(spin):
     assert np.allclose(starfile.read(job / "coords.star")["specvolsCoord2"], arrays["coords"]["coords"][:, 1])
     assert len(starfile.read(job / "mean_fsc.star")) == 17
     assert not starfile.read(job / "specvols_fsc.star")["specvolsIndependent"][: facts["covariance_box"] // 2].any()
-    assert json.loads(ok("info", job, "--json").out)["states"] == dict.fromkeys(STAGES, "done")
+    assert json.loads(ok("info", job, "--json").out)["states"] == dict.fromkeys(CHAIN, "done")
     assert not [path.name for path in job.glob(".*") if path.name not in (".lock", ".of-mean-excluded.star")]
 
 
@@ -111,7 +111,7 @@ def test_stages_one_by_one_give_the_same_maps_from_anywhere(tiny, monkeypatch):
     monkeypatch.chdir(tiny / "data")
     assert "Next: specvols covariance" in ok("mean", "particles.star", "-o", "../steps", "--threads", 1).err
     monkeypatch.chdir("/")
-    for stage in list(STAGES)[1:]:
+    for stage in list(CHAIN)[1:]:
         assert "Next: specvols" in ok(stage, tiny / "steps", "--threads", 3).err
     assert relative_error(particle_maps(tiny / "steps"), particle_maps(tiny / "job")) < 1e-4
 

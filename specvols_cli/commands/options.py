@@ -85,7 +85,9 @@ def _click_option(known: Option) -> Decorator:
     settings: dict[str, Any] = {"default": None, "help": about.help + (f" [{notes}]" if notes else "")}
     if not isinstance(about.kind, kinds.Flag):
         flags = filter(None, [about.short, known.flag(), known.name])
-        return click.option(*flags, type=Checked(about.kind), metavar=about.metavar, **settings)
+        return click.option(
+            *flags, type=Checked(about.kind), metavar=about.metavar, multiple=about.repeated, **settings
+        )
     if known.default is None:
         return click.option(f"{known.flag(True)}/{known.flag(False)}", known.name, **settings)
     return click.option(known.flag(), known.name, is_flag=True, flag_value=not known.default, **settings)

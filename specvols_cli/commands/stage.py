@@ -31,6 +31,8 @@ def suggest(job: "Job", after: str) -> None:
     folder, planar = shlex.quote(str(job.path)), job.require("mean").summary["planar"]
     if following := table.following(after, planar):
         log.info(f"Next: specvols {following.name} {folder}")
+    elif after == "bodies" and job.require(after).summary["bodies_help"]:
+        log.info(f"Next: specvols movie {folder} --model bodies -o movie")
     elif planar:
         log.info(f"Next: specvols reconstruct {folder} --rows 1-5 -o denoised")
     else:

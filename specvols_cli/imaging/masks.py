@@ -15,13 +15,13 @@ def centre_distance(box: int) -> NDArray:
     return np.sqrt(x2[:, None, None] + x2[:, None] + x2)
 
 
-def _soft_step(distance: NDArray, start: float, width: float) -> NDArray:
+def soft_step(distance: NDArray, start: float, width: float) -> NDArray:
     return (0.5 + 0.5 * np.cos(np.pi * np.clip((distance - start) / width, 0, 1))).astype(np.float32)
 
 
 def sphere(box: int) -> NDArray:
     """The soft sphere that every view sees."""
-    return _soft_step(centre_distance(box), 0.45, 0.05)
+    return soft_step(centre_distance(box), 0.45, 0.05)
 
 
 def interpolate(volume: NDArray, box: int, step: float | None = None) -> NDArray:
@@ -64,4 +64,4 @@ def solvent_mask(halves: NDArray) -> NDArray:
     if not molecule.any():
         return sphere(halves.shape[-1])
     distance = ndimage.distance_transform_edt(~molecule) / box
-    return interpolate(_soft_step(distance, 0.04, 0.06) * sphere(box), halves.shape[-1]).clip(0, 1)
+    return interpolate(soft_step(distance, 0.04, 0.06) * sphere(box), halves.shape[-1]).clip(0, 1)

@@ -9,9 +9,10 @@ from specvols_cli.pipeline.input_options import Input
 from specvols_cli.pipeline.job import Job
 from specvols_cli.pipeline.kinds import File
 from specvols_cli.pipeline.options import Common, checked, command_line, refuse_unknown
+from specvols_cli.pipeline.session import Session
 from specvols_cli.pipeline.stage_options import Presets, with_paper_settings
 from specvols_cli.runtime import ranks, threads
-from specvols_cli.runtime.errors import foreseen
+from specvols_cli.runtime.errors import InputError, foreseen
 from specvols_cli.runtime.progress import log
 
 Location = str | os.PathLike
@@ -42,11 +43,16 @@ def run(particles: Location, job: Location, **options: Any) -> Job:
         with runner.holding(opened, table.FIRST, common, command, given) as held, threads.preloading(*later):
             for stage in stages:
                 held.update(stage, chosen[stage.name])
-            ranks.on_first(lambda: None if (opened.path / REPORT).exists() else page.write(held.session))
+            ranks.on_first(lambda: _write_missing_report(held.session))
             if verdict := opened.summary().get("verdict"):
                 log.info(f"Result: {verdict}")
             log.info(f"Report: {opened.path / REPORT}")
     return opened
+
+
+def _write_missing_report(session: Session) -> None:
+    if not (session.job.path / REPORT).exists():
+        page.write(session)
 
 
 def run_stage(stage: table.Stage, particles: Location | None, job: Location, options: dict[str, Any]) -> Job:
@@ -59,7 +65,13 @@ def run_stage(stage: table.Stage, particles: Location | None, job: Location, opt
     with foreseen(), runner.resources(common, opened.path):
         given = inputs.read(path, Input.among(options)) if path else None
         with runner.holding(opened, stage, common, command, given) as held:
+            if stage.optional and held.session.planar and not stage.planar:
+                raise InputError(
+                    f"{opened.path} is a job on a plain stack, and {stage.name} needs particles with poses."
+                )
             held.update(stage, chosen)
+            if stage.optional:  # it comes after the report was written, and has removed it
+                ranks.on_first(lambda: _write_missing_report(held.session))
     return opened
 
 

@@ -23,6 +23,7 @@ class About:
     automatic: str = ""  # what the default, None, stands for
     replaces: tuple[str, ...] = ()  # stages whose results this file stands in for
     recorded: bool = True  # false if it cannot change a result, or enters the particles' fingerprint
+    repeated: bool = False  # whether it may be given several times; its value is then a tuple
 
 
 def option(default: Any, kind: Kind, help: str, **details: Any) -> Any:
@@ -50,6 +51,11 @@ def checked(what: str, kind: Kind, value: Any) -> Any:
         raise UsageError(f"Invalid value for {what}: {error}.") from error
 
 
+def _several(value: Any) -> tuple:
+    """The values of a repeated option. In Python a lone one needs no list."""
+    return tuple(value) if isinstance(value, list | tuple) else (value,)
+
+
 @dataclass(frozen=True)
 class Options:
     """Every instance is valid. Subclasses extend `__post_init__` with the rules between their fields."""
@@ -57,7 +63,10 @@ class Options:
     def __post_init__(self) -> None:
         for known in self.listed():
             value = getattr(self, known.name)
-            if value is not None or known.default is not None:
+            if known.about.repeated and value is not None:
+                values = tuple(checked(known.flag(), known.about.kind, one) for one in _several(value))
+                object.__setattr__(self, known.name, values or None)
+            elif value is not None or known.default is not None:
                 object.__setattr__(self, known.name, checked(known.flag(), known.about.kind, value))
 
     @classmethod
@@ -100,7 +109,8 @@ def command_line(words: Iterable[object], given: Mapping[str, Any], known: Mappi
         elif isinstance(kind, Size):
             line += [known[name].flag(), value if isinstance(value, str) else f"{value // 1024}K"]
         else:
-            line += [known[name].flag(), str(kind.check(value))]
+            for one in _several(value) if known[name].about.repeated else [value]:
+                line += [known[name].flag(), str(kind.check(one))]
     return shlex.join(line)
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from types import ModuleType
 
 from specvols_cli.pipeline import stage_options
+from specvols_cli.pipeline.bodies_options import BodiesOptions
 from specvols_cli.pipeline.options import Common, Option, Options, all_options
 
 
@@ -99,6 +100,27 @@ _TABLE = (
         stage_options.SpecvolsOptions,
         needs=("mean", "laplacian"),
         stores=("specvol_[0-9][0-9][0-9].mrc", "specvols_fsc.star"),
+    ),
+    Stage(
+        "bodies",
+        "Optional: find the parts that move rigidly, and reconstruct each from all particles.",
+        "`run` leaves it out. Afterwards, `reconstruct` and `movie` take --model bodies.",
+        "steps",
+        BodiesOptions,
+        needs=("mean", "laplacian", "specvols"),
+        stores=(
+            "body_[0-9][0-9].mrc",
+            "body_[0-9][0-9]_mask.mrc",
+            "body_[0-9][0-9]_half[12].mrc",
+            "body_[0-9][0-9]_fsc.star",
+            "body_[0-9][0-9]_particles.star",
+            "nonrigid_[0-9][0-9][0-9].mrc",
+            "bodies.bild",
+            "bodies.cxc",
+        ),
+        seeded=True,
+        planar=False,
+        optional=True,
     ),
 )
 STAGES = {stage.name: stage for stage in _TABLE}

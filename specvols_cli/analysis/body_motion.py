@@ -1,0 +1,107 @@
+"""A body's motion in numbers and words, and the resolution of its map."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+
+from specvols_cli.engine.moving import pull
+from specvols_cli.imaging import fourier, twists
+from specvols_cli.imaging.twists import SHIFT, TURN
+
+_RANGE = (0.01, 0.99)  # of the particles
+_FARTHEST_AXIS = 0.5  # boxes from a body's centre; a turn about an axis beyond it is better called a shift
+_MINOR = 0.15  # of the mean square displacement: a mode with less goes unmentioned
+_ORDERS = range(12, 1, -1)  # of the symmetries that are tried
+_SYMMETRIC = 0.1  # the change under a symmetry's turn, over that under half of the turn
+_NEARLY_ALL = 0.9  # of a circle
+_RANDOMISED_BELOW = 0.8  # the unmasked FSC from which phases are randomised, as in RELION
+_SETTLING_SHELLS = 2  # that a mask spreads the true phases over
+
+
+@dataclass(frozen=True)
+class Mode:
+    """One way in which a body moves. Vectors are (x, y, z), and places are in angstroms from the box's centre."""
+
+    kind: str  # "turn" or "shift"
+    axis: list[float]  # a unit vector
+    point: list[float]  # on a turn's axis, the nearest to the body's centre; for a shift, that centre
+    degrees: float  # the range that holds 98% of the particles
+    angstroms: float  # the root mean square length of the paths of the body's mass over that range
+    share: float  # of the body's mean square displacement
+    symmetry: int  # the order of the body's own symmetry about a turn's axis
+    ends: list[list[float]]  # the twists at the ends of the range
+
+    def sentence(self) -> str:
+        axis = "({:.2f}, {:.2f}, {:.2f})".format(*self.axis)
+        if self.kind == "shift":
+            return f"shifts over {self.angstroms:.1f} A along {axis}"
+        point = "({:.0f}, {:.0f}, {:.0f})".format(*self.point)
+        words = (
+            f"turns over {self.degrees:.1f} degrees ({self.angstroms:.1f} A) about the axis {axis} through {point} A"
+        )
+        notes = [f"its own C{self.symmetry} axis"] * (self.symmetry > 1)
+        notes += ["so it takes every angle"] * (self.degrees * self.symmetry > _NEARLY_ALL * 360)
+        return ", ".join([words, *notes])
+
+
+def centre_of(mass: NDArray) -> NDArray:
+    """In boxes."""
+    return np.average(twists.grid_points(len(mass)), 0, mass.ravel())
+
+
+def modes(poses: NDArray, mass: NDArray, template: NDArray, field_of_view: float) -> list[Mode]:
+    """The principal components of a body's twists (n, 6), by how far they move its mass. The first is always given."""
+    metric, centre, mean = twists.metric(mass), centre_of(mass), poses.mean(0)
+    variances, directions = linalg.eigh(metric @ np.cov(poses.T) @ metric, metric)
+    found: list[Mode] = []
+    for share, direction in zip(variances[::-1] / max(variances.sum(), 1e-300), directions.T[::-1], strict=True):
+        if found and share < _MINOR:
+            break
+        turn, velocity = direction[TURN], direction[SHIFT] + np.cross(direction[TURN], centre)
+        turns = np.linalg.norm(np.cross(turn, velocity)) < _FARTHEST_AXIS * turn @ turn
+        axis = turn / np.linalg.norm(turn) if turns else velocity / np.linalg.norm(velocity)
+        sign = np.sign(axis[np.abs(axis).argmax()])
+        point = centre + np.cross(turn, velocity) / (turn @ turn) if turns else centre
+        ends = np.quantile((poses - mean) @ metric @ direction * sign, _RANGE)
+        found.append(
+            Mode(
+                kind="turn" if turns else "shift",
+                axis=((sign * axis).round(4) + 0).tolist(),
+                point=((point * field_of_view).round(1) + 0).tolist(),
+                degrees=round(float(np.degrees(np.ptp(ends) * np.linalg.norm(turn))), 2),
+                angstroms=round(float(np.ptp(ends) * field_of_view), 2),
+                share=round(float(share), 3),
+                symmetry=_symmetry(template, mass, axis, point) if turns else 1,
+                ends=(mean + np.outer(ends, sign * direction)).round(5).tolist(),
+            )
+        )
+    return found
+
+
+def _symmetry(template: NDArray, mass: NDArray, axis: NDArray, point: NDArray) -> int:
+    """The highest order of turn about an axis that leaves a body as it is, while half of that turn does not."""
+    inside, radian = mass.ravel() > 0, np.r_[np.cross(point, axis), axis]
+    points, values = twists.grid_points(len(mass))[inside], template.ravel()[inside]
+    for order in _ORDERS:
+        turned = pull([template] * 2, np.outer([2 * np.pi / order, np.pi / order], radian), points)
+        whole, half = np.var(turned - values, 1)
+        if whole < _SYMMETRIC * half:
+            return order
+    return 1
+
+
+def corrected_fsc(halves: NDArray, mask: NDArray, rng: np.random.Generator) -> NDArray:
+    """The FSC of two half-maps within a mask, less what the mask itself adds: equation B.11."""
+    spectra = fourier.to_spectrum(halves)
+    masked = fourier.shell_correlation(*fourier.to_spectrum(halves * mask))
+    low = np.flatnonzero(fourier.shell_correlation(*spectra)[1:] < _RANDOMISED_BELOW) + 1
+    if not len(low):
+        return masked
+    beyond = fourier.shells(len(mask)) >= low[0]
+    for spectrum in spectra:
+        spectrum[beyond] *= np.exp(2j * np.pi * rng.random(beyond.sum(), np.float32))
+    spurious = fourier.shell_correlation(*fourier.to_spectrum(fourier.to_volume(spectra) * mask))
+    corrected = (masked - spurious) / np.maximum(1 - spurious, 1e-6)
+    return np.where(np.arange(len(masked)) < low[0] + _SETTLING_SHELLS, masked, corrected.clip(-1, 1))

@@ -1,0 +1,132 @@
+"""Each particle's pose of each body: Gauss-Newton steps on its images, under a prior that all particles teach."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import softmax
+
+from specvols_cli.engine.projection import Projector
+from specvols_cli.engine.slices import Slices, SliceSource, sweep
+from specvols_cli.imaging import twists
+from specvols_cli.runtime import ranks, threads
+from specvols_cli.stages import posterior
+from specvols_cli.stages.body_maps import Projections
+
+_LEARNED_FROM = 3000  # particles: they settle a variance to a few percent
+_PRIOR_ROUNDS = 6
+_START_SPREAD = 0.25  # of the states' own covariance: neighbouring states overlap widely at first
+_START_JITTER, _LEAST_JITTER = 1e-3, 1e-4  # boxes, in every direction
+_LARGEST_CHANGE = 3.0  # of a variance in one round
+_AT_ONCE = 4096  # particles
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The log likelihood of b particles' twists x is about rights . x - x' grams x / 2: equation B.6."""
+
+    grams: NDArray  # (b, 6, 6)
+    rights: NDArray  # (b, 6)
+
+    @classmethod
+    def at(cls, poses: NDArray, equations: NDArray) -> "Evidence":
+        """From the Gram matrices and right sides (b, 7, 6) of small motions of a body that lies at `poses`."""
+        jacobians = twists.jacobians(poses)
+        grams = jacobians.swapaxes(1, 2) @ equations[:, :6] @ jacobians
+        return cls(grams, (equations[:, 6:] @ jacobians + poses[:, None] @ grams)[:, 0])
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A body lies near its pose in one of the states: equation B.7."""
+
+    nodes: NDArray  # (K, 6)
+    shares: NDArray  # (K,)
+    spread: NDArray  # (6, 6) the covariance about a node
+    unit: NDArray  # (6, 6) that of motions by one box in every direction
+
+    @classmethod
+    def around(cls, nodes: NDArray, shares: NDArray, metric: NDArray) -> "Prior":
+        centred, unit = nodes - shares @ nodes, np.linalg.inv(metric)
+        return cls(nodes, shares, _START_SPREAD * (centred.T * shares) @ centred + _START_JITTER**2 * unit, unit)
+
+    def _given_nodes(self, evidence: Evidence) -> tuple[NDArray, NDArray, NDArray]:
+        """Each node's probability (b, K), the posterior mean's step from it (b, K, 6), and the covariance (b, 6, 6)."""
+        covariances = np.linalg.inv(evidence.grams + np.linalg.inv(self.spread))
+        pulls = evidence.rights[:, None] - self.nodes @ evidence.grams
+        steps = pulls @ covariances
+        at_nodes = np.einsum("bka,ka->bk", evidence.rights[:, None] + pulls, self.nodes)
+        logs = (at_nodes + np.einsum("bka,bka->bk", steps, pulls)) / 2
+        return softmax(logs + np.log(self.shares), 1), steps, covariances
+
+    def posterior_means(self, evidence: Evidence) -> NDArray:
+        chances, steps, _ = self._given_nodes(evidence)
+        return chances @ self.nodes + (chances[:, None] @ steps)[:, 0]
+
+    def improved(self, evidence: Evidence) -> "Prior":
+        """A round of expectation-maximisation. The spread takes MacKay's step, which is far longer for weak images."""
+        chances, steps, covariances = self._given_nodes(evidence)
+        counts, weighted = chances.sum(0) + 1, chances[..., None] * steps
+        root = np.linalg.cholesky(self.spread)
+        whiten = np.linalg.inv(root)
+        found = whiten @ (weighted.reshape(-1, 6).T @ steps.reshape(-1, 6)) @ whiten.T / len(steps)
+        expected, axes = np.linalg.eigh(np.eye(6) - whiten @ covariances.mean(0) @ whiten.T)
+        scale = axes / np.sqrt(expected.clip(1e-9)) @ axes.T
+        ratios, axes = np.linalg.eigh(scale @ found @ scale)
+        factor = root @ axes * np.sqrt(ratios.clip(1 / _LARGEST_CHANGE, _LARGEST_CHANGE))
+        spread = factor @ factor.T + _LEAST_JITTER**2 * self.unit
+        return Prior(self.nodes + weighted.sum(0) / counts[:, None], counts / counts.sum(), spread, self.unit)
+
+
+class Comparison:
+    """Compares images with their own half-set's bodies (B, 2, N, N, N), up to the frequencies of a smaller box."""
+
+    def __init__(self, halves: NDArray, box: int) -> None:
+        self.projections = Projections(halves, box / 2)
+        self.derivatives = [
+            [Projector.of(-posterior.rigid_volumes(half, box)[1:7], posterior.oversampling(box)) for half in own]
+            for own in halves
+        ]
+
+    def equations(self, batch: Slices, poses: NDArray) -> NDArray:
+        """(b, B, 7, 6): for small motions of each body from its twist, the Gram matrix and then the right side."""
+        frames, out = self.projections.residuals(batch, poses), np.zeros((*poses.shape[:2], 7, 6), np.float32)
+        for body in reversed(range(poses.shape[1])):
+            seen = frames.of(poses[:, body])
+            for half, projector in enumerate(self.derivatives[body]):
+                grams, rights = projector.correlate(seen, batch.half == half)
+                out[:, body] += np.concatenate([grams, rights[:, None]], 1)
+        return out
+
+
+def stepped(poses: NDArray, equations: NDArray, priors: list[Prior]) -> NDArray:
+    """The posterior means (b, B, 6), from the equations that were taken at `poses`."""
+    out = np.empty_like(poses)
+
+    def step(part: slice) -> None:
+        for body, prior in enumerate(priors):
+            out[part, body] = prior.posterior_means(Evidence.at(poses[part, body], equations[part, body]))
+
+    threads.each_part(step, len(poses), _AT_ONCE)
+    return out
+
+
+def refine(
+    source: SliceSource, halves: NDArray, poses: NDArray, priors: list[Prior], teaching: NDArray, box: int, label: str
+) -> tuple[NDArray, list[Prior]]:
+    """One step of every particle's twists (n, B, 6), and of the priors, which learn from the particles `teaching`."""
+    comparison, equations = Comparison(halves, box), np.zeros((*poses.shape[:2], 7, 6), np.float32)
+    for batch in sweep(source, box / 2, label, equations=equations):
+        equations[batch.rows] = comparison.equations(batch, poses[batch.rows])
+    ranks.total(equations)
+    rows = np.flatnonzero(teaching)
+    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _LEARNED_FROM)).astype(int)]
+
+    def learn(body: int) -> Prior:
+        prior, evidence = priors[body], Evidence.at(poses[rows, body], equations[rows, body])
+        for _ in range(_PRIOR_ROUNDS):
+            prior = prior.improved(evidence)
+        return prior
+
+    learned = threads.each(learn, range(len(priors)))
+    return stepped(poses, equations, learned), learned
