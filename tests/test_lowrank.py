@@ -1,10 +1,15 @@
 """The low-rank covariance's iteration."""
 
+from dataclasses import replace
+
 import numpy as np
+import pytest
 from support import acquisition, in_memory, ok, summary
 
+from specvols_cli.engine.cache import Cached
+from specvols_cli.engine.projection import Projector
 from specvols_cli.imaging import fourier, masks
-from specvols_cli.stages import lowrank
+from specvols_cli.stages import lowrank, search
 
 
 def test_factors_with_nothing_to_fit_fade():
@@ -29,3 +34,49 @@ def test_components_too_fine_for_the_first_box_are_found(tmp_path):
     ok("mean", tmp_path / "data/particles.star", "-o", tmp_path / "job")
     ok("covariance", tmp_path / "job")
     assert summary(tmp_path / "job")["significant_components"] >= 4
+
+
+class Spots:
+    """A source of residuals in which each of some small spots comes and goes by itself."""
+
+    def __init__(self, count, n=1500, box=24):
+        rng = np.random.default_rng(1)
+        spot = np.exp(-0.5 * (masks.centre_distance(box) / 0.035) ** 2)
+        corners = rng.permutation(27)[:count, None] // [1, 3, 9] % 3 - 1
+        self.spots = np.array([np.roll(spot, 4 * corner, (0, 1, 2)) for corner in corners])
+        self.noise = in_memory(acquisition(n, box), rng.standard_normal((n, box, box), np.float32))
+        self.amounts, self.rows = rng.standard_normal((n, count)), np.arange(n)
+        (batch,) = self.noise.batches(box / 2)
+        self.spots *= np.sqrt(6 / Projector.of(self.spots[:1]).correlate(batch)[0].mean())
+
+    def __len__(self):
+        return len(self.rows)
+
+    def batches(self, limit, skip=None):
+        for batch in self.noise.batches(limit, skip):
+            Projector.of(self.spots).subtract(batch, self.amounts[batch.rows])
+            yield batch
+
+
+@pytest.mark.parametrize(
+    ("count", "options", "factors", "box", "limit"),
+    [
+        (2, {}, 8, 16, None),
+        (11, {"largest_box": 24}, 16, 24, None),
+        (11, {"q": 8}, 8, 16, None),
+        (11, {"spare_bytes": 0}, 8, 16, "memory"),
+    ],
+)
+def test_the_search_grows_as_far_as_the_data_and_the_limits_allow(count, options, factors, box, limit):
+    source, mask = Spots(count), masks.sphere(24)
+    half = source.rows % 2
+    training, mean = np.where(half, -1, source.rows // 2 % 2), np.float32(masks.centre_distance(24) < 0.3)
+    mean *= source.spots.max()
+    plain = search.Search(
+        Cached(source, 8, 1e9), mean, 16, mask, source.spots[:0], training, half, np.random.default_rng(0), ""
+    )
+    chosen = replace(plain, **options)
+    model = chosen.grow(chosen.draft(search.TRIED))
+    assert (len(model.factors), model.box) == (factors, box)
+    assert limit in chosen.chosen["search_limit"] if limit else chosen.chosen["search_limit"] is None
+    assert (search.judge(model, source, half == 1, "").z_scores > 6).sum() == min(count, factors)

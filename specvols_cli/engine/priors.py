@@ -9,6 +9,7 @@ from specvols_cli.runtime import threads
 
 _FLOOR = 1e-3  # the least signal-to-noise ratio, so that nothing is exactly zero
 SMOOTHING = 0.27  # of a local power, in wavelengths: about the least that evens out a wave's own ripple
+_MOST_TURNS, _SETTLED = 100, 1e-6  # of the search for a rotation
 _HALVED_AT = 2.5  # the local power, in units of the noise, at which a map is halved; smoothed noise rarely reaches it
 
 
@@ -53,6 +54,22 @@ def compact_filter(halves: NDArray, snr: NDArray, mask: NDArray) -> NDArray:
 
     threads.each(fade, range(len(maps)))
     return maps
+
+
+def localising_rotation(loadings: NDArray) -> NDArray:
+    """The rotation (q, q) of volumes (q, V) after which each is as concentrated as it can be: quartimax."""
+    power = np.einsum("ij,ij->j", loadings, loadings)
+    strong = loadings[:, power >= 0.999 * power.mean()].astype(float)
+    strong /= np.abs(strong).max() or 1
+    rotation, reached = np.linalg.eigh(strong @ strong.T)[1], 0.0
+    for _ in range(_MOST_TURNS):
+        turned = rotation.T @ strong
+        left, values, right = np.linalg.svd(strong @ (turned * turned * turned).T)
+        rotation = left @ right
+        if values.sum() <= reached * (1 + _SETTLED):
+            break
+        reached = values.sum()
+    return rotation
 
 
 def blur(values: NDArray, sigma: float) -> NDArray:

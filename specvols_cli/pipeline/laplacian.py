@@ -1,5 +1,6 @@
 """The `laplacian` stage."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,13 @@ from specvols_cli.imaging import masks
 from specvols_cli.pipeline.input_options import Input
 from specvols_cli.pipeline.session import Output, Session
 from specvols_cli.pipeline.stage_options import LaplacianOptions
-from specvols_cli.stages import laplacian
-from specvols_cli.stages.placement import Placement, place_particles
+from specvols_cli.runtime.progress import log
+from specvols_cli.stages import laplacian, manifold
+from specvols_cli.stages.laplacian import Basis
+from specvols_cli.stages.motions import COUPLING, Motion, find_motions
+from specvols_cli.stages.placement import Placer
+from specvols_cli.stages.sharpening import Gaussians
+from specvols_cli.stages.specvols import most_volumes
 
 _FINER = 8  # placement works at a box this much larger than the covariance's: the manifold supports more detail
 _FELT = 0.5  # a nuisance with less variance than this share of one image's noise is not worth fitting
@@ -34,66 +40,144 @@ def _read_points(particles: Particles, options: LaplacianOptions) -> NDArray:
 
 def compute(session: Session, options: LaplacianOptions) -> Output:
     particles, included = session.particles, ~session.job.excluded(options.coords is None)
-    points, warnings = None, []
     if options.coords:
         points, contrast = _read_points(particles, options), session.job.require("mean")["contrast"]
-        warnings = diagnostics.coordinate_warnings(points, particles.acquisition, contrast, included)
-    elif session.planar:
+        output = _output(_basis(session, options, included, points.__getitem__, options.r), points)
+        output.warnings[:0] = diagnostics.coordinate_warnings(points, particles.acquisition, contrast, included)
+        return output
+    if session.planar:
         session.check_stacks()
-    else:
-        points = session.job.require("coords")["coords"]
+        basis = _basis(session, options, included, lambda rows: _pixels(session, rows), options.r)
+        varying = basis.eigenvectors[:, 1 : 1 + _PLANAR_COORDINATES]
+        return _output(basis, varying if varying.size else basis.eigenvectors)
+    if _can_place(session, options):
+        return _placed(session, options, included)
+    points = session.job.require("coords")["coords"]
+    return _output(_basis(session, options, included, points[:, : _real(session)].__getitem__, options.r), points)
 
-    def points_of(rows: NDArray) -> NDArray:
-        return particles.stacks.read(rows).reshape(len(rows), -1) if points is None else points[rows]
 
+def _pixels(session: Session, rows: NDArray) -> NDArray:
+    return session.plain_images(rows).reshape(len(rows), -1)
+
+
+def _basis(
+    session: Session,
+    options: LaplacianOptions,
+    included: NDArray,
+    points: Callable[[NDArray], NDArray],
+    r: int | None,
+    nodes: int | None = None,
+) -> Basis:
     assert options.graph
-    basis = laplacian.estimate_basis(
-        points_of,
-        particles.acquisition.image,
+    return laplacian.estimate_basis(
+        points,
+        session.particles.acquisition.image,
         included,
-        r=options.r,
+        r=r,
         k=options.k,
         graph=options.graph,
         sigma=options.sigma,
         symmetric=options.symmetric,
         seed=session.seed,
+        nodes=nodes,
     )
-    r = len(basis.eigenvalues)
+
+
+def _output(basis: Basis, points: NDArray) -> Output:
+    r, warnings = len(basis.eigenvalues), []
     if basis.fragmented:
         warnings.append(
             f"The graph falls into more pieces than its {r} eigenvectors can tell apart, so different states share "
             "a map. Raise -k (or --sigma) for a continuous motion, or -r for separate states."
         )
-    if points is None:
-        points = basis.eigenvectors[:, 1 : 1 + _PLANAR_COORDINATES] if r > 1 else basis.eigenvectors
-    arrays: dict[str, Any] = {
-        "eigenvectors": basis.eigenvectors,
-        "eigenvalues": basis.eigenvalues,
-        "points": np.asarray(points, np.float32),
-    }
-    summary: dict[str, Any] = {"r": r, "k": basis.neighbours, "graph_pieces": basis.pieces}
-    if r > 1 and _can_place(session, options):
-        placed = _place(session, basis.eigenvectors, included)
-        arrays |= {"eigenvectors": placed.eigenvectors, "graph_eigenvectors": basis.eigenvectors}
-        arrays |= {"covariances": placed.uncertainty.covariances, "view_group": placed.uncertainty.group}
-        summary |= {"placement_box": round(2 * placed.uncertainty.limit), "placement_rounds": len(placed.gains)}
     split = f"; the graph falls into {basis.pieces} pieces, as discrete states do" if basis.pieces > 1 else ""
-    return Output(arrays, summary, warnings, headline=f"{r} eigenvectors, {basis.neighbours} neighbours{split}")
+    return Output(
+        {
+            "eigenvectors": basis.eigenvectors,
+            "eigenvalues": basis.eigenvalues,
+            "points": np.asarray(points, np.float32),
+        },
+        {"r": r, "k": basis.neighbours, "graph_pieces": basis.pieces},
+        warnings,
+        headline=f"{r} eigenvectors, {basis.neighbours} neighbours{split}",
+    )
+
+
+def _real(session: Session) -> int:
+    """How many coordinates enter the graph: not one that was kept only so that there is a plane to plot."""
+    covariance = session.job.require("covariance")
+    padded = covariance.parameters["q"] is None and covariance.summary["q"] == 2
+    return 1 if padded and covariance.summary["significant_components"] == 1 else covariance.summary["q"]
 
 
 def _can_place(session: Session, options: LaplacianOptions) -> bool:
-    """Placement needs our own covariance, a constant first eigenvector, and a motion: it would only fit noise."""
-    if not options.placement or options.coords or options.symmetric or session.planar:
+    """Placement needs a constant first eigenvector and others, and a motion: it would only fit noise."""
+    if not options.placement or options.symmetric or options.r == 1:
         return False
     return bool(session.job.require("covariance").summary["significant_components"])
 
 
-def _place(session: Session, eigenvectors: NDArray, included: NDArray) -> Placement:
+def _placer(session: Session, included: NDArray, r: int) -> Placer:
     covariance, images = session.job.require("covariance"), session.fitted_images()
     region = masks.interpolate(covariance["region"], min(covariance.summary["covariance_box"] + _FINER, images.box))
     felt = covariance["nuisance_strengths"] > _FELT
     felt[:1] = False  # the images already carry their contrast
     nuisances, variances = covariance["nuisances"][felt], covariance["nuisance_variances"][felt]
-    return place_particles(
-        images, session.fitted_mean(), region, eigenvectors, included, nuisances, variances, session.seed
+    return Placer(images, session.fitted_mean(), region, included, nuisances, variances, r, session.seed)
+
+
+def _white_model(session: Session) -> tuple[NDArray, Gaussians]:
+    """The factors whose coordinates have variance 1, and the particles' posteriors of those."""
+    covariance, coords, q = session.job.require("covariance"), session.job.require("coords"), _real(session)
+    deviations = np.sqrt(covariance["eigenvalues"][:q]).astype(np.float32)
+    factors = covariance.maps("eigenvolume_")[:q] * deviations[:, None, None, None]
+    covariances = coords["covariances"][:, :q, :q] / np.outer(deviations, deviations)
+    return factors, Gaussians(coords["coords"][:, :q] / deviations, covariances)
+
+
+def _placed(session: Session, options: LaplacianOptions, included: NDArray) -> Output:
+    factors, particles = _white_model(session)
+    motions = find_motions(factors, particles.means[included], (options.r or laplacian.EIGENVECTORS) - 1)
+    points = manifold.points_of_motions(particles, motions, included, session.seed)
+    del particles
+    placer = _placer(session, included, options.r or laplacian.EIGENVECTORS)
+
+    def build(points: NDArray, r: int, nodes: int | None) -> Basis:
+        return _basis(session, options, included, points.__getitem__, r, nodes)
+
+    found = manifold.fit_manifold(placer, points, build, options.r, most_volumes(placer.images))
+    output, uncertainty = _output(found.basis, session.job.require("coords")["coords"]), found.placed.uncertainty
+    output.arrays |= {
+        "eigenvectors": found.placed.eigenvectors,
+        "graph_eigenvectors": found.basis.eigenvectors,
+        "covariances": uncertainty.covariances,
+        "view_group": uncertainty.group,
+        "motion": found.motion,
+    }
+    output.summary |= {"placement_box": placer.box, "placement_rounds": len(found.placed.gains), "r_limit": found.limit}
+    output.summary |= _independence(motions, found.motion, placer.images.field_of_view)
+    for sentence in filter(None, (output.summary["r_limit"], output.summary["independence"])):
+        log.info(f"laplacian: {sentence}")
+    return output
+
+
+def _independence(motions: list[Motion], motion: NDArray, field_of_view: float) -> dict[str, Any]:
+    """The parts that move independently, as data and as a sentence."""
+    if len(motions) == 1:
+        return {"independent_parts": [], "independence": None}
+    parts: list[dict[str, Any]] = [
+        {
+            "name": chr(ord("A") + index) if index < 26 else f"P{index + 1}",
+            "centre_angstrom": np.rint(own.centre * field_of_view).astype(int).tolist(),
+            "share": round(own.share, 3),
+            "volumes": np.flatnonzero(motion == index + 1).tolist(),
+        }
+        for index, own in enumerate(motions)
+    ]
+    *others, last = (part["name"] for part in parts)
+    places = "; ".join(f"{part['name']} at {tuple(part['centre_angstrom'])}, {part['share']:.0%}" for part in parts)
+    sentence = (
+        f"Parts {', '.join(others)} and {last} move independently, to within a correlation of {COUPLING}. "
+        f"Their places, as x, y and z in angstroms from the box's centre, and shares of the variance: {places}."
     )
+    return {"independent_parts": parts, "independence": sentence}

@@ -62,6 +62,7 @@ def _of_projections(session: Session, options: SpecvolsOptions) -> Output:
 
 def _of_plain_stack(session: Session) -> Output:
     session.check_stacks()
-    images = spectral_images(session.particles.stacks.read, session.job.eigenvectors())
+    weights = session.job.eigenvectors() * ~session.job.excluded()[:, None]
+    images = spectral_images(session.plain_images, weights)
     pixel_size = session.particles.acquisition.pixel_size
     return Output({}, {}, maps=_named(images), pixel_size=pixel_size, headline=f"{len(images)} spectral images")

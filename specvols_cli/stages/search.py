@@ -29,6 +29,7 @@ _FIRST_ROUNDS, _NEW_FACTOR_ROUNDS, _LATER_ROUNDS, _POLISHING_ROUNDS = 12, 6, 3, 
 _SETTLING_ROUNDS, _MOST_SETTLINGS = 2, 8  # at the last box, between two looks at the held-out particles
 _JUDGES = 15_000  # held-out particles; more would not change a decision
 _SCOUTS = 15_000  # training particles that take the steps on the way; all of them settle the fit
+_SURROUNDINGS = 4  # cycles per box: longer waves carry the background and the neighbours, and earn nothing
 _ALIVE = 3.0  # the z-score from which a factor may be real: growing needs less proof than the verdict does
 _ESTABLISHED = 12.0  # one from which it will pass the verdict's test, and polishing does the rest
 _IDLE = 1.5  # the z-score below which a factor has plainly found nothing
@@ -76,6 +77,11 @@ class Merit:
     def wants_box(self) -> bool:
         return self.gain > 0 and self.fine_gain > _WORTH_BOX * self.gain
 
+    @property
+    def is_rich_and_coarse(self) -> bool:
+        """Whether there are so many factors that a finer box would be dear, and they have little use for it."""
+        return self.alive.sum() > _COUNTS[0] and self.fine_gain < _WORTH_BOX / 2 * self.gain
+
     def is_ahead_of(self, before: "Merit") -> bool:
         """Whether the last rounds gained, or a faint factor is rising out of the noise."""
         ranked, earlier = np.sort(self.z_scores), np.sort(before.z_scores)
@@ -99,11 +105,12 @@ def judge(model: Model, source: SliceSource, judges: NDArray, label: str) -> Mer
     """The merit of the factors on the particles where `judges` is true."""
     m, limit, projector = len(model.nuisances), model.box / 2, model.projector()
     coarse_limit = (limit - _BOX_STEP / 2) // 2 * 2
+    lowest = min(_SURROUNDINGS, coarse_limit)
     sums = np.zeros((5, len(model.factors)))
 
     def measure(batch: Slices, some: slice) -> NDArray:
         part = batch.take(some)
-        coarse = projector.correlate(part.between(0, coarse_limit))
+        coarse = projector.correlate(part.between(lowest, coarse_limit))
         fine = projector.correlate(part.between(coarse_limit, limit))
         grams, rights = map(np.add, coarse, fine)
         squares, precisions = (x[:, m:] for x in _innovations(grams, rights, model.prior_variances))
@@ -169,10 +176,13 @@ class Search:
         self.chosen.update(factors_tried=0, search_rounds=0, search_limit=None)
         if (missing := (self.q or TRIED) - len(model.factors)) > 0:
             model = self._trained(self._widened(model, missing), _NEW_FACTOR_ROUNDS)
-        merit = None
+        merit, last_box = None, self.box
         for box in [box for box in _BOXES if model.box < box <= self.box / _LEAST_ZOOM]:
             model, merit = self._with_enough_factors(self._trained(self._resized(model, box, merit), _LATER_ROUNDS))
-        model, merit = self._settled(self._resized(model, self.box, merit))
+            if self.largest_box and merit.is_rich_and_coarse:
+                last_box = box
+                break
+        model, merit = self._settled(self._resized(model, last_box, merit))
         while merit.wants_box and self._may_enlarge(model):
             model, merit = self._settled(self._resized(model, min(model.box + _BOX_STEP, self.largest_box), merit))
         self.chosen["factors_tried"] = len(model.factors)

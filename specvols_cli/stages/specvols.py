@@ -1,24 +1,27 @@
-"""Stage 5: the spectral volumes, the coefficients of the particles' maps in the Laplacian basis."""
+"""Stage 5: the spectral volumes, the coefficients of the particles' maps in the Laplacian basis: equation M.11."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.engine import gridding, priors, toeplitz
-from specvols_cli.engine.backprojection import Band, Uncertainty
+from specvols_cli.engine.backprojection import Band, Uncertainty, affordable_limit, coupled_then_pooled
 from specvols_cli.engine.conjugate import Convergence, Stopping
 from specvols_cli.engine.images import Images, streaming_bytes
 from specvols_cli.engine.local_prior import local_filter
 from specvols_cli.engine.projection import Residuals
-from specvols_cli.engine.slices import RING, ring_count
+from specvols_cli.engine.slices import RING, SliceSource, ring_count
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.imaging.poses import near_planes
-from specvols_cli.runtime import memory, threads
+from specvols_cli.runtime import limits, memory, ranks, threads
 
 _LEAST_DAMPING = 1e-3  # without a prior: only enough for voxels that have fewer samples than unknowns
-_NEGLIGIBLE = 0.02
+_NEGLIGIBLE = 0.02  # an image's signal-to-noise ratio below which the other volumes add no noise to speak of
+_ALWAYS_COUPLED = 4  # shells
+_VIEW_DEPENDENT = 0.05  # the relative error energy from which the views' differences are solved for voxel by voxel
+_VIEW_SAMPLE = 20_000  # particles that measure it
+_COUPLED_LIKE = 15  # more volumes than this are coupled only as far as the same work reaches
 
 
 @dataclass(frozen=True)
@@ -29,32 +32,75 @@ class SpectralVolumes:
 
 
 def view_dependence(weights: NDArray, views: NDArray) -> float:
-    """The relative error energy of a diagonal Gram matrix that comes from states being seen from different sides."""
-    step = max(1, len(weights) // 20_000)
-    weights, views = weights[::step], views[::step]
-    near = near_planes(views)
-    typical, fourth, excess = weights.T @ weights / len(weights), np.mean((weights**2).sum(1) ** 2), 0.0
+    """The relative error energy of one common Gram matrix that comes from states being seen from different sides."""
+    step = max(1, len(weights) // _VIEW_SAMPLE)
+    weights, near = weights[::step], near_planes(views[::step])
+    common = weights.T @ weights / len(weights)
+    by_chance = np.mean((weights**2).sum(1) ** 2)  # what sampling alone adds to each direction's error
+    excess = 0.0
     for rows in near.T[near.any(0)]:
-        excess += ((weights[rows].T @ weights[rows] / rows.sum() - typical) ** 2).sum() * rows.sum() - fourth
+        own = weights[rows].T @ weights[rows] / rows.sum()
+        excess += ((own - common) ** 2).sum() * rows.sum() - by_chance
     return float(excess / max(near.sum(), 1) / weights.shape[1])
 
 
 def coupled_limit(image_snr: NDArray, weights: NDArray, views: NDArray) -> float:
-    """The frequency above which the volumes may be solved for one by one.
+    """The frequency above which the voxels may share pooled Gram matrices.
 
     The other volumes then act as extra noise. That costs nothing where a whole image's signal is far below
     its noise, provided that state and view are independent.
     """
-    if view_dependence(weights, views) > 0.05:
-        return len(image_snr) - 1
-    strong = np.flatnonzero(image_snr > _NEGLIGIBLE)
-    return min(ring_count(strong.max(initial=4)) * RING, len(image_snr) - 1)
+    nyquist = len(image_snr) - 1
+    if view_dependence(weights, views) > _VIEW_DEPENDENT:
+        return nyquist
+    last_strong = np.flatnonzero(image_snr > _NEGLIGIBLE).max(initial=_ALWAYS_COUPLED)
+    return min(ring_count(last_strong) * RING, nyquist)
 
 
-def _bands(box: int, coupled: float, shared: float) -> list[Band]:
-    """Bands cut where the coupling ends, and where the weights stop sharing the images' noise."""
-    edges = sorted({0, shared, max(coupled, shared), box / 2})
-    return [Band(start, stop, stop <= max(coupled, shared)) for start, stop in pairwise(edges)]
+def _bands(images: Images, weights: NDArray, included: NDArray, image_snr: NDArray | None, shared: float) -> list[Band]:
+    """Bands cut where the coupling ends, and at `shared`, where the weights stop sharing the images' noise."""
+    limit = coupled = images.box / 2
+    if image_snr is not None:
+        wanted = max(coupled_limit(image_snr, weights[included], images.acquisition.views[included]), shared)
+        coupled = min(wanted, affordable_limit(weights.shape[1], limit, len(weights), _COUPLED_LIKE))
+    return coupled_then_pooled(coupled, limit, [shared])
+
+
+def _least_bytes(images: Images, r: int, bands: list[Band]) -> float:
+    maps, weights = (12 * r + 40) * images.box**3, 8 * len(images) * r
+    return maps + weights + streaming_bytes(images.box) + gridding.least_band_bytes(bands, r, images.box / 2)
+
+
+def most_volumes(images: Images) -> int:
+    """How many volumes `estimate_specvols` can make within the memory limit."""
+    allowed, limit = min(ranks.gather(memory.limit())) - memory.BASELINE, images.box / 2
+
+    def fits(r: int) -> bool:
+        bands = coupled_then_pooled(affordable_limit(r, limit, len(images), _COUPLED_LIKE), limit)
+        return _least_bytes(images, r, bands) <= allowed
+
+    return max(filter(fits, range(1, limits.SPECTRAL_VOLUMES + 1)), default=1)
+
+
+@dataclass(frozen=True)
+class _ExactSolver:
+    """The paper's equations, by conjugate gradients."""
+
+    source: SliceSource
+    box: int
+    diagonal: bool
+    uncertainty: Uncertainty | None
+    mask: NDArray | None
+    stopping: Stopping
+    solves: list[Convergence]
+
+    def __call__(self, weights: NDArray, precision: NDArray | None, label: str) -> NDArray:
+        system = toeplitz.NormalEquations.of(
+            self.source, self.box, weights, self.diagonal, uncertainty=self.uncertainty
+        )
+        volumes, convergence = system.solve(precision, self.stopping, label)
+        self.solves.append(convergence)
+        return volumes if self.mask is None else volumes * self.mask
 
 
 def estimate_specvols(
@@ -76,17 +122,17 @@ def estimate_specvols(
     If the first eigenvector is constant, the residuals from `mean` are fitted and `mean` is added to a[0].
     `prior` is "local" (by frequency and place), "shell" (by frequency alone) or "none".
     """
-    (n, r), box, a = eigenvectors.shape, images.box, images.acquisition
+    r, box = eigenvectors.shape[1], images.box
     weights = np.asarray(eigenvectors * ~excluded[:, None], np.float32)
     centred = np.ptp(eigenvectors[:, 0]) < 1e-4
     source = Residuals(images, mean) if centred else images
-    limit = 0 if diagonal else box / 2
-    if image_snr is not None and not diagonal and (prior != "none" or solver == "cg"):
-        limit = coupled_limit(image_snr, weights[~excluded], a.views[~excluded])
-    uncertainty = None if diagonal else uncertainty
-    bands = _bands(box, limit, uncertainty.limit if uncertainty else 0)
-    needed = (12 * r + 40) * box**3 + streaming_bytes(box) + gridding.least_band_bytes(bands, r, box / 2) + 8 * n * r
-    needed += toeplitz.memory_bytes(r, box, diagonal) if solver == "cg" else 0
+    plain_grid = prior == "none" and solver == "grid"  # with no filter to follow, every voxel must be coupled
+    if diagonal:
+        uncertainty, bands = None, [Band(0, box / 2, coupled=False)]
+    else:
+        shared = uncertainty.limit if uncertainty else 0
+        bands = _bands(images, weights, ~excluded, None if plain_grid else image_snr, shared)
+    needed = _least_bytes(images, r, bands) + (toeplitz.memory_bytes(r, box, diagonal) if solver == "cg" else 0)
     spare = memory.require("specvols", needed, "lower -r", sum(band.size(r, box / 2) for band in bands))
 
     damping = _LEAST_DAMPING if prior == "none" else gridding.DAMPING
@@ -99,32 +145,25 @@ def estimate_specvols(
         bands=bands,
         budget=spare,
         uncertainty=uncertainty,
-        whole=prior == "none" and solver == "grid",
+        whole=plain_grid,
     )
     coverage = fourier.shell_means(spectra.coverage.sum(0))
     window = masks.sphere(box) if mask is None else np.minimum(mask, masks.sphere(box))
     halves = spectra.masked_halves(window)
     fsc = np.array(threads.each(lambda i: fourier.shell_correlation(*halves[:, i]), range(r)))
-    solves = []
 
-    def exact(chosen: NDArray, precision: NDArray | None, label: str) -> NDArray:
-        system = toeplitz.NormalEquations.of(source, box, chosen, diagonal, uncertainty=uncertainty)
-        volumes, convergence = system.solve(precision, stopping, label)
-        solves.append(convergence)
-        return volumes if mask is None else volumes * mask
-
+    exact = _ExactSolver(source, box, diagonal, uncertainty, mask, stopping, [])
     if prior == "local":
         for half in (0, 1) if solver == "cg" else ():
-            found = exact(
-                weights * (a.half == half)[:, None], damping * coverage[None] / 2, f"specvols, half {half + 1}"
-            )
-            halves[half] = fourier.to_spectrum(found * np.float32(1 + damping))
+            own = weights * (images.acquisition.half == half)[:, None]
+            damped = exact(own, damping * coverage[None] / 2, f"specvols, half {half + 1}")
+            halves[half] = fourier.to_spectrum(damped * np.float32(1 + damping))
         volumes = local_filter(halves, window)
     elif prior == "shell":
         snr = np.asarray(threads.each(lambda i: priors.shell_snr(*halves[:, i]), range(r)), np.float32)
         volumes = exact(weights, coverage / snr, "specvols") if solver == "cg" else priors.shell_filter(halves, snr)
     else:
-        volumes = exact(weights, None, "specvols") if solver == "cg" else gridding.to_maps(spectra.values[2], window)
+        volumes = gridding.to_maps(spectra.values[2], window) if plain_grid else exact(weights, None, "specvols")
     if centred:
         volumes[0] += mean
-    return SpectralVolumes(volumes, fsc, solves)
+    return SpectralVolumes(volumes, fsc, exact.solves)
