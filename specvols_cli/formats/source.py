@@ -58,7 +58,7 @@ def updated(job: Path, text: str, given: Particles) -> str:
 def find(job: Path, text: str, known: Particles | None = None) -> Particles:
     """The recorded particles, with the corrections that the job made: `known`, if they are those."""
     record = json.loads(text)
-    corrections = Corrections(**{k: v for k, v in record.get("corrections", {}).items() if v is not None})
+    corrections = Corrections(**record.get("corrections", {}))
     if known and known.digest == record["digest"]:
         return known.corrected(corrections)
     beside = {}
