@@ -65,6 +65,7 @@ def profile(landscape: Landscape) -> bytes:
     right.set(xlabel="path / a particle's error", ylabel=_ENERGY, title=f"{title}, with 95% band")
     right.set_ylim(-0.4, max(energies.max() + 1.5, 3))
     for panel in (left, right):
+        panel.margins(x=0.1)
         panel.spines[["top", "right"]].set_visible(False)
     return _png(figure)
 
