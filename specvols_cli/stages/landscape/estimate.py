@@ -117,7 +117,7 @@ def take_census(scene: Scene, start: Features, image: NDArray, count: int | None
 
     Particles with the same `image` (n,) show the same pixels, and are held out together.
     """
-    rng = np.random.default_rng(seed)
+    (rng,) = np.random.default_rng(seed).spawn(1)  # or a simulation with this seed would have folds for its states
     volumes, found = _find_space(scene, start)
     likelihoods = found.likelihoods
     nodes = cover(found.anchors.places, np.sqrt(found.variances[0]), found.scatter())
