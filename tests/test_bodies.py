@@ -208,7 +208,9 @@ def reconstructed(job, model):
 @pytest.fixture(scope="module")
 def spun(spin, tmp_path_factory):
     folder = shutil.copytree(spin, tmp_path_factory.mktemp("bodies") / "project")
-    ok("bodies", folder / "job")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(body_search, "BOX", 28)  # coarser than the maps, as it is for real data
+        ok("bodies", folder / "job")
     return folder
 
 

@@ -14,6 +14,7 @@ from specvols_cli.engine.images import Images, streaming_bytes
 from specvols_cli.engine.projection import PRECISE_LIMIT, projector_bytes
 from specvols_cli.engine.slices import Slices, Subset, sample_bytes, sweep
 from specvols_cli.imaging import fourier, twists
+from specvols_cli.imaging.masks import interpolate
 from specvols_cli.runtime import memory, ranks
 from specvols_cli.stages import body_poses, refinement
 from specvols_cli.stages.body_maps import Projections, Reconstruction, Tables, reconstruct
@@ -134,7 +135,7 @@ def _refined(
     known: Known, states: States, bodies: list[Body], masks: NDArray, teaching: NDArray, budget: float
 ) -> tuple[NDArray, NDArray, list[Prior]]:
     """The bodies' coarse half-set maps, every particle's twists and their priors, in turn on growing boxes."""
-    boxes, shares = _round_boxes(known), masks / masks.sum(0).clip(1)
+    boxes, shares = _round_boxes(known), interpolate(masks / masks.sum(0).clip(1), states.box)
     halves = np.array([[body.template * share] * 2 for body, share in zip(bodies, shares, strict=True)], np.float32)
     poses = np.stack([body.poses[states.labels] for body in bodies], 1)
     priors = [Prior.around(body.poses, states.shares, twists.metric(body.mass)) for body in bodies]
