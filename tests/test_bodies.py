@@ -199,10 +199,8 @@ def explained(folder, maps):
 
 
 def reconstructed(job, model):
-    opened = specvols_cli.Job(job)
-    if model == "specvols":
-        return np.array([opened.particle_map(row) for row in range(1, 13)])
-    return np.array(list(map(BodyModel.of(opened).particle_map, range(12))))
+    ok("reconstruct", job, "--rows", "1-12", "--model", model, "-o", job.parent / model)
+    return np.array([volume(path) for path in sorted((job.parent / model).glob("particle_*.mrc"))])
 
 
 @pytest.fixture(scope="module")
@@ -237,6 +235,10 @@ def test_every_frame_of_a_full_circle_is_a_state_that_was_seen(spun):
     for row in np.argsort(angles)[[0, 20, len(angles) // 2, -20, -1]]:
         apart = model.poses_at(model.eigenvectors[row])[1, 5] - angles[row]
         assert np.cos(4 * apart) > 0.9
+    ok("movie", spun / "job", "--model", "bodies", "--frames", 4, "-o", spun / "movie")
+    first, opposite = (volume(spun / f"movie/frame_00{i}.mrc") for i in (1, 3))
+    head = volume(spun / "job/body_01_mask.mrc") == 0
+    assert np.sum((first - opposite)[head] ** 2) > 0.5 * np.sum((first - opposite) ** 2)
 
 
 def test_a_bodys_star_file_shows_it_sharp(spun):
@@ -280,6 +282,7 @@ def test_masks_on_a_still_molecule_do_not_help(still, tmp_path):
 
 def test_masks_name_the_bodies(tiny):
     head, base, wide, outside = slabs(tiny, 16, (0.1, 1), (-1, 0.1), (0.05, 1), (-1, -0.42))
+    refused("reconstruct", tiny / "job", "--rows", 1, "--model", "bodies", "-o", tiny, naming="specvols bodies")
     refused(
         "bodies", tiny / "job", "--body-mask", head, "--body-mask", wide, naming=["slab0", "slab2", "the same part"]
     )

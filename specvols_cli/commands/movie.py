@@ -21,6 +21,13 @@ from specvols_cli.runtime.progress import log
     metavar="DIR",
     help="Follow this landscape's low free energy; --between then takes two of its states.",
 )
+@click.option(
+    "--model",
+    type=click.Choice(["specvols", "bodies"]),
+    default="specvols",
+    show_default=True,
+    help="bodies: the placed bodies plus what is not rigid.",
+)
 @options.force
 @options.threads
 def command(
@@ -30,6 +37,7 @@ def command(
     coordinate: int | None,
     between: tuple[int, int] | None,
     landscape: Path | None,
+    model: str,
     force: bool,
     threads: int | None,
 ) -> None:
@@ -45,7 +53,7 @@ def command(
     from specvols_cli.pipeline.movie import make_movie
 
     with options.one_process(threads):
-        make_movie(open_for_reading(job), output, frames, coordinate, between, force, landscape)
+        make_movie(open_for_reading(job), output, frames, coordinate, between, force, landscape, model)
     select = shlex.join(
         ["specvols", "select", str(job), "--movie", str(output), "--frames", "1-2", "-o", "subset.star"]
     )

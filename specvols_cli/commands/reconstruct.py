@@ -32,10 +32,10 @@ from specvols_cli.commands import options
 @click.option("-r", "terms", type=click.IntRange(1), help="Use only the first R volumes.")
 @click.option(
     "--model",
-    type=click.Choice(["specvols", "covariance"]),
+    type=click.Choice(["specvols", "covariance", "bodies"]),
     default="specvols",
     show_default=True,
-    help="covariance: the mean plus the low-resolution eigenvolumes.",
+    help="covariance: the mean plus the low-resolution eigenvolumes. bodies: the placed bodies plus what is not rigid.",
 )
 @options.threads
 def command(job: Path, output: Path, threads: int | None, **given: Any) -> None:

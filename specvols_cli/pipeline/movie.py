@@ -1,8 +1,11 @@
 """Writing the maps along a path, with a script that plays them and a preview."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from specvols_cli.analysis import landscape_paths, paths, pictures
 from specvols_cli.analysis.cloud import Cloud
@@ -23,6 +26,7 @@ def make_movie(
     between: tuple[int, int] | None,
     force: bool,
     landscape: Path | None = None,
+    model: str = "specvols",
 ) -> None:
     """Follow the main motion, one coordinate, or the way between two rows, or two states of a landscape.
 
@@ -33,7 +37,7 @@ def make_movie(
     job.require("specvols")
     outputs.refuse_existing([output / outputs.MOVIE_RECORD], force)
     path = _in_landscape(job, landscape, frames, between) if landscape else _in_cloud(job, frames, coordinate, between)
-    _write_frames(job, path, output)
+    _write_frames(job, path, output, model)
     if path.in_gap.any():
         log.warning(
             f"{path.in_gap.sum()} frames lie where there are no particles; they are only blends of their neighbours."
@@ -60,12 +64,21 @@ def _in_cloud(job: Job, frames: int, coordinate: int | None, between: tuple[int,
     return paths.find_path(cloud, paths.volume_metric(job.volumes()), frames, coordinate and coordinate - 1, ends)
 
 
-def _write_frames(job: Job, path: paths.MoviePath, output: Path) -> None:
+def _map_maker(job: Job, model: str) -> Callable[[NDArray], NDArray]:
+    """The function from values of the eigenvectors to their map."""
+    if model == "bodies":
+        from specvols_cli.pipeline.bodies_model import BodyModel  # it loads the compiled loops, which is slow
+
+        return BodyModel.of(job).map_at
+    return partial(combine, volumes=job.volumes())
+
+
+def _write_frames(job: Job, path: paths.MoviePath, output: Path, model: str) -> None:
     specvols, volumes, pixel_size = job.require("specvols"), job.volumes(), job.require("mean").summary["pixel_size"]
-    frames = len(path.weights)
+    frames, map_at = len(path.weights), _map_maker(job, model)
     names = [f"frame_{i:03d}.mrc" for i in range(1, frames + 1)]
     (output / outputs.MOVIE_RECORD).unlink(missing_ok=True)  # it is written last, and marks a finished movie
-    threads.each(lambda i: write_map(output / names[i], combine(path.weights[i], volumes), pixel_size), range(frames))
+    threads.each(lambda i: write_map(output / names[i], map_at(path.weights[i]), pixel_size), range(frames))
     outputs.remove_series(output, "frame", names)
     focus = pictures.busiest_point(variance_map(path.weights, volumes))
     preview = pictures.gif(pictures.motion_frames(volumes, path.weights, focus), path.closed)

@@ -34,8 +34,10 @@ class Wanted:
     def __post_init__(self) -> None:
         if not (self.rows or self.points or self.states or self.variance or self.landscape):
             raise UsageError("Say what to write: --rows, --point, --states, --landscape or --variance.")
-        if self.landscape and (self.states or self.model != "specvols"):
+        if self.landscape and (self.states or self.model == "covariance"):
             raise UsageError("--landscape excludes --states and --model covariance.")
+        if self.model == "bodies" and (self.terms or self.variance):
+            raise UsageError("-r and --variance do not apply to --model bodies.")
 
 
 def write_maps(job: Job, wanted: Wanted, output: Path) -> States | Landscape | None:
@@ -47,7 +49,8 @@ def write_maps(job: Job, wanted: Wanted, output: Path) -> States | Landscape | N
     cloud = _linear_cloud(job) if linear else Cloud.of(job)
     if (terms or 0) > (available := cloud.eigenvectors.shape[1]):
         raise InputError(f"{job.path} has only {available} volumes. Lower -r.")
-    weights = {f"particle_{row + 1:08d}.mrc": cloud.eigenvectors[row] for row in rows}
+    particles = {f"particle_{row + 1:08d}.mrc": row for row in rows}
+    weights = {name: cloud.eigenvectors[row] for name, row in particles.items()}
     for number, point in enumerate(wanted.points, 1):
         found, far = cloud.weights_at(np.array([point]))
         weights[f"point_{number:03d}.mrc"] = np.r_[1, point] if linear else found[0]
@@ -63,9 +66,14 @@ def write_maps(job: Job, wanted: Wanted, output: Path) -> States | Landscape | N
     state_maps = {f"state_{i:03d}.mrc": own for i, own in enumerate(states.weights, 1)} if states else {}
     weights |= state_maps
 
-    volumes = _linear_volumes(job)[:terms] if linear else job.require("specvols").maps("specvol_", terms)
     pixel_size = summary["pixel_size"]
-    threads.each(lambda name: write_map(output / name, combine(weights[name][:terms], volumes), pixel_size), weights)
+    if wanted.model == "bodies":
+        _write_placed_bodies(job, weights, particles, output)
+    else:
+        volumes = _linear_volumes(job)[:terms] if linear else job.require("specvols").maps("specvol_", terms)
+        threads.each(
+            lambda name: write_map(output / name, combine(weights[name][:terms], volumes), pixel_size), weights
+        )
     if wanted.variance:
         variance = variance_map(cloud.eigenvectors[cloud.included, :terms], volumes)
         write_map(output / "variance.mrc", variance, pixel_size)
@@ -73,6 +81,19 @@ def write_maps(job: Job, wanted: Wanted, output: Path) -> States | Landscape | N
         _list_states(output, states, list(state_maps))
     log.info(f"reconstruct: {len(weights) + wanted.variance} maps in {output}")
     return states
+
+
+def _write_placed_bodies(job: Job, weights: dict[str, NDArray], particles: dict[str, int], output: Path) -> None:
+    """Particles have poses of their own. Any other map takes those of the particles around it."""
+    from specvols_cli.pipeline.bodies_model import BodyModel  # it loads the compiled loops, which is slow
+
+    model, pixel_size = BodyModel.of(job), job.require("mean").summary["pixel_size"]
+
+    def write(name: str) -> None:
+        volume = model.particle_map(particles[name]) if name in particles else model.map_at(weights[name])
+        write_map(output / name, volume, pixel_size)
+
+    threads.each(write, weights)
 
 
 def _list_states(output: Path, states: States | Landscape, names: list[str]) -> None:
