@@ -20,7 +20,7 @@ from specvols_cli.analysis.paths import MoviePath
 from specvols_cli.formats import landscapes
 from specvols_cli.imaging import fourier
 from specvols_cli.pipeline.job import Job
-from specvols_cli.report import packing, page
+from specvols_cli.report import packing, page, stills
 from specvols_cli.report.answer import answer
 from specvols_cli.report.result import Result
 
@@ -282,8 +282,8 @@ def test_the_landscapes_states_and_places_can_be_shown(tab, two_state, tmp_path)
     tab.choose("dot-colour", "landscape")
     tab.pointer("cloud", (0, 0))
     energy = float(re.search(r"free energy of ([\d.]+)", tab.text("showing"))[1])
-    node = np.abs(found.node_weights - tab.run("return [...explorer.view.weights]")).sum(1).argmin()
-    assert energy == pytest.approx(found.energies[node], abs=0.06)
+    alike = np.isclose(found.node_weights, tab.run("return [...explorer.view.weights]"), atol=1e-6).all(1)
+    assert energy == pytest.approx(found.energies[alike].min(), abs=0.06)  # of nodes in one place, the lowest is on top
 
 
 def test_a_plain_stack_shows_images(tab, tmp_path):
@@ -305,9 +305,17 @@ def test_the_answer_tells_what_the_stages_found(spin):
         "independence": "Parts A and B move independently.",
         "search_limit": "the data hold more components.",
         "poses_refined": True,
+        "bodies_verdict": "2 bodies predict better.",
+        "bodies_help": True,
+        "bodies": [
+            {"map": "body_01.mrc", "share": 0.4, "resolution_before": 9, "resolution_after": 6, "motion": "Turns."}
+        ],
     }
     cloud = replace(result.cloud, included=np.arange(2000) >= 7)
-    text = answer(replace(result, summary=result.summary | found, cloud=cloud))
+    result = replace(result, summary=result.summary | found, cloud=cloud)
+    text = answer(result)
+    assert "2 bodies predict" in text and "bodies.cxc" in text and "specvols bodies" not in text
+    assert re.findall("<td>(.*?)</td>", stills.bodies(result)) == ["body_01.mrc", "40%", "9.0 Å", "6.0 Å", "Turns."]
     assert "<b>" not in text
     for words in ("two", "7 of 2,000", "blank (5); junk (2)", "A and B", "more components", "particles_refined.star"):
         assert words in text

@@ -80,7 +80,7 @@ def _states(result: Result) -> list[str]:
 
 def _parts(result: Result) -> list[str]:
     """What is known of single parts of the molecule."""
-    sentences = [result.summary.get("independence")]
+    sentences = [result.summary.get("independence"), result.summary.get("bodies_verdict")]
     if result.landscape and len(result.landscape.occupancies):
         value, low, high = result.landscape.occupancies[0]
         sentences.append(f"The masked region is occupied in {value:.1%} of the particles ({interval(low, high)}).")
@@ -130,6 +130,10 @@ def _next_steps(result: Result) -> list[str]:
         if not result.landscape:
             landscape = markup.command(f"specvols landscape {job} -o landscape --maps")
             steps.append(f"Find the states and their shares, which this page then shows: {landscape}")
+        if "bodies_verdict" not in result.summary:
+            steps.append(f"Sharpen the parts that move rigidly: {markup.command(f'specvols bodies {job}')}")
+        elif result.summary["bodies_help"]:
+            steps.append(f"Open the job's {markup.command('bodies.cxc')} in ChimeraX to see the sharpened parts.")
         steps.append("Draw a lasso below to take a group of particles back to your refinement.")
     if result.summary.get("poses_refined"):
         steps.append(f"Reconstruct from the improved poses in {markup.command('particles_refined.star')}.")

@@ -13,7 +13,9 @@ function setText(id, text) {
 
 class Explorer {
   constructor(data) {
-    const { job, selection, onlyNoise, movie, states } = data;
+    const { job, selection, onlyNoise } = data;
+    const movie = data.movie && { ...data.movie, frames: data.movie.frames.map(decodePlace) };
+    const states = data.states.map(decodePlace);
     Object.assign(this, { job, selection, onlyNoise, movie, states });
     this.maps = new Maps(data.maps);
     this.particles = new Particles(data.particles);

@@ -94,8 +94,8 @@ def _maps(result: Result) -> dict[str, Any]:
 
 
 def _places(points: NDArray, weights: NDArray) -> list[dict[str, Any]]:
-    pairs = zip(points[:, :_MOST_COORDINATES].tolist(), weights.tolist(), strict=True)
-    return [{"point": point, "weights": own} for point, own in pairs]
+    pairs = zip(points[:, :_MOST_COORDINATES], weights, strict=True)
+    return [{"point": packing.exact(point), "weights": packing.exact(own)} for point, own in pairs]
 
 
 def _movie(result: Result) -> dict[str, Any] | None:

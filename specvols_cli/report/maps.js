@@ -53,6 +53,8 @@ class Maps {
 }
 
 // A place is a `point` of coordinates with the `weights` of its map.
+const decodePlace = (place) => ({ ...place, point: decode(place.point), weights: decode(place.weights) });
+
 class Places {
   constructor(data) {
     this.count = data.count;

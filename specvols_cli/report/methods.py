@@ -57,4 +57,6 @@ def _sentences(result: Result, stages: list[Record]) -> list[str]:
     )
     if result.landscape:
         sentences.append("The populations of the states were fitted to the images by likelihood.")
+    if bodies := summary.get("bodies"):
+        sentences.append(f"{len(bodies)} rigid bodies were aligned in each particle and reconstructed separately.")
     return sentences

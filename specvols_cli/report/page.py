@@ -20,6 +20,7 @@ _PARTS = {
     "resolution": stills.resolution,
     "evidence": stills.evidence,
     "states": stills.states,
+    "bodies": stills.bodies,
     "maps": stills.maps,
     "answer": answer,
     "methods": methods,

@@ -62,6 +62,24 @@ def states(result: Result) -> str:
     return markup.section("The states", markup.paragraph(text), listing)
 
 
+def bodies(result: Result) -> str:
+    rows = [
+        [
+            body["map"],
+            f"{body['share']:.0%}",
+            f"{body['resolution_before']:.1f} Å",
+            f"{body['resolution_after']:.1f} Å",
+            body["motion"],
+        ]
+        for body in result.summary.get("bodies", ())
+    ]
+    if not rows:
+        return ""
+    text = "Parts that move rigidly, each reconstructed from all particles. The explorer above does not use these maps."
+    listing = markup.table(["Map", "Mass", "Resolution in the mean", "As a body", "Motion"], rows)
+    return markup.section("The bodies", markup.paragraph(text), listing)
+
+
 def evidence(result: Result) -> str:
     if not result.tested:
         return ""
