@@ -274,6 +274,8 @@ def test_the_landscapes_states_and_places_can_be_shown(tab, two_state, tmp_path)
     found = landscapes.latest(job)
     tab.open(job.path)
     assert f"{found.shares[1]:.1%}" in tab.text("answer") and "specvols landscape" not in tab.text("answer")
+    result = Result.of(job, job.particles().acquisition)
+    assert "A doubt." in answer(replace(result, landscape=replace(found, warnings=["A doubt."])))
     tab["dot-legend"].find_elements("tag name", "button")[1].click()
     shown = tab.run("return Array.from(explorer.map)")
     assert relative_error(shown, np.tensordot(found.weights[1], job.volumes(), 1).ravel()) < 0.01

@@ -38,7 +38,7 @@ def _verdict(result: Result) -> str:
 
 
 def _warnings(result: Result) -> str:
-    warnings = result.summary["warnings"]
+    warnings = [*result.summary["warnings"], *(result.landscape.warnings if result.landscape else ())]
     if len(warnings) > 1:
         return f'<div class="warning">{markup.bullets(map(escape, warnings))}</div>'
     return "".join(markup.paragraph(warning, "warning") for warning in warnings)
