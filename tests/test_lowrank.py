@@ -39,12 +39,12 @@ def test_components_too_fine_for_the_first_box_are_found(tmp_path):
 class Spots:
     """A source of residuals in which each of some small spots comes and goes by itself."""
 
-    def __init__(self, count, n=1500, box=24):
+    def __init__(self, count, deviation, n=1500, box=24):
         rng = np.random.default_rng(1)
         spot = np.exp(-0.5 * (masks.centre_distance(box) / 0.035) ** 2)
         corners = rng.permutation(27)[:count, None] // [1, 3, 9] % 3 - 1
         self.spots = np.array([np.roll(spot, 4 * corner, (0, 1, 2)) for corner in corners])
-        self.noise = in_memory(acquisition(n, box), rng.standard_normal((n, box, box), np.float32))
+        self.noise = in_memory(acquisition(n, box), deviation * rng.standard_normal((n, box, box), np.float32))
         self.amounts, self.rows = rng.standard_normal((n, count)), np.arange(n)
         (batch,) = self.noise.batches(box / 2)
         self.spots *= np.sqrt(6 / Projector.of(self.spots[:1]).correlate(batch)[0].mean())
@@ -59,16 +59,17 @@ class Spots:
 
 
 @pytest.mark.parametrize(
-    ("count", "options", "factors", "box", "limit"),
+    ("count", "deviation", "options", "factors", "box", "limit"),
     [
-        (2, {}, 8, 16, None),
-        (11, {"largest_box": 24}, 16, 24, None),
-        (11, {"q": 8}, 8, 16, None),
-        (11, {"spare_bytes": 0}, 8, 16, "memory"),
+        (2, 1, {}, 8, 16, None),
+        (2, 1.2, {}, 8, 16, None),  # the noise is underestimated
+        (11, 1, {"largest_box": 24}, 16, 24, None),
+        (11, 1, {"q": 8}, 8, 16, None),
+        (11, 1, {"spare_bytes": 0}, 8, 16, "memory"),
     ],
 )
-def test_the_search_grows_as_far_as_the_data_and_the_limits_allow(count, options, factors, box, limit):
-    source, mask = Spots(count), masks.sphere(24)
+def test_the_search_grows_as_far_as_the_data_and_the_limits_allow(count, deviation, options, factors, box, limit):
+    source, mask = Spots(count, deviation), masks.sphere(24)
     half = source.rows % 2
     training, mean = np.where(half, -1, source.rows // 2 % 2), np.float32(masks.centre_distance(24) < 0.3)
     mean *= source.spots.max()
@@ -79,4 +80,5 @@ def test_the_search_grows_as_far_as_the_data_and_the_limits_allow(count, options
     model = chosen.grow(chosen.draft(search.TRIED))
     assert (len(model.factors), model.box) == (factors, box)
     assert limit in chosen.chosen["search_limit"] if limit else chosen.chosen["search_limit"] is None
-    assert (search.judge(model, source, half == 1, "").z_scores > 6).sum() == min(count, factors)
+    decoy = chosen._random_factors(1, box)
+    assert (search.judge(model, decoy, source, half == 1, "").z_scores > 5).sum() == min(count, factors)

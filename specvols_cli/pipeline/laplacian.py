@@ -126,20 +126,19 @@ def _placer(session: Session, included: NDArray, r: int) -> Placer:
     return Placer(images, session.fitted_mean(), region, included, nuisances, variances, r, session.seed)
 
 
-def _white_model(session: Session) -> tuple[NDArray, Gaussians]:
-    """The factors whose coordinates have variance 1, and the particles' posteriors of those."""
-    covariance, coords, q = session.job.require("covariance"), session.job.require("coords"), _real(session)
-    deviations = np.sqrt(covariance["eigenvalues"][:q]).astype(np.float32)
-    factors = covariance.maps("eigenvolume_")[:q] * deviations[:, None, None, None]
-    covariances = coords["covariances"][:, :q, :q] / np.outer(deviations, deviations)
-    return factors, Gaussians(coords["coords"][:, :q] / deviations, covariances)
+def _motions(session: Session, included: NDArray, most: int) -> tuple[list[Motion], list[NDArray]]:
+    """The independent motions, and the points for each one's graph."""
+    covariance, coords, real = session.job.require("covariance"), session.job.require("coords"), _real(session)
+    deviations = np.sqrt(covariance["eigenvalues"]).astype(np.float32)
+    factors = (covariance.maps("eigenvolume_") * deviations[:, None, None, None])[:real]
+    whitening = np.diag(1 / deviations)[:, :real]
+    particles = Gaussians(coords["coords"], coords["covariances"])
+    motions = find_motions(factors, particles.means[included] @ whitening, most)
+    return motions, manifold.points_of_motions(particles, whitening, motions, included, session.seed)
 
 
 def _placed(session: Session, options: LaplacianOptions, included: NDArray) -> Output:
-    factors, particles = _white_model(session)
-    motions = find_motions(factors, particles.means[included], (options.r or laplacian.EIGENVECTORS) - 1)
-    points = manifold.points_of_motions(particles, motions, included, session.seed)
-    del particles
+    motions, points = _motions(session, included, (options.r or laplacian.EIGENVECTORS) - 1)
     placer = _placer(session, included, options.r or laplacian.EIGENVECTORS)
 
     def build(points: NDArray, r: int, nodes: int | None) -> Basis:

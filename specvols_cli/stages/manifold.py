@@ -31,13 +31,18 @@ class Manifold:
     limit: str | None  # what ended the growth of r, if the data did not
 
 
-def points_of_motions(particles: Gaussians, motions: list[Motion], included: NDArray, seed: int) -> list[NDArray]:
-    """For each motion, the particles' sharpened coordinates, scaled so that distances are those between maps."""
+def points_of_motions(
+    particles: Gaussians, whitening: NDArray, motions: list[Motion], included: NDArray, seed: int
+) -> list[NDArray]:
+    """For each motion, the particles' sharpened coordinates, scaled so that distances are those between maps.
+
+    The coordinates times `whitening` are those in which the motions were found.
+    """
     rng, points = np.random.default_rng(seed), []
     for motion in motions:
-        own = particles.along(motion.axes)
-        sharpened = sharpen(own, included, rng)[0]
-        points.append((own.means + _SHARPENING * (sharpened - own.means)) * motion.scales)
+        axes = whitening @ motion.axes
+        plain, sharpened = particles.means @ axes, sharpen(particles, included, rng, axes)[0]
+        points.append((plain + _SHARPENING * (sharpened - plain)) * motion.scales)
     return points
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from specvols_cli.engine.images import BATCH_IMAGES
 from specvols_cli.engine.projection import projector_bytes
-from specvols_cli.engine.slices import Slices, SliceSource, sweep
+from specvols_cli.engine.slices import RING, Slices, SliceSource, sweep
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.runtime import ranks, threads
 from specvols_cli.runtime.progress import log
@@ -101,30 +101,37 @@ def _innovations(grams: NDArray, rights: NDArray, variances: NDArray) -> tuple[N
     return root[:, count, :count] ** 2, np.einsum("ijj->ij", root)[:, :count] ** 2
 
 
-def judge(model: Model, source: SliceSource, judges: NDArray, label: str) -> Merit:
-    """The merit of the factors on the particles where `judges` is true."""
+def judge(model: Model, decoy: NDArray, source: SliceSource, judges: NDArray, label: str) -> Merit:
+    """The merit of the factors on the particles where `judges` is true.
+
+    The `decoy` (1, B, B, B) is a random volume. If it picks up more than it should, the noise has been
+    underestimated, and all factors are discounted alike.
+    """
+    model = replace(model, factors=np.concatenate([model.factors, decoy]))
     m, limit, projector = len(model.nuisances), model.box / 2, model.projector()
-    coarse_limit = (limit - _BOX_STEP / 2) // 2 * 2
+    coarse_limit = (limit - _BOX_STEP / 2) // RING * RING
     lowest = min(_SURROUNDINGS, coarse_limit)
-    sums = np.zeros((5, len(model.factors)))
 
     def measure(batch: Slices, some: slice) -> NDArray:
         part = batch.take(some)
         coarse = projector.correlate(part.between(lowest, coarse_limit))
-        fine = projector.correlate(part.between(coarse_limit, limit))
-        grams, rights = map(np.add, coarse, fine)
-        squares, precisions = (x[:, m:] for x in _innovations(grams, rights, model.prior_variances))
-        coarse_squares, coarse_precisions = (x[:, m:] for x in _innovations(*coarse, model.prior_variances))
-        expected = 1 - 1 / precisions
-        gains, coarse_gains = (squares - np.log(precisions)) / 2, (coarse_squares - np.log(coarse_precisions)) / 2
-        return np.sum([gains, gains - coarse_gains, squares - expected, 2 * expected**2, np.ones_like(gains)], 1)
+        grams, rights = map(np.add, coarse, projector.correlate(part.between(coarse_limit, limit)))
+        squares, precisions = _innovations(grams, rights, model.prior_variances)
+        coarse_squares, coarse_precisions = _innovations(*coarse, model.prior_variances)
+        under_noise = 1 - 1 / precisions
+        terms = squares, np.log(precisions), coarse_squares, np.log(coarse_precisions), under_noise, under_noise**2
+        return np.sum(terms, 1)[:, m:]
 
+    sums = np.zeros((6, len(model.factors)))
     for batch in sweep(source, limit, label, sums=sums):
         used = batch.take(judges[batch.rows])
         sums += sum(threads.each_part(partial(measure, used), len(used), lowrank.FITTED_AT_ONCE))
-    gains, fine_gains, excess, variance, count = ranks.total(sums)
-    z_scores, count = excess / np.sqrt(variance + 1), count.clip(1)
-    return Merit(gains / count, z_scores, float((fine_gains / count)[z_scores > _ALIVE].sum()))
+    squares, prices, coarse_squares, coarse_prices, expected, expected_squares = ranks.total(sums)
+    noise, count = max(squares[-1] / max(expected[-1], 1), 1), max(judges.sum(), 1)
+    gains = (squares / noise - prices)[:-1] / (2 * count)
+    coarse_gains = (coarse_squares / noise - coarse_prices)[:-1] / (2 * count)
+    z_scores = ((squares / noise - expected) / np.sqrt(2 * expected_squares + 1))[:-1]
+    return Merit(gains, z_scores, float((gains - coarse_gains)[z_scores > _ALIVE].sum()))
 
 
 def _some(chosen: NDArray, most: int) -> NDArray:
@@ -259,7 +266,8 @@ class Search:
 
     def _judged(self, model: Model) -> Merit:
         judges = _some(self.everything == 1, _JUDGES)
-        merit = judge(model, self.source, judges, f"{self.label}, judging round {self.chosen['search_rounds']}")
+        label = f"{self.label}, judging round {self.chosen['search_rounds']}"
+        merit = judge(model, self._random_factors(1, model.box), self.source, judges, label)
         log.debug(
             f"{self.label}: box {model.box}, gain {merit.gain:.3f} (finest shells {merit.fine_gain:.3f}), "
             f"z-scores {merit.z_scores.round().astype(int).tolist()}"

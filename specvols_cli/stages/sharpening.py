@@ -22,7 +22,7 @@ _AT_ONCE = 2048  # particles
 
 @dataclass(frozen=True)
 class Gaussians:
-    """Each particle's posterior under a standard normal prior."""
+    """Each particle's posterior under a Gaussian prior."""
 
     means: NDArray  # (n, q)
     covariances: NDArray  # (n, q, q)
@@ -31,7 +31,7 @@ class Gaussians:
         return Gaussians(self.means[rows], self.covariances[rows])
 
     def along(self, axes: NDArray) -> "Gaussians":
-        """The posteriors of some orthonormal combinations (q, d) of the coordinates."""
+        """The posteriors of some combinations (q, d) of the coordinates."""
         axes = axes.astype(np.float32)
         return Gaussians(self.means @ axes, axes.T @ self.covariances @ axes)
 
@@ -130,14 +130,21 @@ def _learn(particles: Gaussians, rng: np.random.Generator) -> tuple[_Mixture | N
     return best, best_gain
 
 
-def sharpen(particles: Gaussians, included: NDArray, rng: np.random.Generator) -> tuple[NDArray, float]:
-    """The posterior means (n, q) under the learned prior, and its held-out gain in log likelihood per particle."""
-    mixture, gain = _learn(particles.take(rng.permutation(np.flatnonzero(included))[:_LEARNERS]), rng)
+def sharpen(
+    particles: Gaussians, included: NDArray, rng: np.random.Generator, axes: NDArray | None = None
+) -> tuple[NDArray, float]:
+    """The posterior means (n, d) under the learned prior, and its held-out gain in log likelihood per particle.
+
+    `axes` (q, d) give the combinations of the coordinates to use. Their prior must have been standard normal.
+    """
+    axes = np.eye(particles.means.shape[1]) if axes is None else axes
+    learners = rng.permutation(np.flatnonzero(included))[:_LEARNERS]
+    mixture, gain = _learn(particles.take(learners).along(axes), rng)
     if mixture is None:
-        return particles.means, gain
+        return particles.means @ axes.astype(np.float32), gain
 
     def means(part: slice) -> NDArray:
-        evidence = _Evidence(particles.take(part), mixture.width)
+        evidence = _Evidence(particles.take(part).along(axes), mixture.width)
         centres = mixture.chances(evidence)[0] @ mixture.centres.astype(np.float32)
         return evidence.offsets + (evidence.pull @ centres[..., None])[..., 0]
 
