@@ -221,7 +221,8 @@ def estimate_covariance(
     pose_box = refinement.refinement_box(image_snr) if refine else 0
     spare = _require_memory(images, box, tried, focus is not None, method, pose_box)
     outline = junk.outline_limit(image_snr.clip(0)[: box // 2] * np.arange(box // 2))
-    work = _Work(images, mean, mask, excluded, judgement, box, outline, spare, np.random.default_rng(seed))
+    (rng,) = np.random.default_rng(seed).spawn(1)  # the seed's own stream may have drawn a simulation's states
+    work = _Work(images, mean, mask, excluded, judgement, box, outline, spare, rng)
 
     region = mask = masks.interpolate(mask, min(images.box, max(box, LARGEST_BOX)))
     background = np.zeros((0, box, box, box), np.float32)

@@ -20,7 +20,7 @@ class Measured:
         """The variance about zero of the true values: what the measurements have beyond their errors."""
         spread = 0.0
         for _ in range(3):  # each measurement counts by its total variance, which holds the answer
-            trust = weights * (np.median(self.variance) + spread) ** 2 / (self.variance + spread) ** 2
+            trust = weights * ((np.median(self.variance) + spread) / (self.variance + spread)) ** 2
             spread = max(float(np.sum(trust * (self.value**2 - self.variance)) / max(np.sum(trust), 1e-300)), 0)
         return spread
 
