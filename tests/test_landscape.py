@@ -69,6 +69,15 @@ def test_states_shares_and_maps(binding):
     assert all(np.array(Image.open(binding / f"landscape/landscape_{d}d.png")).std() > 5 for d in (1, 2))
 
 
+def test_empty_nodes_lie_in_order_between_the_states(binding):
+    found = landscapes.stored(binding / "landscape")[0]
+    assert (found.node_shares < 1e-6).any()
+    for values in (found.node_points, found.node_weights):
+        assert (
+            abs(correlation(values @ (values[found.peaks[1]] - values[found.peaks[0]]), found.node_axes[:, 0])) > 0.98
+        )
+
+
 def test_particles_keep_their_rows_and_gain_a_class(binding):
     before, after = (starfile.read(binding / f"{name}/particles.star") for name in ("data", "landscape"))
     assert after["optics"].equals(before["optics"])

@@ -20,6 +20,8 @@ from specvols_cli.stages.landscape.populations import DRAWS, FOLDS, Table, fit_p
 from specvols_cli.stages.landscape.space import MOST_AXES, Scene
 from specvols_cli.stages.reconstruct import combine
 
+_MOST_REFITS = 3
+_FADING = 0.85  # of an axis's variance: if a refit leaves less, shared noise is still draining from it
 _FURTHER_FEATURES = 12  # for the maps: beyond one per state, for the motion within the states
 
 
@@ -87,14 +89,19 @@ def _along(axes: NDArray, volumes: NDArray) -> NDArray:
 
 
 def _find_space(scene: Scene, start: Features) -> tuple[NDArray, Sketch]:
-    """Each half-set's volumes and the anchors among them: from the job's features, then from the anchors' own."""
+    """Each half-set's volumes and the anchors among them: from the job's features, then from the anchors'."""
     volumes = scene.first_volumes(start, "landscape, first maps")
     found = sketch(scene.likelihoods(volumes, "landscape, first likelihoods"), 2 * MOST_FEATURES)
-    volumes = _along(found.axes, volumes)
-    members = found.classes(scene.likelihoods(volumes, "landscape, memberships", own=True))
-    del found
-    volumes = scene.next_volumes(members, volumes, "landscape, second maps")
-    found = sketch(scene.likelihoods(volumes, "landscape, likelihoods"))
+    for step in range(1, _MOST_REFITS + 1):
+        volumes, before = _along(found.axes, volumes), found.variances
+        members = found.classes(scene.likelihoods(volumes, f"landscape, round {step}, memberships", own=True))
+        del found
+        volumes = scene.next_volumes(members, volumes, f"landscape, round {step}, maps")
+        found = sketch(scene.likelihoods(volumes, f"landscape, round {step}, likelihoods"))
+        after = found.variances
+        log.debug(f"landscape: the variances along the axes went from {before.round(2)} to {after.round(2)}")
+        if not any(now < _FADING * then for then, now in zip(before, after, strict=False)):
+            break
     return _along(found.axes, volumes), found
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
+from scipy.spatial.distance import cdist
 
 from specvols_cli.engine.backprojection import Uncertainty
 from specvols_cli.runtime import ranks, threads
@@ -84,6 +85,14 @@ class Classes:
         return sums[0] + 1e-9, sums[1:]
 
 
+def _filled(values: NDArray, places: NDArray, members: NDArray) -> NDArray:
+    """No image says what a function is at an empty class. It goes on from the nearest full one, at its mean slope."""
+    full, design = members >= min(1, members.max()), np.c_[np.ones(len(places)), places]
+    linear = design @ np.linalg.lstsq(design.T * members @ design, design.T * members @ values)[0]
+    nearest = np.flatnonzero(full)[cdist(places, places[full]).argmin(1)]
+    return linear + (values - linear)[nearest]
+
+
 def _best_functions(classes: Classes, most: int) -> tuple[NDArray, NDArray]:
     """The values (K, f) of the functions that the images determine best, and their reliabilities: equation L.5.
 
@@ -99,7 +108,8 @@ def _best_functions(classes: Classes, most: int) -> tuple[NDArray, NDArray]:
     span = linalg.orth(np.c_[reliable, varying @ (classes.places * root[:, None])], 1e-4)
     reliabilities, turn = np.linalg.eigh(span.T @ confusion @ span)
     kept = np.flatnonzero(reliabilities > _UNSEEN * least)[::-1]
-    return with_fixed_signs(span @ turn[:, kept]) / root[:, None], reliabilities[kept]
+    values = with_fixed_signs(span @ turn[:, kept]) / root[:, None]
+    return _filled(values, classes.places, members), reliabilities[kept]
 
 
 def of_classes(classes: Classes, views: Views, most: int = MOST_FEATURES) -> tuple[Features, NDArray]:
