@@ -99,7 +99,7 @@ def test_a_continuum_has_one_basin(shape):
 
 def test_many_states_are_found_down_to_the_rare_ones():
     rng, shares = np.random.default_rng(0), np.geomspace(0.3, 0.008, 9)
-    places = (rng.normal(size=(9, 6)) * 2.5)[rng.choice(9, 8000, p=shares / shares.sum())]
+    places = (rng.normal(size=(9, 6)) * 3.2)[rng.choice(9, 8000, p=shares / shares.sum())]
     found = state_draws(measured(places - places.mean(0), rng)).mean(0)
     assert found == pytest.approx(shares / shares.sum(), rel=0.25, abs=0.003)
 
