@@ -38,6 +38,7 @@ from specvols_cli.pipeline.bodies_model import BodyModel
 from specvols_cli.runtime import checkpoint
 from specvols_cli.simulation import phantoms, scenes
 from specvols_cli.stages import body_search
+from specvols_cli.stages.bodies import Verdict
 from specvols_cli.stages.body_poses import Comparison, Evidence, Prior, stepped
 
 BOX = 32
@@ -135,6 +136,14 @@ def test_the_prior_learns_the_motion_and_not_the_noise():
     for _ in range(30):
         prior = prior.improved(evidence)
     assert np.allclose(prior.spread, np.diag(np.eye(6)[3]), atol=0.12)
+
+
+@pytest.mark.parametrize(("best", "weight"), [(-0.2, 0), (0.3, 0.3), (1.5, 1)])
+def test_held_out_particles_weigh_what_is_not_rigid(best, weight):
+    own = np.random.default_rng(0).normal(size=400)
+    verdict = Verdict.of(own - own.mean() + 0.2 - (np.array([[0], [0.5], [1]]) - best) ** 2)
+    assert np.allclose([verdict.nonrigid_weight, verdict.gain], [weight, 0.2 - (weight - best) ** 2])
+    assert verdict.error == pytest.approx(0.05, rel=0.1) and verdict.helps == (best < 1)
 
 
 def exact_states(maps):
@@ -275,6 +284,8 @@ def test_masks_on_a_still_molecule_do_not_help(still, tmp_path):
     job = shutil.copytree(still, tmp_path / "project") / "job"
     ok("bodies", job, "--body-mask", *slabs(tmp_path, BOX, (0.1, 1)))
     found = summary(job)
+    assert not found["bodies_help"] and not list(job.glob("nonrigid_*"))
+    assert (reconstructed(job, "bodies") == reconstructed(job, "specvols")).all()
     assert found["body_count"] == 2 and not any(
         mode["degrees"] > 1 for body in found["bodies"] for mode in body["modes"]
     )
@@ -295,6 +306,20 @@ def test_masks_name_the_bodies(tiny):
     refused("bodies", tiny / "job", "--body-mask", head, naming="--force")
     ok("specvols", tiny / "job", "--force")
     assert specvols_cli.Job(tiny / "job").state("bodies") == "stale"
+
+
+def test_a_plain_stack_has_no_bodies(tmp_path):
+    ok("simulate", "clock2d", "-o", tmp_path / "data", "--box", 16, "-n", 100)
+    ok("mean", *(tmp_path / "data").glob("*.mrcs"), "-o", tmp_path / "job")
+    refused("bodies", tmp_path / "job", naming="plain stack")
+
+
+def test_a_tilt_series_has_one_pose_per_particle_and_body(tmp_path):
+    ok("simulate", "hinge", "-o", tmp_path, "--tilts", 5, "--box", 16, "-n", 150, "--noise", 0.5)
+    job = specvols_cli.run(tmp_path / "optimisation_set.star", tmp_path / "job", r=4)
+    poses = specvols_cli.bodies(job.path).require("bodies")["twists"]
+    angles = conformations.read_truth(tmp_path)["states"][:, 0]
+    assert poses.shape == (150, 2, 6) and correlation(poses[:, 1, 3], angles) > 0.98
 
 
 def same_bodies(job, other):

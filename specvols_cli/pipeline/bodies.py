@@ -147,7 +147,8 @@ def _output(
         maps |= {f"{name}_half{number}.mrc": half for number, half in enumerate(halves, 1)}
     verdict = _sentence(len(bodies), fit.verdict)
     summary = {"body_count": len(bodies), "bodies_help": fit.verdict.helps, "bodies_verdict": verdict}
-    summary |= {"bodies_gain": round(fit.verdict.gain, 3), "bodies_box": fit.box, "bodies": listed}
+    summary |= {"bodies_gain": round(fit.verdict.gain, 3), "nonrigid_weight": round(fit.verdict.nonrigid_weight, 3)}
+    summary |= {"bodies_box": fit.box, "bodies": listed}
     metrics = np.array([twists.metric(body.mass) for body in bodies])
     arrays = {"twists": fit.poses, "metrics": metrics, "fsc_before": before, "fsc_after": after}
     return Output(arrays, summary, maps=maps, pixel_size=images.pixel_size, tables=tables, headline=verdict)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
+from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 from scipy.special import softmax
 
@@ -59,6 +60,16 @@ class Verdict:
 
     gain: float
     error: float
+    nonrigid_weight: float  # on the volumes of what is not rigid, after the first
+
+    @classmethod
+    def of(cls, gains: NDArray) -> "Verdict":
+        """From independent particles' gains (3, b) with weights of 0, a half and 1. They are parabolas in it."""
+        coefficients = polynomial.polyfit([0, 0.5, 1], gains, 2)
+        _, slope, curvature = coefficients.mean(1)
+        weight = float(np.clip(slope / max(-2 * curvature, 1e-30), 0, 1))
+        best = polynomial.polyval(weight, coefficients)
+        return cls(float(best.mean()), float(best.std(ddof=1) / np.sqrt(len(best))), weight)
 
     @property
     def helps(self) -> bool:
@@ -205,18 +216,20 @@ def _verdict(
     limit, rival = known.images.box / 2, _Rival(known, known.included & ~held_out, budget)
     box, both_halves = _round_boxes(known)[-1], np.stack([maps, maps], 1)
     comparison, projections = Comparison(both_halves, box), Projections(both_halves, limit)
-    rest, gains = Tables(nonrigid, limit, _PRECISE_FOR_MANY), np.zeros(len(held_out))
+    rest, gains = Tables(nonrigid, limit, _PRECISE_FOR_MANY), np.zeros((len(held_out), 3))
     for batch in sweep(Subset(known.images, held_out), limit, "bodies, held-out particles", gains=gains):
         own, seen = poses[batch.rows], _every_other(batch.between(0, box / 2), 0)
         for _ in range(_TEST_STEPS):
             own = body_poses.stepped(own, comparison.equations(seen, own), priors)
         eigenvectors, without = rival.judge(seen, _every_other(batch, 1))
         left = projections.residuals(_every_other(batch, 1), own).of_consensus()
-        rest.subtract(left, eigenvectors)
-        gains[batch.rows] = _log_likelihoods(left) - without
+        varying = eigenvectors * (np.arange(len(nonrigid)) > 0)
+        for column, step in enumerate([eigenvectors - varying, varying / 2, varying / 2]):
+            rest.subtract(left, step)
+            gains[batch.rows, column] = _log_likelihoods(left) - without
     image = np.unique(known.images.acquisition.image[held_out], return_inverse=True)[1]
-    independent = np.bincount(image, ranks.total(gains)[held_out]) / np.bincount(image)
-    return Verdict(float(independent.mean()), float(independent.std(ddof=1) / np.sqrt(len(independent))))
+    by_image = [np.bincount(image, column) / np.bincount(image) for column in ranks.total(gains)[held_out].T]
+    return Verdict.of(np.array(by_image))
 
 
 def fit_bodies(known: Known, states: States, bodies: list[Body], masks: NDArray, rng: np.random.Generator) -> Fit:
@@ -236,5 +249,6 @@ def fit_bodies(known: Known, states: States, bodies: list[Body], masks: NDArray,
     nonrigid = known.spectral_volumes(remainder, teaching, np.zeros_like(known.mean), None)
     del remainder
     verdict = _verdict(known, held_out, maps, nonrigid, poses, priors, budget)
+    nonrigid[1:] *= verdict.nonrigid_weight
     found = sharpened(halves, known.included, "bodies, all particles")
     return Fit(poses, found.filtered(), found.half_maps(), found.masks, nonrigid, verdict, box)

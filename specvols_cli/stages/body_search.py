@@ -21,7 +21,8 @@ from specvols_cli.stages.reconstruct import combine
 
 BOX = 40  # a domain is some voxels wide here, and a search takes seconds
 _BLUR = 0.7  # voxels: smooth enough for linear interpolation
-_STATES = 48  # steps of under 8 degrees round a full circle
+_STATES = 48  # at least: steps of under 8 degrees round a full circle
+_STATES_PER_VOLUME = 2  # more volumes tell more states apart
 _LEAST_MEMBERS = 20  # of a state, on average
 _CLUSTERED, _CLUSTER_ROUNDS = 10_000, 10
 _DENSE = 0.15  # of the densest voxels' value: the molecule's outline
@@ -54,7 +55,8 @@ class States:
         energies, axes = np.linalg.eigh(flat @ flat.T)
         points = eigenvectors @ (axes * np.sqrt(energies.clip(0)))  # as far apart as the particles' maps are
         sample = rng.permutation(np.flatnonzero(included))[:_CLUSTERED]
-        members = _clusters(points[sample], int(np.clip(len(sample) // _LEAST_MEMBERS, 1, _STATES)))
+        wanted = max(_STATES, _STATES_PER_VOLUME * len(volumes))
+        members = _clusters(points[sample], int(np.clip(len(sample) // _LEAST_MEMBERS, 1, wanted)))
         weights = np.array([eigenvectors[sample[own]].mean(0) for own in members])
         labels = vq(points, np.array([points[sample[own]].mean(0) for own in members]))[0]
         return cls(combine(weights, coarse), np.array([len(own) for own in members]) / len(sample), labels)
