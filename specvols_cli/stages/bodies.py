@@ -69,7 +69,7 @@ class Verdict:
         _, slope, curvature = coefficients.mean(1)
         weight = float(np.clip(slope / max(-2 * curvature, 1e-30), 0, 1))
         best = polynomial.polyval(weight, coefficients)
-        return cls(float(best.mean()), float(best.std(ddof=1) / np.sqrt(len(best))), weight)
+        return cls(float(best.mean()), float(best.std(ddof=1) / np.sqrt(gains.shape[1])), weight)
 
     @property
     def helps(self) -> bool:
