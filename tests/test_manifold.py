@@ -12,7 +12,7 @@ from specvols_cli.engine import gridding
 from specvols_cli.engine.backprojection import Band, Uncertainty
 from specvols_cli.imaging import masks
 from specvols_cli.simulation import phantoms
-from specvols_cli.stages import landmarks, motions, sharpening
+from specvols_cli.stages import landmarks, motions, placement, sharpening
 
 
 def seen_through_noise(truth, rng, strength=6):
@@ -130,3 +130,13 @@ def test_three_arms_get_a_graph_each(tmp_path):
     assert relative_error(found - found.mean(0), true - true.mean(0)) < 0.4
     stored = np.load(tmp_path / "job/laplacian.npz")
     assert np.allclose(stored["eigenvectors"][:, 0], 1, atol=1e-4) and (np.diff(stored["eigenvalues"]) >= 0).all()
+
+
+def test_an_eigenvector_that_images_cannot_see_leaves_the_others_certain():
+    rng, n = np.random.default_rng(8), 2000
+    bound, angle = rng.choice([-1.0, 1.0], n), rng.standard_normal(n)
+    means = np.c_[np.ones(n), bound, 0.1 * bound + 1e-3 * rng.standard_normal(n), angle]
+    uncertainty = Uncertainty(np.diag([0, 0.01, 1, 0.01])[None], np.zeros(n, int), 8)
+    found = placement.orthonormal(placement.Placement(means, uncertainty, []), np.ones(n, bool), np.arange(4))
+    assert np.allclose(found.eigenvectors.T @ found.eigenvectors / n, np.eye(4), atol=1e-3)
+    assert found.uncertainty.covariances[0, [1, 3], [1, 3]].max() < 0.02

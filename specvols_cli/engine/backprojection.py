@@ -25,7 +25,7 @@ _CHANNEL_BYTES = 48 << 20  # of the images' products of weights that are held at
 _CHEAP_WORK = 1e9  # samples times channels that take about a second to spread
 _DIRECTIONS = near_planes(np.zeros((0, 3))).shape[1]  # of frequency, each with its pooled Gram matrix
 _PRIOR_IMAGES = 20  # a direction's pooled matrix starts as this many images' worth of the overall one
-_POOLED_RIDGE = 1e-3  # keeps a pooled matrix invertible
+_POOLED_RIDGE = 1e-3  # of each diagonal element, since their scales can differ widely; keeps the matrix invertible
 
 
 def _gram_channels(r: int, coupled: bool) -> int:
@@ -178,7 +178,8 @@ class Sums:
         sums, counts = moments[:, :-1].reshape(-1, self.r, self.r).astype(float), moments[:, -1]
         pooled = sums[:-1] + sums[-1] * _PRIOR_IMAGES / max(counts[-1], 1)
         pooled *= self.r / np.trace(pooled, axis1=1, axis2=2).clip(1e-30)[:, None, None]
-        return np.linalg.inv(pooled + _POOLED_RIDGE * np.eye(self.r)) * (1 + _POOLED_RIDGE)
+        ridge = _POOLED_RIDGE * pooled.clip(1e-30) * np.eye(self.r)
+        return np.linalg.inv(pooled + ridge) * (1 + _POOLED_RIDGE)
 
     def owned(self) -> NDArray:
         """The rows of the band's own voxels, which have all their samples."""

@@ -103,7 +103,7 @@ def fit_manifold(
         laplacian.check_count(r, placer.included)
         basis, motion = sum_of_graphs(points, r, build)
         atlas, limit = placer.atlas(basis.eigenvectors, motion), None
-    order = np.argsort(basis.eigenvalues, kind="stable") if len(points) > 1 else np.arange(len(motion))
+    order = np.argsort(basis.eigenvalues.clip(0), kind="stable") if len(points) > 1 else np.arange(len(motion))
     placed = orthonormal(placer.place(atlas), placer.included, order)
     basis = Basis(basis.eigenvectors[:, order], basis.eigenvalues[order], basis.neighbours, basis.pieces)
     return Manifold(basis, placed, motion[order], limit)

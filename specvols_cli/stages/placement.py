@@ -32,6 +32,7 @@ _JUDGES = 3000  # particles that compare sizes; they are the same for each size,
 _VIEW_GROUPS, _PARTICLES_PER_GROUP = 16, 500
 _COUPLED_SHELLS, _COUPLED_LIKE = 10, 12  # beyond either, the volumes share pooled Gram matrices
 _TRUSTED_GAIN = 20  # log likelihood per image at which the model's own errors count as much as the noise
+_LEAST_KNOWN = 0.05  # of an eigenvector's variance, beyond what earlier ones hold: with less it is mostly a guess
 _BALANCING_STEPS = 5
 _MOST_BALANCE = 4  # the factor by which a view's prior may differ from the common one
 
@@ -213,11 +214,18 @@ class Placer:
 
 
 def orthonormal(placed: Placement, included: NDArray, order: NDArray) -> Placement:
-    """Posterior means are shrunk, the more so for rough eigenvectors. Make them orthonormal again, in this order."""
+    """Posterior means are shrunk, the more so for rough eigenvectors. Make them orthonormal again, in this order.
+
+    Those that the images cannot tell apart from earlier ones are dealt with last, or their uncertainty, which is
+    vast once they are scaled up, would spread to the rest.
+    """
     weights, r = placed.eigenvectors.astype(float), len(order)
     second = weights[included].T @ weights[included] / included.sum()
+    definite = second + 1e-12 * np.eye(r)
+    turns = np.argsort(np.diag(np.linalg.cholesky(definite)) ** 2 < _LEAST_KNOWN, kind="stable")
     change = np.zeros((r, r))
-    change[order] = np.linalg.inv(np.linalg.cholesky(second[np.ix_(order, order)] + 1e-12 * np.eye(r))).T
+    change[np.ix_(turns, turns)] = np.linalg.inv(np.linalg.cholesky(definite[np.ix_(turns, turns)])).T
+    change = change[:, order]
     change /= np.sqrt(np.einsum("ij,ij->j", change, second @ change)).clip(1e-30)
     covariances = (change.T @ placed.uncertainty.covariances @ change).astype(np.float32)
     uncertainty = replace(placed.uncertainty, covariances=covariances)
