@@ -310,3 +310,10 @@ def test_nothing_is_junk_in_images_too_noisy_to_tell():
         Measured(1 + 2 * noise, np.full(500, 4.0)) for noise in np.random.default_rng(12).standard_normal((2, 500))
     ]
     assert not junk.judge(*zones, np.arange(500)).excluded.any()
+
+
+def test_a_change_of_state_is_not_taken_for_one_of_defocus(tmp_path):
+    """In images this coarse the CTF only rises, so that more defocus looks like more molecule."""
+    ok("simulate", "two-state", "-o", tmp_path, "--box", 16, "-n", 600, "--noise", 3, "--seed", 15)
+    found = through_covariance(tmp_path, tmp_path / "particles.star")
+    assert found["significant_components"] == 1 and found["components"][0]["shares"]["defocus"] < 0.1

@@ -60,8 +60,9 @@ def pose_warnings(poses: Mapping[str, Any], significant: int) -> list[str]:
     if poses["poses_refined"]:
         warnings.append(
             f"The poses are off by about {degrees:.1f} degrees per axis, and were refined to about "
-            f"{poses['refined_pose_error_degrees']:.1f}: see particles_refined.star. Each half-set was aligned to the "
-            "other's map, so they are no longer strictly independent, and their FSC is optimistic up to "
+            f"{poses['refined_pose_error_degrees']:.1f}: see particles_refined.star, which also has any refined "
+            "B factors and defoci. Each half-set was aligned to the other's map, so they are no longer strictly "
+            "independent, and their FSC is optimistic up to "
             f"{poses['refinement_resolution']:.0f} A."
         )
     elif degrees > _BLURRING_DEGREES and not poses.get("poses_already_fitted"):

@@ -18,7 +18,8 @@ _SAMPLED = 96  # images that show what is usual, shared among the optics groups
 _FEWEST_SAMPLED = 5  # of each group, so that their median survives two bad ones
 _WILD_CREST = 3  # times the usual ratio of an image's peak to its deviation; for noise, some 11 deviations
 _OTHER_UNITS = 10  # no view, defocus or tilt changes an image's deviation by this factor
-_UNEVEN = 0.15  # a background's level or slope, in deviations of the image, that neither signal nor noise explains
+_UNEVEN = 0.15  # a background's level or slope, in deviations of the image, that is worth taking out
+_SPREAD_SIGNAL = 0.8  # of the signal's deviation: the most that it leaves in the corners
 _CHANCE = 4  # times the level that a plane fitted to white noise reaches
 
 
@@ -63,9 +64,13 @@ def flatten(images: NDArray) -> NDArray:
 def _is_uneven(images: NDArray) -> bool:
     """Whether the backgrounds of more than a stray few of these sound images have a level or a slope."""
     _, fit = _planes(images.shape[-1])
-    deviation = Spread.of(flatten(images)).deviation.clip(1e-30)
+    flat = flatten(images)
+    deviation = Spread.of(flat).deviation.clip(1e-30)
     sizes = np.abs(images.reshape(len(images), -1) @ fit.T) / deviation[:, None]
-    bound = np.maximum(_UNEVEN, _CHANCE * np.linalg.norm(fit, axis=1))
+    # What neighbouring pixels share is signal, which the CTF can spread into the corners.
+    white = np.median(Spread.of(np.diff(flat)).deviation / deviation) ** 2 / 2
+    signal = np.sqrt(max(1 - white, 0))
+    bound = np.maximum(max(_UNEVEN, _SPREAD_SIGNAL * signal), _CHANCE * np.linalg.norm(fit, axis=1))
     return bool((np.quantile(sizes, 0.9, axis=0) > bound).any())
 
 

@@ -16,6 +16,7 @@ from specvols_cli.engine.images import BATCH_IMAGES, Images, streaming_bytes
 from specvols_cli.engine.projection import Residuals, projector_bytes
 from specvols_cli.engine.slices import sample_bytes, sweep
 from specvols_cli.imaging import fourier, masks
+from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.runtime import memory, ranks
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log
@@ -69,6 +70,7 @@ def _signed(eigenvolumes: NDArray) -> NDArray:
 class _Work:
     """One data set on its way through the stage. Refinement and the judgement of junk change it."""
 
+    given: Acquisition  # refined values have been fitted to each particle's state, so they may follow it
     images: Images
     mean: NDArray
     mask: NDArray
@@ -139,7 +141,7 @@ class _Work:
     def test(self, model: Model, label: str) -> significance.HeldOut:
         tested = self.halves == 1
         scores = significance.measure(model, self.source, tested, self.rng, f"{label}, test")
-        return significance.held_out(scores, tested, self.images.acquisition)
+        return significance.held_out(scores, tested, self.given)
 
     def background(self, mask: NDArray) -> NDArray:
         """The significant motions within a mask."""
@@ -222,7 +224,7 @@ def estimate_covariance(
     spare = _require_memory(images, box, tried, focus is not None, method, pose_box)
     outline = junk.outline_limit(image_snr.clip(0)[: box // 2] * np.arange(box // 2))
     (rng,) = np.random.default_rng(seed).spawn(1)  # the seed's own stream may have drawn a simulation's states
-    work = _Work(images, mean, mask, excluded, judgement, box, outline, spare, rng)
+    work = _Work(images.acquisition, images, mean, mask, excluded, judgement, box, outline, spare, rng)
 
     region = mask = masks.interpolate(mask, min(images.box, max(box, LARGEST_BOX)))
     background = np.zeros((0, box, box, box), np.float32)

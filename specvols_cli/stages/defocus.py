@@ -32,9 +32,15 @@ def equations(images: Images, residuals: Slices, mean: Projector) -> NDArray:
     mean.subtract(model, -np.ones((len(model), 1)))
     rows, frequencies = a.ctf[residuals.images], residuals.points / images.field_of_view
     phase = np.asarray(ctf.phase_coefficients(rows) @ ctf.phase_terms(frequencies), np.float32)
-    slope = (np.cos(phase) / np.sin(phase)).clip(-_STEEPEST, _STEEPEST) * (frequencies**2).sum(1)
-    information = (residuals.weight * slope**2 * (model.data.real**2 + model.data.imag**2)).sum(1)
-    score = (slope * (model.data.conj() * residuals.data).real).sum(1)
+    squares = (frequencies**2).sum(1)
+    slope = (np.cos(phase) / np.sin(phase)).clip(-_STEEPEST, _STEEPEST) * squares
+    energy = residuals.weight * (model.data.real**2 + model.data.imag**2)
+    overlap = (model.data.conj() * residuals.data).real
+    # Before its first zero, a CTF with more defocus is only a stronger one. So contrast and blur are fitted freely too.
+    smooth = np.array([np.ones(len(squares)), squares / squares.max()])
+    inverse = np.linalg.pinv(np.einsum("bs,is,js->bij", energy, smooth, smooth, optimize=True))
+    slope -= np.einsum("bij,bj->bi", inverse, (energy * slope) @ smooth.T) @ smooth
+    information, score = (energy * slope**2).sum(1), (slope * overlap).sum(1)
     rate = np.pi * ctf.wavelength(rows[:, CTF_COLUMNS.index("voltage")])
     return 2 * np.column_stack([information * rate**2, score * rate])  # each sample has a Friedel mate
 

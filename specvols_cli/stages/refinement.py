@@ -153,6 +153,13 @@ class _Round:
             defoci = defocus.corrections(errors, a.micrograph, 1.0 * ~excluded[a.owner])
         return _Particles(offsets, found["contrast"], defoci, excluded)
 
+    def optical_steps(self, after: _Particles) -> float:
+        """The log likelihood per particle that the changes of B factor and defocus gain."""
+        blur_information = ranks.total(self.sample.table[:, BLUR.start, BLUR.start].copy()).mean()
+        blur = blur_information * np.mean((after.offsets - self.before.offsets)[:, BLUR] ** 2)
+        focus = self.found["focus"][:, 0] @ (after.defoci - self.before.defoci) ** 2 / len(self.images)
+        return float(blur + focus) / 2
+
     def maps(self) -> _Maps:
         box, mask = len(self.mask), self.mask
         self.sums.finish()
@@ -204,7 +211,8 @@ def refine(
         learned = posterior.fit_variances(*done.sample.equations(), done.variances, GROUPS)[:RIGID]
         variances, kept = np.maximum(learned, survey.least_variances), ~particles.excluded & ~done.before.excluded
         steps, uncertainty = (float(done.found[name][kept].mean()) for name in ("steps", "uncertainty"))
-        log.info(f"covariance: refining at box {box}, round {number}: the poses gain {steps:.2f} per particle")
+        steps += done.optical_steps(particles)
+        log.info(f"covariance: refining at box {box}, round {number}: the changes gain {steps:.2f} per particle")
         del done
         if number >= _FEWEST_ROUNDS and steps < _SETTLED:
             break
