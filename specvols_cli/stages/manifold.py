@@ -19,6 +19,7 @@ RUNGS = ((15, 24), (24, 32, 48, 64), (64, 80, 104, 128))
 _NEGLIGIBLE = 0.005  # the share of the likelihood gain that is given up for a smaller number
 _WORTH_A_RUNG = 0.015  # the share that the last size must have added; each size adds less than the one before
 _SHARPENING = 0.5  # of the way. The nodes also pull along the manifold: the whole way would bunch it into beads.
+_NOISY = 0.2  # coordinates with a smaller share of noise go less of that way: no noise would bridge their beads
 _PARTICLES_PER_VOLUME = 50  # at least: with fewer, a volume is mostly noise
 _NODES_OF_A_PART = 4000  # in the graph of one coordinate, or of one motion among several: few dimensions need few
 
@@ -29,6 +30,12 @@ class Manifold:
     placed: Placement
     motion: NDArray  # (r,) to which each eigenvector belongs, from 1; 0 for the constant
     limit: str | None  # what ended the growth of r, if the data did not
+
+
+def _noise_share(particles: Gaussians, axes: NDArray, included: NDArray) -> float:
+    """The share of the variance along these axes that the images leave undetermined."""
+    unknown = np.trace(axes.T @ particles.covariances.mean(0, float, where=included[:, None, None]) @ axes)
+    return float(unknown / (unknown + (particles.means[included] @ axes).var(0).sum()))
 
 
 def points_of_motions(
@@ -42,7 +49,8 @@ def points_of_motions(
     for motion in motions:
         axes = whitening @ motion.axes
         plain, sharpened = particles.means @ axes, sharpen(particles, included, rng, axes)[0]
-        points.append((plain + _SHARPENING * (sharpened - plain)) * motion.scales)
+        way = _SHARPENING * min(_noise_share(particles, axes * motion.scales, included) / _NOISY, 1)
+        points.append((plain + way * (sharpened - plain)) * motion.scales)
     return points
 
 
