@@ -29,6 +29,8 @@ def clock(request, tmp_path_factory):
         folder / "job",
         "-r",
         7,
+        "-q",
+        8,
     )
     return folder
 
