@@ -1,5 +1,6 @@
 """Experimental conditions: bad pixels, uneven noise, junk, and poses that are wrong or already fitted."""
 
+import signal
 from dataclasses import replace
 
 import numpy as np
@@ -29,6 +30,7 @@ from specvols_cli.formats import mrc
 from specvols_cli.formats.particles import read_particles
 from specvols_cli.imaging import ctf
 from specvols_cli.imaging.adjustments import Adjustments
+from specvols_cli.runtime import checkpoint
 from specvols_cli.simulation import microscope, phantoms
 from specvols_cli.stages import confounders, defocus, junk, posterior
 from specvols_cli.stages.mean import estimate_mean
@@ -101,7 +103,7 @@ def test_adjustments_move_a_particle_as_its_derivatives_say():
     truth = RIGID.volume(np.zeros((1, 1)), BOX)
     (expected,) = in_memory(a, clean_images(RIGID, moved) - clean_images(RIGID, a)).batches(12)
     found = replace(expected, data=np.zeros_like(expected.data))
-    Projector.of(posterior.rigid_volumes(truth, BOX), 4).subtract(found, -np.tile(coefficients, (8, 1)))
+    Projector.of(posterior.nuisance_volumes(truth, BOX), 4).subtract(found, -np.tile(coefficients, (8, 1)))
     assert relative_error(found.data, expected.data) < 0.1  # the change is a tenth of a wavelength at most
 
 
@@ -222,6 +224,23 @@ def test_poses_are_refined_and_their_error_is_honest(flawed):
     assert "no longer strictly independent" in " ".join(found["warnings"])
 
 
+def test_refinement_resumes_within_a_round(tmp_path, monkeypatch):
+    ok("simulate", "hinge", "-o", tmp_path, "--box", 16, "-n", 400, "--noise", 0.3, "--flaws", "poses,junk")
+    monkeypatch.setattr("specvols_cli.engine.images.batch_bytes", lambda box: 100_000)
+    assert through_covariance(tmp_path, tmp_path / "particles.star")["poses_refined"]
+    whole, original = np.load(tmp_path / "job/covariance.npz")["refined_turns"], checkpoint.Pass.batch_done
+
+    def signalled(self):
+        if self.key == "poses, round 2" and not self.resumed:
+            checkpoint.stop(signal.SIGTERM, None)
+        original(self)
+
+    monkeypatch.setattr(checkpoint.Pass, "batch_done", signalled)
+    refused("covariance", tmp_path / "job", "--force", naming="stopped by SIGTERM")
+    assert "poses, round 2: resuming" in ok("covariance", tmp_path / "job", "--force").err
+    assert relative_error(np.load(tmp_path / "job/covariance.npz")["refined_turns"], whole) < 1e-3
+
+
 def test_refinement_can_be_turned_off_and_leaves_good_poses_alone(tiny):
     given, kept = (read_particles(tiny / name) for name in ("data/particles.star", "job/particles_refined.star"))
     assert degrees_apart(given.acquisition.rotations, kept.acquisition.rotations) < 0.3
@@ -233,7 +252,7 @@ def test_fitted_poses_give_back_the_motion_that_they_absorbed(tmp_path):
     """The poses are those of a consensus refinement: the best for the mean, given each image's noise."""
     states = np.random.default_rng(6).normal(0, np.radians(8), (N, 1))
     pixels, mean, fitted = with_noise(clean_images(NODDING, A, states), 0.7), NODDING.volume(states[:200], BOX), A
-    derivatives = Projector.of(posterior.rigid_volumes(mean, BOX)[posterior.POSE])
+    derivatives = Projector.of(posterior.nuisance_volumes(mean, BOX)[posterior.POSE])
     for _ in range(2):
         (batch,) = Residuals(in_memory(fitted, pixels, noise=np.full((1, 17), pixels.var())), mean).batches(BOX / 2)
         step = posterior.infer(*derivatives.correlate(batch), np.full(6, 0.01), with_contrast=False).means

@@ -199,7 +199,7 @@ def test_a_coordinate_that_follows_a_nuisance_draws_a_warning(name):
 
 
 def test_a_rigid_eigenvolume_draws_a_warning():
-    rigid = posterior.rigid_volumes(RIGID.volume(np.zeros((1, 1)), BOX), BOX)
+    rigid = posterior.nuisance_volumes(RIGID.volume(np.zeros((1, 1)), BOX), BOX)
     changes = []
     for move in (lambda s: phantoms.turned(POINTS, "y", s[0]), lambda s: phantoms.spin(POINTS, s)):
         change = np.subtract(*(phantoms.Blobs(move, 0.012).volume(np.array([[angle]]), BOX) for angle in (0.01, -0.01)))

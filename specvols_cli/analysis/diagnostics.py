@@ -81,7 +81,7 @@ def coordinate_warnings(points: NDArray, acquisition: Acquisition, contrast: NDA
 
 
 def rigid_warnings(eigenvolumes: NDArray, rigid: NDArray) -> list[str]:
-    """Warn of eigenvolumes that are only the mean itself, or its shifts and turns (`posterior.rigid_volumes`)."""
+    """Warn of eigenvolumes that are only the mean itself, or its shifts and turns (`posterior.nuisance_volumes`)."""
     warnings = []
     for volumes, what in (
         (rigid[posterior.CONTRAST], "a change of contrast"),

@@ -57,7 +57,7 @@ def compute(session: Session, options: CovarianceOptions) -> Output:
         arrays["mean_change"] = found.refined.mean_change
     poses = _poses(found, images.field_of_view)
     warnings = verdicts.artefact_warnings(test) + verdicts.pose_warnings(poses, test.significant)
-    warnings += diagnostics.rigid_warnings(found.eigenvolumes, posterior.rigid_volumes(volume, box)) * bool(
+    warnings += diagnostics.rigid_warnings(found.eigenvolumes, posterior.nuisance_volumes(volume, box)) * bool(
         test.significant
     )
     if options.focus_mask and focus is not None:

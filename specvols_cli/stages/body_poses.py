@@ -84,7 +84,7 @@ class Comparison:
     def __init__(self, halves: NDArray, box: int) -> None:
         self.projections = Projections(halves, box / 2)
         self.derivatives = [
-            [Projector.of(-posterior.rigid_volumes(half, box)[1:7], posterior.oversampling(box)) for half in own]
+            [Projector.of(-posterior.nuisance_volumes(half, box)[1:7], posterior.oversampling(box)) for half in own]
             for own in halves
         ]
 

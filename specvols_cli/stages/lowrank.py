@@ -31,7 +31,7 @@ class Model:
     """Volumes = mean + nuisances . (noise of these variances) + factors . (standard normal coordinates): M.1."""
 
     factors: NDArray  # (q, B, B, B)
-    nuisances: NDArray  # (m, B, B, B); if there are any, the first are `posterior.rigid_volumes`
+    nuisances: NDArray  # (m, B, B, B); if there are any, the first are `posterior.nuisance_volumes`
     variances: NDArray  # (m,)
     strengths: NDArray = field(default_factory=lambda: np.zeros(0))  # (m,) their variances over one image's noise
     least_variances: NDArray | float = 0  # (m,) where the images cannot tell; see `refinement`

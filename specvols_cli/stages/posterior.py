@@ -18,7 +18,7 @@ from specvols_cli.runtime import threads
 from specvols_cli.stages.junk import LEAST_CONTRAST
 from specvols_cli.stages.pooling import Measured
 
-# The nuisances that every particle has, in the order of `rigid_volumes`.
+# The nuisances that every particle has, in the order of `nuisance_volumes`.
 RIGID = 8
 CONTRAST, SHIFTS, TURNS, BLUR = slice(0, 1), slice(1, 4), slice(4, 7), slice(7, 8)
 POSE = slice(SHIFTS.start, TURNS.stop)
@@ -31,7 +31,7 @@ _VARIANCE_ROUNDS = 15
 _NEGLIGIBLE = 1e-3  # of one particle's noise: the least variance, from which a fit can still recover
 
 
-def rigid_volumes(mean: NDArray, box: int) -> NDArray:
+def nuisance_volumes(mean: NDArray, box: int) -> NDArray:
     """The mean and its derivatives at a smaller box (equation 4.2).
 
     They are per shift of one box along x, y and z, per radian about them, and per unit of b in exp(-b |k|^2).

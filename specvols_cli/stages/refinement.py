@@ -85,7 +85,7 @@ class _Round:
         self.images, self.start, self.mask, self.before = images, start, mask, before
         self.variances = np.r_[variances, np.ones(q)]
         volumes = (
-            np.r_[posterior.rigid_volumes(own * mask, box), factors, [(own - start) * mask]]
+            np.r_[posterior.nuisance_volumes(own * mask, box), factors, [(own - start) * mask]]
             for own, factors in zip(maps.means, maps.factors, strict=True)
         )
         self.projectors = [Projector.of(own, posterior.oversampling(box)) for own in volumes]
@@ -173,7 +173,9 @@ class _Round:
         # As in `lowrank`: less the coordinates' covariance with the nuisances, and for coordinates that are white.
         explained, unexplained = self.found["moments"] / (~self.before.excluded).sum()
         second = (explained + unexplained)[RIGID:, RIGID:]
-        leak = combine(np.linalg.solve(second, unexplained[RIGID:, :RIGID]), posterior.rigid_volumes(whole * mask, box))
+        leak = combine(
+            np.linalg.solve(second, unexplained[RIGID:, :RIGID]), posterior.nuisance_volumes(whole * mask, box)
+        )
         raw = [gridding.to_maps(own[1:], mask) - leak * mask for own in spectra.values]
         factors = fourier.to_spectrum(np.array([combine(np.linalg.cholesky(second).T, own) for own in raw]))
         factor_snr = np.array([priors.shell_snr(*factors[:, i]) for i in range(len(second))]).clip(_LEAST_SNR)

@@ -167,7 +167,7 @@ class Search:
     chosen: dict[str, Any] = field(default_factory=dict)  # what `grow` did, for the summary
 
     def nuisances(self, box: int) -> NDArray:
-        return np.concatenate([posterior.rigid_volumes(self.mean, box), fourier.resize(self.background, box)])
+        return np.concatenate([posterior.nuisance_volumes(self.mean, box), fourier.resize(self.background, box)])
 
     def draft(self, q: int) -> Model:
         """A quick fit of q factors at the coarsest box."""

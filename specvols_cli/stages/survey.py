@@ -106,7 +106,7 @@ def _gain(grams: NDArray, rights: NDArray, variances: NDArray, part: slice) -> f
 
 def survey(images: Images, mean: NDArray, molecule: NDArray, factors: NDArray, unseen: NDArray, box: int) -> Survey:
     """`molecule` is the mean within its mask. `factors` are a draft, to which the `unseen` particles added nothing."""
-    a, volumes = images.acquisition, np.r_[posterior.rigid_volumes(molecule, box), fourier.resize(factors, box)]
+    a, volumes = images.acquisition, np.r_[posterior.nuisance_volumes(molecule, box), fourier.resize(factors, box)]
     projector, sample = Projector.of(volumes, posterior.oversampling(box)), Sample(unseen, len(volumes))
     focus, source = np.zeros((len(a.group), 2)), Subset(Residuals(images, mean), sample.chosen)
     for batch in sweep(source, box / 2, "poses, survey", table=sample.table, focus=focus):
