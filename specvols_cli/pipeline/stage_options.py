@@ -11,8 +11,6 @@ from specvols_cli.pipeline.options import Options, option
 from specvols_cli.runtime import limits
 from specvols_cli.runtime.errors import UsageError
 
-PAPER_BOX = 16  # of its covariance
-
 
 @dataclass(frozen=True)
 class Iterating(Options):
@@ -118,7 +116,7 @@ def with_paper_settings(given: Mapping[str, Any], box: int, planar: bool) -> dic
         "white_noise": True,
         "screen": False,
         "method": "lstsq",
-        "covariance_box": min(PAPER_BOX, box),
+        "covariance_box": min(limits.PAPER_BOX, box),
         "nuisances": False,
         "refine": False,
         "k": None if planar or given.get("graph") == "gaussian" else 10,

@@ -8,3 +8,4 @@ FEWEST_PARTICLES = 50
 COMPONENTS = 64  # q
 SPECTRAL_VOLUMES = 128  # r
 NEIGHBOURS = 1000  # k
+PAPER_BOX = 16  # of the paper's covariance, whose memory grows as the sixth power of its box

@@ -19,13 +19,13 @@ from specvols_cli.imaging import fourier, masks
 from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.runtime import memory, ranks
 from specvols_cli.runtime.errors import InputError
+from specvols_cli.runtime.limits import PAPER_BOX
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages import junk, posterior, refinement, significance
 from specvols_cli.stages.lowrank import Model
 from specvols_cli.stages.search import LARGEST_BOX, TRIED, Search, default_box
 from specvols_cli.stages.survey import Survey, survey
 
-PAPER_BOX = 16
 _FEWEST_COMPONENTS = 2  # so that there is always a plane to plot
 _TRACE = 0.02  # the size of a component that only fills that plane, beside the real one: too small to shape the graph
 
