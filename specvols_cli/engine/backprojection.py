@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from specvols_cli.engine import small_systems, trilinear
-from specvols_cli.engine.ball import ball, view_order, voxel_count
+from specvols_cli.engine.ball import ball, voxel_count
 from specvols_cli.engine.lanes import aligned_zeros, padded
 from specvols_cli.engine.slices import RING, Slices, ring_count
 from specvols_cli.imaging.poses import near_planes, spread_directions
@@ -141,9 +141,7 @@ class Sums:
         channels[:, 1, grams : grams + r] = channels[:, 2, grams + r : grams + 2 * r] = weights
         channels = part.per_image(channels)
         halves = part.per_image(np.where(weights.any(1), part.half, -1))
-        order = view_order(part.axes)
-        orders = [order[halves[order] == half] for half in (0, 1)]
-        geometry = (self.ball.offsets, part.axes, part.points, part.weight, part.data)
+        members = [np.flatnonzero(halves == half) for half in (0, 1)]
 
         # Strips of two rings are wider than 2 sqrt(3), so only neighbours share voxels. The odd strips wait for the
         # even ones beside them, which also fixes the order of the additions.
@@ -157,7 +155,8 @@ class Sums:
                 for neighbour in (strip - 1, strip + 1):
                     if strip % 2 and neighbour < len(strips):
                         done[half, neighbour].wait()
-                trilinear.spread(self.values[half], *geometry, orders[half], channels, *strips[strip])
+                where = trilinear.geometry(part, members[half], samples=strips[strip])
+                trilinear.spread(self.values[half], self.ball.offsets, *where, channels)
             finally:
                 done[task].set()
 

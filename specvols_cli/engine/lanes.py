@@ -1,9 +1,10 @@
-"""Eight float32 lanes as one numba value, and the decorator for compiled loops.
+"""Eight float32 lanes as one numba value, unchecked pointers, and the decorator for compiled loops.
 
-LLVM does not vectorise short loops over rows that may overlap, so the hot loops say so explicitly.
-On processors with narrower vectors it splits these operations itself.
+LLVM does not vectorise short loops over rows that may overlap, so the hot loops say so explicitly. Lanes add, subtract,
+multiply and divide, with each other or with a number. On processors with narrower vectors LLVM splits them itself.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -12,12 +13,14 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import models, register_model
+from numba.core.typing import templates
+from numba.extending import lower_builtin, models, register_model
 from numpy.typing import NDArray
 
 LANES = 8
 intrinsic: Callable[[Callable], Any] = numba.extending.intrinsic
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_INT = ir.IntType(32)
+_VECTOR, _INTEGERS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INT, LANES)
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy"}
 
 
@@ -49,7 +52,7 @@ def compiled(signature: str) -> Callable[[Callable], Any]:
 
 def inlined(function: Callable) -> Any:
     """Compile as a part of the loops that call it."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
 def padded(count: int) -> int:
@@ -63,14 +66,118 @@ def aligned_zeros(rows: int, width: int) -> NDArray:
     return raw[start : start + rows * width].reshape(rows, width)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.bitcast(builder.gep(data, [args[1]]), _VECTOR.as_pointer())
+def _splat(builder: Any, value: Any) -> Any:
+    if isinstance(value.type, ir.VectorType):
+        return value
+    first = builder.insert_element(ir.VectorType(value.type, LANES)(ir.Undefined), value, _INT(0))
+    return builder.shuffle_vector(first, first, _INTEGERS(None))
+
+
+def _call(builder: Any, name: str, *operands: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [operand.type for operand in operands])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32"), operands)
+
+
+def _define(operation: Callable, instruction: str) -> None:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(*(_splat(builder, value) for value in args), flags=("contract",))
+
+    operands = [(_lanes, _lanes), (_lanes, types.float32), (types.float32, _lanes)]
+
+    @templates.infer_global(operation)
+    class Typing(templates.AbstractTemplate):
+        def generic(self, args: Any, keywords: Any) -> Any:
+            return _lanes(*args) if tuple(args) in operands else None
+
+    for pair in operands:
+        lower_builtin(operation, *pair)(generate)
+
+
+for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
+    _define(getattr(operator, _name), _instruction)
+    _define(getattr(operator, f"i{_name}"), _instruction)
+
+
+def _elementwise(name: str) -> Any:
+    def apply(_: Any, vector: Any) -> Any:
+        return _lanes(_lanes), lambda context, builder, signature, args: _call(builder, name, *args)
+
+    return intrinsic(apply)
+
+
+floor, square_root = _elementwise("floor"), _elementwise("sqrt")
+
+
+@intrinsic
+def every_lane(_: Any, value: Any) -> Any:
+    return _lanes(types.float32), lambda context, builder, signature, args: _splat(builder, args[0])
+
+
+@intrinsic
+def where_positive(_: Any, test: Any, chosen: Any, otherwise: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", args[0], _VECTOR(None)), args[1], args[2])
+
+    return _lanes(_lanes, _lanes, _lanes), generate
+
+
+@intrinsic
+def totals(_: Any, first: Any, second: Any) -> Any:
+    """The sum over each one's lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def picked(vectors: Any, lanes: list[int]) -> Any:
+            return builder.shuffle_vector(*vectors, ir.VectorType(_INT, len(lanes))(lanes))
+
+        mixed = builder.fadd(picked(args, [0, 8, 1, 9, 4, 12, 5, 13]), picked(args, [2, 10, 3, 11, 6, 14, 7, 15]))
+        for half in (4, 2):
+            mixed = builder.fadd(*(picked((mixed, mixed), list(range(start, start + half))) for start in (0, half)))
+        sums = [builder.extract_element(mixed, _INT(lane)) for lane in (0, 1)]
+        return context.make_tuple(builder, signature.return_type, sums)
+
+    return types.UniTuple(types.float32, 2)(_lanes, _lanes), generate
+
+
+@intrinsic
+def row(_: Any, array: Any, index: Any) -> Any:
+    """A pointer to array[index], whose numbers must be consecutive; a complex one counts as two.
+
+    It costs no bounds or reference counts, and so does not keep the array alive: take it of arguments only.
+    """
+    number = getattr(array.dtype, "underlying_float", array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        fields = context.make_array(signature.args[0])(context, builder, args[0])
+        offset = builder.mul(builder.extract_value(fields.strides, 0), args[1])
+        start = builder.gep(builder.bitcast(fields.data, cgutils.voidptr_t), [offset])
+        return builder.bitcast(start, context.get_value_type(signature.return_type))
+
+    return types.CPointer(number)(array, types.intp), generate
+
+
+def on_stack(count: int, number: Any) -> Any:
+    """A function that gives a compiled loop a pointer to room for so many numbers."""
+
+    def allocate(_: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            room = cgutils.alloca_once(builder, context.get_value_type(number), count)
+            room.align = 4 * LANES
+            return room
+
+        return types.CPointer(number)(), generate
+
+    return intrinsic(allocate)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, kind: Any = _VECTOR) -> Any:
+    source = signature.args[0]
+    data = context.make_array(source)(context, builder, args[0]).data if isinstance(source, types.Array) else args[0]
+    return builder.bitcast(builder.gep(data, [args[1]]), kind.as_pointer())
 
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """Eight values from a flat index of a contiguous float32 array, unchecked."""
+    """Eight values from a pointer, or a flat index of a contiguous float32 array, unchecked."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, signature, args), align=4)
@@ -80,63 +187,35 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """The converse of `load`. For an int32 array the values are truncated."""
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, signature, args), align=4)
+        values = builder.fptosi(args[2], _INTEGERS) if array.dtype == types.int32 else args[2]
+        builder.store(values, _address(context, builder, signature, args, values.type), align=4)
 
     return types.void(array, types.intp, _lanes), generate
 
 
-def _fused(builder: Any, *operands: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{LANES}f32"), operands)
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring a value into the cache. Any index is harmless."""
 
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, signature, args, ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        reading, into_all_levels, as_data = _INT(0), _INT(3), _INT(1)
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, reading, into_all_levels, as_data])
 
-def _splat(builder: Any, scalar: Any) -> Any:
-    first = builder.insert_element(_VECTOR(ir.Undefined), scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+    return types.void(array, types.intp), generate
 
 
 @intrinsic
-def scaled(_: Any, factor: Any, vector: Any) -> Any:
-    """factor * vector"""
+def following(_: Any, index: Any, step: Any) -> Any:
+    """index + step, hidden from the optimiser, whose set-up for unrolling costs more than a short loop does."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.fmul(_splat(builder, args[0]), args[1])
+        total = builder.add(*args)
+        return builder.asm(ir.FunctionType(total.type, [total.type]), "", "=r,0", [total], False)
 
-    return _lanes(types.float32, _lanes), generate
-
-
-@intrinsic
-def add_scaled(_: Any, total: Any, factor: Any, vector: Any) -> Any:
-    """total + factor * vector"""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _fused(builder, _splat(builder, args[1]), args[2], args[0])
-
-    return _lanes(_lanes, types.float32, _lanes), generate
-
-
-@intrinsic
-def less_product(_: Any, total: Any, first: Any, second: Any) -> Any:
-    """total - first * second, lane by lane"""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _fused(builder, builder.fneg(args[1]), args[2], args[0])
-
-    return _lanes(_lanes, _lanes, _lanes), generate
-
-
-@intrinsic
-def product(_: Any, first: Any, second: Any) -> Any:
-    return _lanes(_lanes, _lanes), lambda context, builder, signature, args: builder.fmul(*args)
-
-
-@intrinsic
-def next_vector(_: Any, index: Any) -> Any:
-    """index + LANES, hidden from the optimiser, whose set-up for unrolling costs more than a short loop does."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        following = builder.add(args[0], args[0].type(LANES))
-        return builder.asm(ir.FunctionType(following.type, [following.type]), "", "=r,0", [following], False)
-
-    return types.intp(types.intp), generate
+    return types.intp(types.intp, types.intp), generate

@@ -10,7 +10,7 @@ from scipy import fft
 
 from specvols_cli.engine import trilinear
 from specvols_cli.engine.ball import Ball, apodisation, ball, view_order, voxel_count
-from specvols_cli.engine.lanes import aligned_zeros
+from specvols_cli.engine.lanes import aligned_zeros, padded
 from specvols_cli.engine.slices import RING, Slices, SliceSource, ring_count
 from specvols_cli.imaging import fourier
 from specvols_cli.runtime import threads
@@ -70,12 +70,12 @@ class Projector:
         table.reshape(-1, 2, count)[:] = self.table.reshape(len(table), 2, -1)[..., :count]
         return replace(self, table=table)
 
-    def _run(self, loop: Callable[..., None], slices: Slices, which: NDArray | None, *arguments: NDArray) -> None:
+    def _run(self, loop: Callable[[tuple, NDArray], None], slices: Slices, which: NDArray | None) -> None:
+        """`loop` takes the geometry of some images, and their places in the batch."""
         part = slices.between(self.start, self.stop)
         chosen = np.arange(len(part.images)) if which is None else np.flatnonzero(part.per_image(which))
-        order, axes = chosen[view_order(part.axes[chosen])], part.axes * np.float32(self.oversampling)
-        geometry = (self.table, self.offsets, axes, part.points, part.weight, part.data)
-        threads.each_part(lambda p: loop(*geometry, order[p], *arguments), len(order))
+        order = chosen[view_order(part.axes[chosen])]
+        threads.each_part(lambda p: loop(trilinear.geometry(part, order[p], self.oversampling), order[p]), len(order))
 
     def correlate(self, slices: Slices, which: NDArray | None = None) -> tuple[NDArray, NDArray]:
         """Each particle's Gram matrix (b, r, r) and right side (b, r), summed over its images: equation 2.4.
@@ -84,12 +84,15 @@ class Projector:
         """
         m, r = len(slices.images), self.table.shape[1] // 2
         grams, rights = np.zeros((m, r, r), np.float32), np.zeros((m, r), np.float32)
-        self._run(trilinear.correlate, slices, which, grams, rights)
+        self._run(lambda *some: trilinear.correlate(self.table, self.offsets, *some, grams, rights), slices, which)
         return slices.per_particle(grams), slices.per_particle(rights)
 
     def subtract(self, slices: Slices, coefficients: NDArray) -> None:
         """Take each particle's combination (b, r) of the volumes out of its images' data, in place."""
-        self._run(trilinear.subtract, slices, None, np.ascontiguousarray(slices.per_image(coefficients), np.float32))
+        r = self.table.shape[1] // 2
+        by_part = np.zeros((len(slices.images), 2, padded(2 * r)), np.float32)
+        by_part[:, 0, :r] = by_part[:, 1, r : 2 * r] = slices.per_image(coefficients)
+        self._run(lambda where, _: trilinear.subtract(self.table, self.offsets, *where, by_part), slices, None)
 
 
 def projector_bytes(r: int, box: int, oversampling: float) -> float:

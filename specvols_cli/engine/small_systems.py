@@ -6,7 +6,7 @@ Eight systems are solved side by side, one in each lane, so arrays end in an axi
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.engine.lanes import LANES, compiled, inlined, less_product, load, product, store
+from specvols_cli.engine.lanes import LANES, compiled, inlined, load, store
 
 f4 = np.float32
 
@@ -19,9 +19,9 @@ def _factor(a: NDArray) -> None:
         for j in range(i + 1):
             total = load(a, (i * r + j) * LANES)
             for k in range(j):
-                total = less_product(total, load(a, (i * r + k) * LANES), load(a, (j * r + k) * LANES))
+                total -= load(a, (i * r + k) * LANES) * load(a, (j * r + k) * LANES)
             if j < i:
-                store(a, (i * r + j) * LANES, product(total, load(a, (j * r + j) * LANES)))
+                store(a, (i * r + j) * LANES, total * load(a, (j * r + j) * LANES))
             else:
                 store(pivot, 0, total)
         for v in range(LANES):  # rounding must not make a pivot negative; a direction without data stays 0
@@ -35,13 +35,13 @@ def _substitute(a: NDArray, x: NDArray, first: int) -> None:
     for i in range(first, r):
         total = load(x, i * LANES)
         for k in range(first, i):
-            total = less_product(total, load(a, (i * r + k) * LANES), load(x, k * LANES))
-        store(x, i * LANES, product(total, load(a, (i * r + i) * LANES)))
+            total -= load(a, (i * r + k) * LANES) * load(x, k * LANES)
+        store(x, i * LANES, total * load(a, (i * r + i) * LANES))
     for i in range(r - 1, first - 1, -1):
         total = load(x, i * LANES)
         for k in range(i + 1, r):
-            total = less_product(total, load(a, (k * r + i) * LANES), load(x, k * LANES))
-        store(x, i * LANES, product(total, load(a, (i * r + i) * LANES)))
+            total -= load(a, (k * r + i) * LANES) * load(x, k * LANES)
+        store(x, i * LANES, total * load(a, (i * r + i) * LANES))
 
 
 @compiled("void(f4[:, ::1], i8[::1], f4[:, ::1], c8[:, :])")

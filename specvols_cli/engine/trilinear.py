@@ -3,197 +3,295 @@
 Voxels are the rows of a table laid out by `Ball`: voxel (x, y, z) is row offsets[z + R, y + R] + x.
 Only x >= 0 is stored, so a sample with negative x is replaced by its Friedel mate.
 
-Both directions first locate a run of samples in a loop that vectorises, then move whole rows.
+The unit of work is a run: a short arc of one image's samples. All images' runs are visited in the order of their
+places, so that a voxel comes from memory once for many images. A run is first located in lanes, and then whole rows move.
 The helpers stay in this file because numba's cache watches only the file of the function that it holds.
 """
 
+from typing import Any
+
 import numpy as np
+from numba import types
 from numpy.typing import NDArray
 
-from specvols_cli.engine.lanes import LANES, add_scaled, compiled, inlined, load, next_vector, scaled, store
+from specvols_cli.engine import lanes
+from specvols_cli.engine.lanes import LANES, compiled, every_lane, following, inlined, load, prefetch, row, store
+from specvols_cli.engine.slices import RING, Slices
 
-RUN = 64
+RUN = 32  # samples
 # A run's numbers, RUN of each: the eight corner weights, then these.
-SIGN, WEIGHT, REAL, IMAG = 8 * RUN, 9 * RUN, 10 * RUN, 11 * RUN
-f4, u8 = np.float32, np.uint64
-_GEOMETRY = "f4[:, ::1], i4[:, ::1], f4[:, :, ::1], f4[:, ::1], f4[:, :], c8[:, :]"
+SIGN, ROOT, INVERSE_ROOT = 8 * RUN, 9 * RUN, 10 * RUN
+_LAYER = 8  # voxels: the thickness of the shells within which runs are sorted
+_SIDE = 32  # of the square of cells that directions fall into
+_LINE = 16  # floats in a cache line
+_AHEAD = 2  # runs whose samples are on their way from memory
+_FEW_ROWS = 4  # of a Gram matrix: fewer are cheaper one by one than as a block of eight
+f4 = np.float32
+_new_numbers, _new_cells = lanes.on_stack(11 * RUN, types.float32), lanes.on_stack(2 * RUN, types.int32)
+_new_data = lanes.on_stack(2 * RUN, types.float32)
+_GEOMETRY = "f4[:, ::1], i4[:, ::1], f4[:, :, ::1], f4[:, ::1], f4[:, :], c8[:, :], i4[:, ::1]"
+# Each index with its bits moved apart: two of these interleave into an order that keeps neighbours together.
+_SPACED = np.array([int(f"{index:b}", 4) for index in range(_SIDE)], np.int32)
 
 
-@inlined
-def _scratch() -> tuple[NDArray, NDArray, NDArray]:
-    return np.empty(2 * RUN, np.int32), np.empty(4 * RUN, np.int64), np.empty(12 * RUN, f4)
-
-
-@inlined
-def _locate(
-    width: int, offsets: NDArray, axes: NDArray, points: NDArray, weight: NDArray, data: NDArray, scratch: tuple
+@compiled("void(f4[:, :, ::1], f4[:, ::1], i8[::1], i8[::1], i4[:, ::1], i4[::1], i8[::1])")
+def _schedule(
+    axes: NDArray, points: NDArray, images: NDArray, edges: NDArray, runs: NDArray, keys: NDArray, places: NDArray
 ) -> None:
-    """Fill the scratch for one image's run: the table indices of four voxel pairs per sample, and its numbers."""
-    cells, corners, run = scratch
-    ax, ay, az, bx, by, bz = axes[0, 0], axes[0, 1], axes[0, 2], axes[1, 0], axes[1, 1], axes[1, 2]
-    side, flat, pairs, one = len(offsets), offsets.ravel(), points.ravel(), f4(1)
-    centre = side // 2 * (side + 1)
-    for j in range(len(points)):
-        kx, ky = pairs[2 * j], pairs[2 * j + 1]
-        x = kx * ax + ky * bx
-        sign = -one if x < 0 else one
-        x, y, z = sign * x, sign * (kx * ay + ky * by), sign * (kx * az + ky * bz)
-        x0, y0, z0 = np.floor(x), np.floor(y), np.floor(z)
-        x, y, z = x - x0, y - y0, z - z0
-        cells[j], cells[RUN + j] = np.int32(x0), np.int32(z0 * f4(side) + y0 + f4(centre))
-        a, b, c, d = (one - z) * (one - y), (one - z) * y, z * (one - y), z * y
-        run[j], run[RUN + j] = a - a * x, a * x
-        run[2 * RUN + j], run[3 * RUN + j] = b - b * x, b * x
-        run[4 * RUN + j], run[5 * RUN + j] = c - c * x, c * x
-        run[6 * RUN + j], run[7 * RUN + j] = d - d * x, d * x
-        run[SIGN + j] = sign
-    for j in range(len(points)):
-        column, cell, value = cells[j], u8(cells[RUN + j]), data[j]
-        corners[4 * j], corners[4 * j + 1] = (flat[cell] + column) * width, (flat[cell + u8(1)] + column) * width
-        cell += u8(side)
-        corners[4 * j + 2], corners[4 * j + 3] = (flat[cell] + column) * width, (flat[cell + u8(1)] + column) * width
-        run[WEIGHT + j], run[REAL + j], run[IMAG + j] = weight[j], value.real, value.imag * run[SIGN + j]
+    """Fill runs (k, 3) with an image, a first sample and a count; between each two edges, sorted by direction."""
+    done = 0
+    for layer in range(len(edges) - 1):
+        first, last, item = edges[layer], edges[layer + 1], done
+        for key in range(len(places)):
+            places[key] = 0
+        for start in range(first, last, RUN):
+            middle = (start + min(start + RUN, last)) // 2
+            for s in images:
+                a, kx, ky = row(axes, s), points[0, middle], points[1, middle]
+                x, y, z = kx * a[0] + ky * a[3], kx * a[1] + ky * a[4], kx * a[2] + ky * a[5]
+                reach = np.sqrt(x * x + y * y + z * z) + abs(x) + f4(0.1)  # a stereographic view of the half-sphere
+                scale = (f4(-_SIDE / 2) if x < 0 else f4(_SIDE / 2)) / reach
+                key = _SPACED[int(y * scale + f4(_SIDE / 2))] + 2 * _SPACED[int(z * scale + f4(_SIDE / 2))]
+                keys[item], item = key, item + 1
+                places[key] += 1
+        item = done
+        for key in range(len(places)):
+            places[key], done = done, done + places[key]
+        for start in range(first, last, RUN):
+            for s in images:
+                run = row(runs, places[keys[item]])
+                run[0], run[1], run[2] = s, start, min(RUN, last - start)
+                places[keys[item]] += 1
+                item += 1
+
+
+def geometry(slices: Slices, images: NDArray, oversampling: float = 1, samples: tuple[int, int] | None = None) -> tuple:
+    """What every loop takes after the table and its offsets, for some images, and all samples or a range of them."""
+    first, last = samples or (0, len(slices.points))
+    if (
+        slices.weight.size
+        and slices.weight.shape[1] > 1
+        and (slices.weight.strides[1], slices.data.strides[1]) != (4, 8)
+    ):
+        raise ValueError("each image's samples must be consecutive")
+    points = np.zeros((2, len(slices.points) + LANES), f4)
+    points[:, : len(slices.points)] = slices.points.T
+    axes = np.ascontiguousarray(slices.axes * f4(oversampling))
+    layers = slices.rings[:: max(int(_LAYER / RING / oversampling), 1)].tolist()
+    edges = np.array([first, *sorted({edge for edge in layers if first + RUN <= edge < last}), last], np.int64)
+    count = len(images) * int(np.sum(-(-np.diff(edges) // RUN)))
+    runs = np.empty((count, 3), np.int32)
+    _schedule(axes, points, images, edges, runs, np.empty(count, np.int32), np.empty(_SIDE**2, np.int64))
+    return axes, points, slices.weight, slices.data, runs
 
 
 @inlined
-def _weights(run: NDArray, j: int) -> tuple:
-    return (
-        run[j], run[RUN + j], run[2 * RUN + j], run[3 * RUN + j],
-        run[4 * RUN + j], run[5 * RUN + j], run[6 * RUN + j], run[7 * RUN + j],
+def _locate(side: int, a: Any, kx: Any, ky: Any, start: int, count: int, cells: Any, numbers: Any) -> None:
+    """For a run of an image with axes `a`: each sample's x and its cell of the offsets, its corner weights and sign."""
+    one, j = every_lane(f4(1)), 0
+    while j < count:
+        u, v = load(kx, start + j), load(ky, start + j)
+        x = u * a[0] + v * a[3]
+        sign = lanes.where_positive(x * f4(-1), one * f4(-1), one)
+        x, y, z = sign * x, sign * (u * a[1] + v * a[4]), sign * (u * a[2] + v * a[5])
+        x0, y0, z0 = lanes.floor(x), lanes.floor(y), lanes.floor(z)
+        x, y, z = x - x0, y - y0, z - z0
+        store(cells, j, x0)
+        store(cells, RUN + j, z0 * f4(side) + y0 + f4(side // 2 * (side + 1)))
+        for corner, share in enumerate(((one - z) * (one - y), (one - z) * y, z * (one - y), z * y)):
+            store(numbers, 2 * corner * RUN + j, share - share * x)
+            store(numbers, (2 * corner + 1) * RUN + j, share * x)
+        store(numbers, SIGN + j, sign)
+        j = following(j, LANES)
+
+
+@inlined
+def _corners(offsets: Any, side: int, width: int, cells: Any, numbers: Any, j: int) -> tuple:
+    """Where the first of each of a sample's four pairs of voxels lies in the table, and the eight weights."""
+    x, cell = cells[j], cells[RUN + j]
+    places = (
+        (offsets[cell] + x) * width, (offsets[cell + 1] + x) * width,
+        (offsets[cell + side] + x) * width, (offsets[cell + side + 1] + x) * width,
     )  # fmt: skip
+    weights = (
+        numbers[j], numbers[RUN + j], numbers[2 * RUN + j], numbers[3 * RUN + j],
+        numbers[4 * RUN + j], numbers[5 * RUN + j], numbers[6 * RUN + j], numbers[7 * RUN + j],
+    )  # fmt: skip
+    return places, weights
 
 
-@compiled(f"void({_GEOMETRY}, i8[::1], f4[:, :, ::1], i8, i8)")
+@inlined
+def _interpolated(table: Any, width: int, places: tuple, t: tuple, i: int) -> Any:
+    """Eight columns from i. Lanes past a row's end hold the next row's values."""
+    (a, b, c, d), k = places, i + width
+    u = t[0] * load(table, a + i) + t[1] * load(table, a + k) + t[2] * load(table, b + i) + t[3] * load(table, b + k)
+    v = t[4] * load(table, c + i) + t[5] * load(table, c + k) + t[6] * load(table, d + i) + t[7] * load(table, d + k)
+    return u + v
+
+
+@inlined
+def _next_run(runs: NDArray, index: int, weight: NDArray, data: NDArray) -> tuple:
+    """A run's image, first sample and count. The samples of a later one are sent for."""
+    run, later = row(runs, index), row(runs, min(index + _AHEAD, len(runs) - 1))
+    for j in range(0, RUN + 1, _LINE):
+        prefetch(row(weight, later[0]), later[1] + j)
+    for j in range(0, 2 * RUN + 1, _LINE):
+        prefetch(row(data, later[0]), 2 * later[1] + j)
+    return run[0], run[1], run[2]
+
+
+@compiled(f"void({_GEOMETRY}, f4[:, :, ::1])")
 def spread(
     sums: NDArray, offsets: NDArray, axes: NDArray, points: NDArray, weight: NDArray, data: NDArray,
-    order: NDArray, channels: NDArray, first: int, last: int,
+    runs: NDArray, channels: NDArray,
 ) -> None:  # fmt: skip
-    """Add samples first..last of the images in `order` to their eight voxels.
+    """Add each sample to its eight voxels.
 
     A sample of image s adds weight * channels[s, 0] + Re data * channels[s, 1] + Im data * channels[s, 2].
     """
-    width, scratch = sums.shape[1], _scratch()
-    _, corners, run = scratch
-    for s in order:
-        mine = 3 * width * s
-        for start in range(first, last, RUN):
-            stop = min(start + RUN, last)
-            _locate(width, offsets, axes[s], points[start:stop], weight[s, start:stop], data[s, start:stop], scratch)
-            for j in range(stop - start):
-                a, b, c, d = corners[4 * j], corners[4 * j + 1], corners[4 * j + 2], corners[4 * j + 3]
-                t, w, real, imag, i = _weights(run, j), run[WEIGHT + j], run[REAL + j], run[IMAG + j], 0
-                while i < width:
-                    k = i + width
-                    v = add_scaled(scaled(w, load(channels, mine + i)), real, load(channels, mine + k))
-                    v = add_scaled(v, imag, load(channels, mine + width + k))
-                    store(sums, a + i, add_scaled(load(sums, a + i), t[0], v))
-                    store(sums, a + k, add_scaled(load(sums, a + k), t[1], v))
-                    store(sums, b + i, add_scaled(load(sums, b + i), t[2], v))
-                    store(sums, b + k, add_scaled(load(sums, b + k), t[3], v))
-                    store(sums, c + i, add_scaled(load(sums, c + i), t[4], v))
-                    store(sums, c + k, add_scaled(load(sums, c + k), t[5], v))
-                    store(sums, d + i, add_scaled(load(sums, d + i), t[6], v))
-                    store(sums, d + k, add_scaled(load(sums, d + k), t[7], v))
-                    i = next_vector(i)
+    width, side, table, cells, numbers = sums.shape[1], len(offsets), row(sums, 0), _new_cells(), _new_numbers()
+    for index in range(len(runs)):
+        s, start, count = _next_run(runs, index, weight, data)
+        _locate(side, row(axes, s), row(points, 0), row(points, 1), start, count, cells, numbers)
+        weights, values, own = row(weight, s), row(data, s), row(channels, s)
+        for j in range(count):
+            (a, b, c, d), t = _corners(row(offsets, 0), side, width, cells, numbers, j)
+            w, real, imag = weights[start + j], values[2 * (start + j)], values[2 * (start + j) + 1] * numbers[SIGN + j]
+            i = 0
+            while i < width:
+                k = i + width
+                v = w * load(own, i) + real * load(own, k) + imag * load(own, k + width)
+                store(table, a + i, load(table, a + i) + t[0] * v)
+                store(table, a + k, load(table, a + k) + t[1] * v)
+                store(table, b + i, load(table, b + i) + t[2] * v)
+                store(table, b + k, load(table, b + k) + t[3] * v)
+                store(table, c + i, load(table, c + i) + t[4] * v)
+                store(table, c + k, load(table, c + k) + t[5] * v)
+                store(table, d + i, load(table, d + i) + t[6] * v)
+                store(table, d + k, load(table, d + k) + t[7] * v)
+                i = following(i, LANES)
 
 
-@inlined
-def _gather(table: NDArray, corners: NDArray, run: NDArray, count: int, out: NDArray) -> None:
-    """Interpolate the table's rows at a run of samples. Lanes past a row's end hold junk."""
-    width, stride = table.shape[1], out.shape[1]
-    for j in range(count):
-        a, b, c, d = corners[4 * j], corners[4 * j + 1], corners[4 * j + 2], corners[4 * j + 3]
-        t, i = _weights(run, j), 0
-        while i < width:
-            k = i + width
-            u = add_scaled(scaled(t[0], load(table, a + i)), t[1], load(table, a + k))
-            v = add_scaled(scaled(t[2], load(table, b + i)), t[3], load(table, b + k))
-            u = add_scaled(add_scaled(u, t[4], load(table, c + i)), t[5], load(table, c + k))
-            v = add_scaled(add_scaled(v, t[6], load(table, d + i)), t[7], load(table, d + k))
-            store(out, j * stride + i, add_scaled(u, f4(1), v))
-            i = next_vector(i)
-
-
-@compiled(f"void({_GEOMETRY}, i8[::1], f4[:, ::1])")
+@compiled(f"void({_GEOMETRY}, f4[:, :, ::1])")
 def subtract(
     table: NDArray, offsets: NDArray, axes: NDArray, points: NDArray, weight: NDArray, data: NDArray,
-    order: NDArray, coefficients: NDArray,
+    runs: NDArray, coefficients: NDArray,
 ) -> None:  # fmt: skip
-    """data -= weight * (the slice of the volumes' combination); a table row is r real parts, then r imaginary."""
-    r, scratch = table.shape[1] // 2, _scratch()
-    _, corners, run = scratch
-    values, real, imag = np.zeros((RUN, 2 * r + LANES), f4), np.empty(RUN, f4), np.empty(RUN, f4)
-    for s in order:
-        for start in range(0, len(points), RUN):
-            stop = min(start + RUN, len(points))
-            own = data[s, start:stop]
-            _locate(2 * r, offsets, axes[s], points[start:stop], weight[s, start:stop], own, scratch)
-            _gather(table, corners, run, len(own), values)
-            real[:], imag[:] = 0, 0
-            for i in range(r):
-                coefficient = coefficients[s, i]
-                for j in range(len(own)):
-                    real[j] += coefficient * values[j, i]
-                    imag[j] += coefficient * values[j, u8(r + i)]
-            for j in range(len(own)):
-                own[j] -= np.complex64(complex(run[WEIGHT + j] * real[j], run[WEIGHT + j] * run[SIGN + j] * imag[j]))
+    """data -= weight * (a slice), whose real and imaginary parts are a table row times coefficients[s, 0] and [s, 1].
+
+    Those are padded with zeros to whole lanes.
+    """
+    width, stride, side = table.shape[1], coefficients.shape[2], len(offsets)
+    cells, numbers = _new_cells(), _new_numbers()
+    for index in range(len(runs)):
+        s, start, count = _next_run(runs, index, weight, data)
+        _locate(side, row(axes, s), row(points, 0), row(points, 1), start, count, cells, numbers)
+        weights, values, own = row(weight, s), row(data, s), row(coefficients, s)
+        for j in range(count):
+            places, t = _corners(row(offsets, 0), side, width, cells, numbers, j)
+            v = _interpolated(row(table, 0), width, places, t, 0)
+            real, imag, i = v * load(own, 0), v * load(own, stride), LANES
+            while i < width:
+                v = _interpolated(row(table, 0), width, places, t, i)
+                real, imag, i = real + v * load(own, i), imag + v * load(own, stride + i), following(i, LANES)
+            total = lanes.totals(real, imag)
+            values[2 * (start + j)] -= weights[start + j] * total[0]
+            values[2 * (start + j) + 1] -= weights[start + j] * numbers[SIGN + j] * total[1]
 
 
 @inlined
-def _add_block(gram: NDArray, row: int, column: int, left: NDArray, right: NDArray, offset: int, count: int) -> None:
-    """gram[row:, column:] += left[:, offset + row:]' right[:, offset + column:], for one 8 x 8 block."""
-    n, stride, flat = gram.shape[1], left.shape[1], left.ravel()
-    at = row * n + column
+def _add_block(gram: Any, at: int, n: int, values: Any, left: int, right: int, count: int) -> None:
+    """An 8 x 8 block of a matrix of width n: the products of values (count, n), from column `left` and `right`."""
     g0, g1, g2, g3 = load(gram, at), load(gram, at + n), load(gram, at + 2 * n), load(gram, at + 3 * n)
     g4, g5, g6, g7 = load(gram, at + 4 * n), load(gram, at + 5 * n), load(gram, at + 6 * n), load(gram, at + 7 * n)
     for j in range(count):
-        v, i = load(right, j * stride + offset + column), u8(j * stride + offset + row)
-        g0, g1 = add_scaled(g0, flat[i], v), add_scaled(g1, flat[i + u8(1)], v)
-        g2, g3 = add_scaled(g2, flat[i + u8(2)], v), add_scaled(g3, flat[i + u8(3)], v)
-        g4, g5 = add_scaled(g4, flat[i + u8(4)], v), add_scaled(g5, flat[i + u8(5)], v)
-        g6, g7 = add_scaled(g6, flat[i + u8(6)], v), add_scaled(g7, flat[i + u8(7)], v)
-    store(gram, at, g0)
-    store(gram, at + n, g1)
-    store(gram, at + 2 * n, g2)
-    store(gram, at + 3 * n, g3)
-    store(gram, at + 4 * n, g4)
-    store(gram, at + 5 * n, g5)
-    store(gram, at + 6 * n, g6)
-    store(gram, at + 7 * n, g7)
+        v, i = load(values, j * n + right), j * n + left
+        g0, g1, g2, g3 = g0 + values[i] * v, g1 + values[i + 1] * v, g2 + values[i + 2] * v, g3 + values[i + 3] * v
+        g4, g5, g6, g7 = g4 + values[i + 4] * v, g5 + values[i + 5] * v, g6 + values[i + 6] * v, g7 + values[i + 7] * v
+    for i, total in enumerate((g0, g1, g2, g3, g4, g5, g6, g7)):
+        store(gram, at + i * n, total)
+
+
+@inlined
+def _add_row(gram: Any, at: int, n: int, values: Any, right: int, count: int, factors: Any, i: int, step: int) -> None:
+    """One row of such a block, whose left factors lie anywhere. `count` is a multiple of four."""
+    g0, g1, j = load(gram, at), every_lane(f4(0)), 0
+    g2 = g3 = g1
+    while j < count:
+        k = j * n + right
+        g0, g1 = g0 + factors[i] * load(values, k), g1 + factors[i + step] * load(values, k + n)
+        g2 = g2 + factors[i + 2 * step] * load(values, k + 2 * n)
+        g3 = g3 + factors[i + 3 * step] * load(values, k + 3 * n)
+        i, j = i + 4 * step, following(j, 4)
+    store(gram, at, (g0 + g1) + (g2 + g3))
 
 
 @compiled(f"void({_GEOMETRY}, i8[::1], f4[:, :, ::1], f4[:, ::1])")
-def correlate(
+def _correlate(
     table: NDArray, offsets: NDArray, axes: NDArray, points: NDArray, weight: NDArray, data: NDArray,
-    order: NDArray, grams: NDArray, rights: NDArray,
+    runs: NDArray, place: NDArray, sums: NDArray, scratch: NDArray,
 ) -> None:  # fmt: skip
-    """For each image in `order`, its Gram matrix of the volumes' slices and their products with the data."""
-    r, scratch = table.shape[1] // 2, _scratch()
-    _, corners, run = scratch
-    size = -(-r // LANES) * LANES
-    stride = -(-(r + size) // LANES) * LANES
-    values, weighted = np.zeros((RUN, stride), f4), np.zeros((RUN, stride), f4)
-    gram, right = np.empty((size, size), f4), np.empty(size, f4)
-    for s in order:
-        gram[:], right[:] = 0, 0
-        for start in range(0, len(points), RUN):
-            stop = min(start + RUN, len(points))
-            count = stop - start
-            _locate(2 * r, offsets, axes[s], points[start:stop], weight[s, start:stop], data[s, start:stop], scratch)
-            _gather(table, corners, run, count, values)
-            for i in range(0, 2 * r, LANES):
-                for j in range(count):
-                    store(weighted, j * stride + i, scaled(run[WEIGHT + j], load(values, j * stride + i)))
-            for row in range(0, size, LANES):
-                u, v = load(right, row), scaled(f4(0), load(right, row))
-                for j in range(count):
-                    u = add_scaled(u, run[REAL + j], load(values, j * stride + row))
-                    v = add_scaled(v, run[IMAG + j], load(values, j * stride + r + row))
-                store(right, row, add_scaled(u, f4(1), v))
-                for column in range(0, row + 1, LANES):
-                    for offset in (0, r):
-                        _add_block(gram, row, column, weighted, values, offset, count)
+    """Add to sums[place[s]] (n + 1, n) the lower triangle of image s's Gram matrix, and below it the right side.
+
+    The scratch (2 RUN, n) takes a run's real and imaginary parts, times the roots of their weights.
+    """
+    width, n, side, values = table.shape[1], sums.shape[2], len(offsets), row(scratch, 0)
+    r, cells, numbers, whitened, zero = width // 2, _new_cells(), _new_numbers(), _new_data(), every_lane(f4(0))
+    in_blocks = n if r % LANES >= _FEW_ROWS else r // LANES * LANES
+    for index in range(len(runs)):
+        s, start, count = _next_run(runs, index, weight, data)
+        _locate(side, row(axes, s), row(points, 0), row(points, 1), start, count, cells, numbers)
+        weights, samples, gram = row(weight, s), row(data, s), row(sums, place[s])
+        for j in range(RUN):
+            numbers[ROOT + j] = weights[start + j] if j < count else f4(0)
+        for j in range(0, RUN, LANES):
+            root = lanes.square_root(load(numbers, ROOT + j))
+            store(numbers, ROOT + j, root)
+            store(numbers, INVERSE_ROOT + j, lanes.where_positive(root, f4(1) / root, zero))
+        for j in range(count):
+            places, t = _corners(row(offsets, 0), side, width, cells, numbers, j)
+            root, inverse, i = numbers[ROOT + j], numbers[INVERSE_ROOT + j], 0
+            whitened[2 * j] = inverse * samples[2 * (start + j)]
+            whitened[2 * j + 1] = inverse * numbers[SIGN + j] * samples[2 * (start + j) + 1]
+            line = j * _LINE
+            while line < n * (n + 1):  # the image's sums arrive while its voxels do
+                prefetch(gram, line)
+                line = following(line, RUN * _LINE)
+            while i < r:
+                store(values, 2 * j * n + i, root * _interpolated(row(table, 0), width, places, t, i))
+                store(values, (2 * j + 1) * n + i, root * _interpolated(row(table, 0), width, places, t, r + i))
+                i = following(i, LANES)
+        parts = 2 * (count + count % 2)
+        for j in range(2 * count, parts):
+            whitened[j] = 0
+            for i in range(0, n, LANES):
+                store(values, j * n + i, zero)
+        for column in range(0, n, LANES):
+            for first in range(column, in_blocks, LANES):
+                _add_block(gram, first * n + column, n, values, first, column, parts)
+            for last in range(in_blocks, r):
+                _add_row(gram, last * n + column, n, values, column, parts, values, last, n)
+            _add_row(gram, n * n + column, n, values, column, parts, whitened, 0, 1)
+
+
+@compiled("void(f4[:, :, ::1], i8[::1], f4[:, :, ::1], f4[:, ::1])")
+def _unpack(sums: NDArray, images: NDArray, grams: NDArray, rights: NDArray) -> None:
+    r, n = rights.shape[1], sums.shape[2]
+    for index in range(len(images)):
+        own, gram, right = row(sums, index), row(grams, images[index]), row(rights, images[index])
         for i in range(r):
-            rights[s, i] = f4(2) * right[i]  # each sample stands for its Friedel mate too
-            for k in range(r):
-                grams[s, i, k] = f4(2) * gram[max(i, k), min(i, k)]
+            right[i] = f4(2) * own[n * n + i]  # each sample stands for its Friedel mate too
+            for k in range(i + 1):
+                gram[i * r + k] = gram[k * r + i] = f4(2) * own[i * n + k]
+
+
+def correlate(table: NDArray, offsets: NDArray, where: tuple, images: NDArray, grams: NDArray, rights: NDArray) -> None:
+    """Fill these images' Gram matrices of the volumes' slices, and the slices' products with the data.
+
+    `where` is their `geometry`. A table row is r real parts, then r imaginary ones.
+    """
+    n, place = lanes.padded(rights.shape[1]), np.zeros(len(rights), np.int64)
+    place[images] = np.arange(len(images))
+    sums = lanes.aligned_zeros(len(images), (n + 1) * n).reshape(-1, n + 1, n)
+    _correlate(table, offsets, *where, place, sums, lanes.aligned_zeros(2 * RUN, n))
+    _unpack(sums, images, grams, rights)
