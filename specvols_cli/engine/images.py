@@ -3,12 +3,14 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import zip_longest
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
 from specvols_cli.engine.calibration import Calibration, hats, reweigh
+from specvols_cli.engine.kept import Kept
 from specvols_cli.engine.pixels import flatten
 from specvols_cli.engine.slices import RING, Slices, ring_count, sample_bytes
 from specvols_cli.engine.weighing import weigh
@@ -40,6 +42,10 @@ class _Grid:
     points: NDArray
     rings: NDArray
 
+    def places(self, box: int, columns: int) -> NDArray:
+        """Flat indices into the first few columns of an image's transform."""
+        return np.asarray(self.pixels[:, 1] % box * columns + self.pixels[:, 0], np.uint32)
+
 
 @lru_cache(maxsize=8)
 def _grid(optics: OpticsGroup, field_of_view: float, limit: float) -> _Grid:
@@ -66,6 +72,8 @@ class Images:
     contrast: NDArray | None = None  # (n,) None is 1
     sign: int = 1  # -1 for inverted images
     calibration: Calibration | None = None
+    kept: Kept | None = None  # takes the low frequencies of what is read, and serves them to later passes
+    expect: Callable[[NDArray], None] | None = None  # is told which images will be read next
 
     def __len__(self) -> int:
         return len(self.acquisition)
@@ -93,13 +101,49 @@ class Images:
         rows = self.rows if skip is None else self.rows[~skip[self.rows]]
         shapes = [OpticsGroup(0, g.box, g.pixel_size, magnification=g.magnification) for g in a.groups]
         size = int(np.clip(batch_bytes(self.box) // sample_bytes(limit), 1, BATCH_IMAGES))
+        if self.kept and self.kept.limit:
+            width = max(len(self._kept_grid(shape).points) for shape in set(shapes))
+            self.kept.make_room(a.images_of(self.rows), width)
         for shape in dict.fromkeys(shapes):
             alike = rows[np.array([other == shape for other in shapes])[a.group[a.first[rows]]]]
-            parts = min(-(-len(a.images_of(alike)) // size), len(alike))
-            for part in np.array_split(alike, parts) if parts else ():
-                yield self._slices(part, shape.box, _grid(shape, self.field_of_view, limit))
+            count = min(-(-len(a.images_of(alike)) // size), len(alike))
+            parts, grid = np.array_split(alike, count) if count else [], _grid(shape, self.field_of_view, limit)
+            for part, following in zip_longest(parts, parts[1:]):
+                batch = self._slices(part, shape, grid)
+                if self.expect and following is not None and not self._is_kept(a.images_of(following), shape, grid):
+                    self.expect(a.images_of(following))
+                yield batch
+                del batch
 
-    def _slices(self, members: NDArray, box: int, grid: _Grid) -> Slices:
+    def _kept_grid(self, shape: OpticsGroup) -> _Grid:
+        """The grid of any pass to a lower frequency is the start of this one."""
+        assert self.kept
+        return _grid(shape, self.field_of_view, self.kept.limit)
+
+    def _is_kept(self, images: NDArray, shape: OpticsGroup, grid: _Grid) -> bool:
+        if not self.kept or not self.kept.holds(images):
+            return False
+        return np.array_equal(self._kept_grid(shape).pixels[: len(grid.pixels)], grid.pixels)
+
+    def _transformer(self, images: NDArray, shape: OpticsGroup, grid: _Grid) -> tuple[Callable, NDArray, int]:
+        """A function that gives some of the images' coefficients, the grid's places among those, and their cost."""
+        kept, count = self.kept, len(grid.pixels)
+        if kept and self._is_kept(images, shape, grid):
+            return lambda some: kept.get(some, count), np.arange(count, dtype=np.uint32), 2 * count
+        keeping = self._kept_grid(shape) if kept and kept.has_room and not kept.holds(images) else None
+        columns = max(int(own.pixels[:, 0].max()) + 1 for own in (grid, keeping or grid))
+        places = (keeping or grid).places(shape.box, columns)
+
+        def transform(some: NDArray) -> NDArray:
+            spectra = np.ascontiguousarray(fft.fft(fft.rfft(self.pixels(some))[..., :columns], axis=1))
+            spectra = spectra.reshape(len(some), -1)
+            if kept and keeping:
+                kept.put(some, spectra.take(places, 1))
+            return spectra
+
+        return transform, grid.places(shape.box, columns), shape.box**2
+
+    def _slices(self, members: NDArray, shape: OpticsGroup, grid: _Grid) -> Slices:
         a = self.acquisition
         rows = a.images_of(members)
         used, first, group = np.unique(a.group[rows], return_index=True, return_inverse=True)
@@ -109,26 +153,24 @@ class Images:
             np.vstack([ctf.phase_terms(grid.warped)[:4], grid.plain.T, ctf.damage(grid.warped)]), np.float32
         )
         particles = self._particle_terms(rows, self.unit(used[0]))
-        columns = int(grid.pixels[:, 0].max()) + 1
-        places = np.asarray(grid.pixels[:, 1] % box * columns + grid.pixels[:, 0], np.uint32)
+        transform, places, pixels = self._transformer(rows, shape, grid)
         weight, data = np.empty((len(rows), len(places)), np.float32), np.empty((len(rows), len(places)), np.complex64)
 
         own_noise = self._own_noise(grid, 1 / groups[:, 2])
 
         def fill(part: slice) -> None:
-            images = self.pixels(rows[part])
-            spectra = np.ascontiguousarray(fft.fft(fft.rfft(images)[..., :columns], axis=1))
-            unusable = ~np.isfinite(spectra[:, 0, 0])
+            spectra = transform(rows[part])
+            unusable = ~np.isfinite(spectra[:, 0])
             unusable |= self.calibration.ignored[rows[part]] if self.calibration else False
             pairs = data[part].view(np.float32)
             weigh(
-                spectra.reshape(len(images), -1), places, terms, particles[part], groups, group[part],
+                spectra, places, terms, particles[part], groups, group[part],
                 premultiplied, a.flipped[used], weight[part], pairs,
             )  # fmt: skip
             own_noise(rows[part], group[part], weight[part], pairs)
             weight[part][unusable], data[part][unusable] = 0, 0
 
-        threads.each_part(fill, len(rows), max(1, _TASK_PIXELS // box**2))
+        threads.each_part(fill, len(rows), max(1, _TASK_PIXELS // pixels))
         counts = np.ones(len(members), int) if a.counts is None else a.counts[members]
         axes = np.asarray(a.rotations[rows, :2], np.float32)
         return Slices(members, a.half[members], counts, rows, axes, grid.points, grid.rings, weight, data)

@@ -52,7 +52,8 @@ def compiled(signature: str) -> Callable[[Callable], Any]:
 
 def inlined(function: Callable) -> Any:
     """Compile as a part of the loops that call it."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    never_called_from_python: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(forceinline=True, **never_called_from_python, **_OPTIONS)(function)
 
 
 def padded(count: int) -> int:

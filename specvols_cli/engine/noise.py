@@ -18,6 +18,7 @@ _SAMPLED = 3000  # images that settle the ice and the neighbours to about a hund
 _CROWDED_SHELLS = 20  # beyond this, one molecule's power is far below the noise
 _SHELLS_OF_THE_BOX = 3  # waves as long as these cannot be confined to the molecule
 _MOST_SHARE = 0.8  # of the noise that ice or neighbours may make up, so that no sample's weight is boundless
+_SAMPLES_AT_ONCE = 300_000  # so that their temporary arrays stay in cache
 _SIGNIFICANT = 3  # standard errors
 
 
@@ -124,24 +125,25 @@ class SurroundingsMeter:
         self.sums = np.zeros((8, images.box // 2 + 1))
 
     def add(self, slices: Slices) -> None:
-        chosen = np.flatnonzero(self.sampled[slices.rows])
-        self.sums += sum(threads.each_part(lambda part: self._sums(slices.take(chosen[part])), len(chosen), 256))
+        chosen, at_once = np.flatnonzero(self.sampled[slices.rows]), max(_SAMPLES_AT_ONCE // len(slices.points), 16)
+        self.sums += sum(threads.each_part(lambda part: self._sums(slices.take(chosen[part])), len(chosen), at_once))
 
     def _sums(self, slices: Slices) -> NDArray:
         images, calibration = self.images, self.images.calibration
         assert calibration and images.noise is not None
         a, shell = images.acquisition, np.rint(slices.radii).astype(int)
         group = a.group[slices.images]
-        variance = (
-            images.sample_variance(group[0], slices.radii) * (images.noise[group] / images.noise[group[0]])[:, shell]
-        )
-        variance = variance * np.exp(calibration.colour[slices.images] @ hats(calibration.knots, slices.radii))
-        contrast = 1 if images.contrast is None else slices.per_image(images.contrast[slices.rows])[:, None]
-        transfer = np.asarray(slices.weight * variance / contrast**2, np.float32)  # the CTF's square
-        power, low = whitened_power(slices), slices.between(0, _CROWDED_SHELLS)
+        relative = np.asarray(images.noise[group] / images.noise[group[0]], np.float32)
+        if images.contrast is not None:
+            relative /= slices.per_image(images.contrast[slices.rows])[:, None] ** 2
+        transfer = np.exp(calibration.colour[slices.images] @ hats(calibration.knots, slices.radii))
+        transfer *= relative.take(shell, 1)
+        transfer *= images.sample_variance(group[0], slices.radii).astype(np.float32)
+        transfer *= slices.weight  # now the CTF's square
+        power, low, square = whitened_power(slices), slices.between(0, _CROWDED_SHELLS), transfer**2
         inside, whole = windowed(low, self.width), power[:, : len(low.points)]
-        moments = [transfer, transfer**2, transfer**2 * transfer, transfer * power, transfer**2 * power]
-        sums = [values.sum(0) for values in (*moments, inside, whole, (inside - whole) ** 2)]
+        products = [np.einsum("ij,ij->j", *pair) for pair in ((square, transfer), (transfer, power), (square, power))]
+        sums = [transfer.sum(0), square.sum(0), *products, inside.sum(0), whole.sum(0), ((inside - whole) ** 2).sum(0)]
         return np.array([np.bincount(shell[: len(values)], values, self.sums.shape[1]) for values in sums])
 
     def ice(self) -> NDArray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,8 +18,8 @@ from specvols_cli.runtime import threads
 
 def _padded_spectrum(volume: NDArray, grid: int, columns: int) -> NDArray:
     """The spectrum, less the phase of its centre, on a finer grid; FFTs of rows that are all zero are skipped."""
-    partial = fft.rfft(volume, grid)[..., :columns]
-    return fft.fft(fft.fft(partial, grid, 1, overwrite_x=True), grid, 0, overwrite_x=True)
+    rows = fft.rfft(volume, grid)[..., :columns]
+    return fft.fft(fft.fft(rows, grid, 1, overwrite_x=True), grid, 0, overwrite_x=True)
 
 
 @lru_cache(maxsize=6)
@@ -84,7 +84,7 @@ class Projector:
         """
         m, r = len(slices.images), self.table.shape[1] // 2
         grams, rights = np.zeros((m, r, r), np.float32), np.zeros((m, r), np.float32)
-        self._run(lambda *some: trilinear.correlate(self.table, self.offsets, *some, grams, rights), slices, which)
+        self._run(partial(trilinear.correlate, self.table, self.offsets, grams, rights), slices, which)
         return slices.per_particle(grams), slices.per_particle(rights)
 
     def subtract(self, slices: Slices, coefficients: NDArray) -> None:

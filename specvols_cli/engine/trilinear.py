@@ -4,7 +4,7 @@ Voxels are the rows of a table laid out by `Ball`: voxel (x, y, z) is row offset
 Only x >= 0 is stored, so a sample with negative x is replaced by its Friedel mate.
 
 The unit of work is a run: a short arc of one image's samples. All images' runs are visited in the order of their
-places, so that a voxel comes from memory once for many images. A run is first located in lanes, and then whole rows move.
+places, so that a voxel comes from memory once for many images. A run is located in lanes, and then whole rows move.
 The helpers stay in this file because numba's cache watches only the file of the function that it holds.
 """
 
@@ -285,7 +285,7 @@ def _unpack(sums: NDArray, images: NDArray, grams: NDArray, rights: NDArray) -> 
                 gram[i * r + k] = gram[k * r + i] = f4(2) * own[i * n + k]
 
 
-def correlate(table: NDArray, offsets: NDArray, where: tuple, images: NDArray, grams: NDArray, rights: NDArray) -> None:
+def correlate(table: NDArray, offsets: NDArray, grams: NDArray, rights: NDArray, where: tuple, images: NDArray) -> None:
     """Fill these images' Gram matrices of the volumes' slices, and the slices' products with the data.
 
     `where` is their `geometry`. A table row is r real parts, then r imaginary ones.

@@ -2,10 +2,13 @@
 
 import hashlib
 import io
+import os
 import shutil
 import tempfile
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 
 import mrcfile
@@ -18,6 +21,7 @@ from specvols_cli.formats.atomic import atomic_path
 from specvols_cli.runtime import limits
 from specvols_cli.runtime.errors import InputError
 
+_ADVISED_BYTES = 1 << 20  # at a time: Linux ignores what goes beyond the disk's own read-ahead
 _PACKED = 101  # two pixels to a byte
 _MODES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2", _PACKED: "u1"}
 
@@ -44,9 +48,8 @@ class MrcFile:
         out = np.empty((len(sections), *self.shape[1:]), np.float32) if out is None else out
         direct = self.dtype == out.dtype
         raw = out if direct else np.empty((len(sections), self.section_bytes), np.uint8)
-        starts = np.flatnonzero(np.diff(sections, prepend=-2) != 1)
         with self.path.open("rb") as file:
-            for start, stop in zip(starts, [*starts[1:], len(sections)], strict=True):
+            for start, stop in _consecutive(sections):
                 file.seek(self.offset + int(sections[start]) * self.section_bytes)
                 if file.readinto(raw[start:stop].data) != (stop - start) * self.section_bytes:
                     raise InputError(f"{self.path} was cut short while it was being read. Copy it again.")
@@ -56,10 +59,26 @@ class MrcFile:
             out[:] = raw.view(self.dtype).reshape(out.shape)
         return out
 
+    def expect(self, sections: NDArray) -> None:
+        """Advise the system that these will be read. Any error is left for the reading to report."""
+        if not hasattr(os, "posix_fadvise"):
+            return
+        with suppress(OSError), self.path.open("rb", buffering=0) as file:
+            for start, stop in _consecutive(sections):
+                first = self.offset + int(sections[start]) * self.section_bytes
+                end = first + (stop - start) * self.section_bytes
+                for place in range(first, end, _ADVISED_BYTES):
+                    os.posix_fadvise(file.fileno(), place, min(_ADVISED_BYTES, end - place), os.POSIX_FADV_WILLNEED)
+
     def fingerprint(self) -> str:
         """A digest of the shape and of the first and last sections."""
         ends = self.read(np.array([0, self.shape[0] - 1]))
         return hashlib.sha256(repr(self.shape).encode() + ends.tobytes()).hexdigest()
+
+
+def _consecutive(sections: NDArray) -> Iterable[tuple[int, int]]:
+    """The ranges of places in which each section follows the one before."""
+    return pairwise([*np.flatnonzero(np.diff(sections, prepend=-2) != 1).tolist(), len(sections)])
 
 
 def open_mrc(path: Path) -> MrcFile:

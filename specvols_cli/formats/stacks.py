@@ -6,7 +6,9 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
+from threading import Thread
 from typing import Any
 from urllib.parse import unquote
 
@@ -182,10 +184,22 @@ class Stacks:
 
     def read(self, rows: NDArray) -> NDArray:
         """The images (len(rows), N, N) of rows that share a box. Pixels come as they are, NaN included."""
-        stack = self.stack[rows]
-        starts = np.flatnonzero(np.diff(stack, prepend=-1))
-        files = [file for i in stack[starts] if (file := self.files[i])]
-        images = np.empty((len(rows), *files[0].shape[1:]), np.float32)
-        for file, start, stop in zip(files, starts, [*starts[1:], len(rows)], strict=True):
-            file.read(self.section[rows[start:stop]], images[start:stop])
+        parts = self._by_file(rows)
+        images = np.empty((len(rows), *parts[0][0].shape[1:]), np.float32)
+        for file, part in parts:
+            file.read(self.section[rows[part]], images[part])
         return images
+
+    def expect(self, rows: NDArray) -> None:
+        """Have the system start to read these images, in the background."""
+
+        def advise() -> None:
+            for file, part in self._by_file(rows):
+                file.expect(self.section[rows[part]])
+
+        Thread(target=advise, daemon=True).start()
+
+    def _by_file(self, rows: NDArray) -> list[tuple[MrcFile, slice]]:
+        stack = self.stack[rows]
+        edges = [*np.flatnonzero(np.diff(stack, prepend=-1)).tolist(), len(rows)]
+        return [(file, slice(start, stop)) for start, stop in pairwise(edges) if (file := self.files[stack[start]])]

@@ -7,6 +7,7 @@ import numpy as np
 
 from specvols_cli.analysis import diagnostics, verdicts
 from specvols_cli.engine import toeplitz6d
+from specvols_cli.engine.kept import Kept
 from specvols_cli.formats import relion_writer, user_maps
 from specvols_cli.formats.particles import Particles
 from specvols_cli.pipeline import exclusions
@@ -28,6 +29,7 @@ def check(particles: Particles, given: Input, options: CovarianceOptions) -> Non
 
 
 def compute(session: Session, options: CovarianceOptions) -> Output:
+    session.kept = session.kept or Kept(session.job.require("mean").summary["box"])
     mean, images, volume = session.job.require("mean"), session.images(), session.mean_map()
     focus, before = session.mask(options.focus_mask) if options.focus_mask else None, exclusions.stored(mean)
     found = estimate_covariance(

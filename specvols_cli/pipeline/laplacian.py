@@ -19,7 +19,7 @@ from specvols_cli.stages.laplacian import Basis
 from specvols_cli.stages.motions import COUPLING, Motion, find_motions
 from specvols_cli.stages.placement import Placer
 from specvols_cli.stages.sharpening import Gaussians
-from specvols_cli.stages.specvols import most_volumes
+from specvols_cli.stages.specvols import most_volumes, signal_box
 
 _FINER = 8  # placement works at a box this much larger than the covariance's: the manifold supports more detail
 _FELT = 0.5  # a nuisance with less variance than this share of one image's noise is not worth fitting
@@ -144,7 +144,8 @@ def _placed(session: Session, options: LaplacianOptions, included: NDArray) -> O
     def build(points: NDArray, r: int, nodes: int | None) -> Basis:
         return _basis(session, options, included, points.__getitem__, r, nodes)
 
-    found = manifold.fit_manifold(placer, points, build, options.r, most_volumes(placer.images))
+    most = most_volumes(placer.images, signal_box(session.job.require("mean")["fsc"][1]))
+    found = manifold.fit_manifold(placer, points, build, options.r, most)
     output, uncertainty = _output(found.basis, session.job.require("coords")["coords"]), found.placed.uncertainty
     output.arrays |= {
         "eigenvectors": found.placed.eigenvectors,

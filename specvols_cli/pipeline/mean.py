@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from specvols_cli.analysis import diagnostics
 from specvols_cli.engine import toeplitz
 from specvols_cli.engine.images import Images
+from specvols_cli.engine.kept import Kept
 from specvols_cli.formats import star, user_maps
 from specvols_cli.formats.particles import Particles
 from specvols_cli.imaging import fourier
@@ -26,14 +27,16 @@ _COLOURED = 1.05  # noise power over its average, above which it starts to shape
 def compute(session: Session, options: MeanOptions) -> Output:
     assert session.given
     particles, source = inputs.prepare(session.job, session.given, options)
-    output = _of_plain_stack(particles) if particles.planar else _of_projections(particles, options)
+    output = _of_plain_stack(particles) if particles.planar else _of_projections(session, particles, options)
     output.arrays["source"] = source
     return output
 
 
-def _of_projections(particles: Particles, options: MeanOptions) -> Output:
+def _of_projections(session: Session, particles: Particles, options: MeanOptions) -> Output:
     a = particles.acquisition
-    images = Images(a, particles.stacks.read, options.downsample or a.box)
+    stacks, box = particles.stacks, options.downsample or a.box
+    session.kept = Kept(box)
+    images = Images(a, stacks.read, box, kept=session.kept, expect=stacks.expect)
     grid = (images.box, images.field_of_view, a.box)
     mask = user_maps.read_mask(options.mask, *grid) if options.mask else None
     reference = user_maps.read_on_grid(options.reference, *grid) if options.reference else None

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from specvols_cli.engine.calibration import Calibration
 from specvols_cli.engine.conjugate import Convergence, Stopping
 from specvols_cli.engine.images import Images
+from specvols_cli.engine.kept import Kept
 from specvols_cli.formats import user_maps
 from specvols_cli.formats.job_folder import Record
 from specvols_cli.formats.particles import Particles
@@ -45,6 +46,7 @@ class Session:
     job: Job
     seed: int = 0
     given: Particles | None = None  # as read from the file that this call names, if it names one
+    kept: Kept | None = None  # from the first pass of this call, for its later ones
 
     @cached_property
     def particles(self) -> Particles:
@@ -76,6 +78,8 @@ class Session:
             contrast,
             int(mean["sign"]),
             calibration,
+            self.kept,
+            particles.stacks.expect,
         )
 
     def refined_images(self, contrast: NDArray | None = None) -> Images:

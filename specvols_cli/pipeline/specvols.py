@@ -11,7 +11,7 @@ from specvols_cli.formats import star
 from specvols_cli.pipeline.session import Output, Session, stopping
 from specvols_cli.pipeline.stage_options import SpecvolsOptions
 from specvols_cli.stages.planar import spectral_images
-from specvols_cli.stages.specvols import estimate_specvols
+from specvols_cli.stages.specvols import estimate_specvols, signal_box
 
 
 def compute(session: Session, options: SpecvolsOptions) -> Output:
@@ -25,6 +25,9 @@ def _named(volumes: NDArray) -> dict[str, NDArray]:
 def _of_projections(session: Session, options: SpecvolsOptions) -> Output:
     mean, laplacian = session.job.require("mean"), session.job.require("laplacian")
     own = "coords" in laplacian.parents
+    box = signal_box(mean["fsc"][1]) if options.prior else mean.summary["box"]  # a prior would remove the rest
+    if session.kept and session.kept.limit < box / 2:
+        session.kept.restart(0)  # of no further use, and this stage needs the most memory
     images = session.fitted_images(own)
     placement_box = laplacian.summary.get("placement_box")
     found = estimate_specvols(
@@ -39,6 +42,7 @@ def _of_projections(session: Session, options: SpecvolsOptions) -> Output:
         diagonal=options.diagonal,
         prior="none" if not options.prior else "local" if options.local_filter else "shell",
         stopping=stopping(options, toeplitz.STOPPING),
+        box=box,
     )
     # Within this box the coordinates came from the same noise as the half-maps. Another tool may have used all.
     shared_box = placement_box or (session.job.require("covariance").summary["covariance_box"] if own else images.box)
@@ -51,7 +55,7 @@ def _of_projections(session: Session, options: SpecvolsOptions) -> Output:
 
     return Output(
         arrays={"fsc": found.fsc, "independent": independent},
-        summary={},
+        summary={"specvols_box": box},
         maps=_named(found.volumes),
         pixel_size=images.pixel_size,
         tables=tables,

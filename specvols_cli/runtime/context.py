@@ -15,6 +15,7 @@ from typing import IO, TYPE_CHECKING
 
 if TYPE_CHECKING:
     from specvols_cli.runtime.checkpoint import Store
+    from specvols_cli.runtime.memory import Yielding
 
 
 def available_cpus() -> int:
@@ -27,6 +28,8 @@ class Run:
     threads: int
     max_memory: int | None = None  # bytes; None derives it from the machine
     scratch: Path | None = None  # for what does not fit in memory; None is the system's temporary folder
+    claimed: float = 0  # the memory that the present stage has announced
+    yielding: "Yielding | None" = None  # what holds memory from stage to stage
     log_file: IO[str] | None = None
     checkpoints: "Store | None" = None
     in_pass: bool = False  # whether a stop should wait for the end of the batch

@@ -6,6 +6,7 @@ import re
 import resource
 import sys
 from pathlib import Path
+from typing import Protocol
 
 from specvols_cli.runtime import context, ranks
 from specvols_cli.runtime.errors import InputError
@@ -59,6 +60,20 @@ def limit() -> int:
     return int(0.8 * min(physical, *cgroup_limits(), *_slurm_limits(), sys.maxsize) / ranks.on_node())
 
 
+class Yielding(Protocol):
+    """Something that holds memory only for speed."""
+
+    @property
+    def nbytes(self) -> int: ...
+
+    def give_way(self) -> None: ...
+
+
+def unclaimed() -> float:
+    """The memory that the present stage has not said it would use."""
+    return limit() - context.current().claimed
+
+
 def require(stage: str, arrays: float, remedy: str, useful: float = 0) -> int:
     """Announce a stage's estimate, or refuse it. Returns the bytes left over for work that can be cut up.
 
@@ -70,8 +85,14 @@ def require(stage: str, arrays: float, remedy: str, useful: float = 0) -> int:
             f"{stage} needs about {describe(needed)} of memory, but the limit is {describe(allowed)}. "
             f"Raise --max-memory, or {remedy}."
         )
-    spare = int(0.9 * (allowed - needed))  # the rest is for the allocator's waste
-    log.info(f"{stage}: about {describe(needed + min(useful, spare))} of memory (limit {describe(allowed)})")
+    run = context.current()
+    held = max(ranks.gather(run.yielding.nbytes if run.yielding else 0))
+    if run.yielding and needed + useful + 2 * held > allowed:  # the stage has a better use for it
+        run.yielding.give_way()
+    held = max(ranks.gather(run.yielding.nbytes if run.yielding else 0))
+    spare = int(0.9 * (allowed - needed - held))  # the rest is for the allocator's waste
+    run.claimed = needed + min(useful, spare)
+    log.info(f"{stage}: about {describe(run.claimed + held)} of memory (limit {describe(allowed)})")
     return spare
 
 

@@ -76,7 +76,7 @@ def each_part(function: Callable[[slice], R], length: int, largest: int | None =
     """
     edges, largest, free = [0], largest or length, _free()
     while (left := length - edges[-1]) > 0:
-        share = max(left // (2 * free), length // (32 * free), 1) if free > 1 else left
+        share = max(left // (2 * free), length // (8 * free), 1) if free > 1 else left
         edges.append(edges[-1] + min(share, largest, left))
     return each(function, [slice(a, b) for a, b in pairwise(edges)])
 

@@ -14,8 +14,10 @@ from specvols_cli.engine.projection import Projector
 from specvols_cli.engine.slices import Slices
 from specvols_cli.imaging import ctf
 from specvols_cli.imaging.acquisition import CTF_COLUMNS, Acquisition
+from specvols_cli.runtime import threads
 from specvols_cli.stages.pooling import Measured, shared_part
 
+_AT_ONCE = 256  # particles, whose temporary arrays then stay in cache
 _STEEPEST = 1e3  # the cotangent beside a zero of the CTF, whose weight is its inverse square
 
 
@@ -26,6 +28,11 @@ def is_free(a: Acquisition) -> bool:
 
 def equations(images: Images, residuals: Slices, mean: Projector) -> NDArray:
     """(m, 2): each image's information on its defocus, per square angstrom, and the likelihood's slope."""
+    parts = threads.each_part(lambda part: _equations(images, residuals.take(part), mean), len(residuals), _AT_ONCE)
+    return np.concatenate(parts)
+
+
+def _equations(images: Images, residuals: Slices, mean: Projector) -> NDArray:
     a = images.acquisition
     assert a.ctf is not None
     model = replace(residuals, weight=np.ones_like(residuals.weight), data=np.zeros_like(residuals.data))

@@ -83,15 +83,15 @@ class Atlas:
         return np.concatenate(logs), np.concatenate(gains)
 
     def gains_by_size(self, batch: Slices, sizes: list[int]) -> NDArray:
-        """The particles' summed log likelihood if only the first few volumes are used."""
+        """(b, sizes): the particles' log likelihoods if only the first few volumes are used."""
         motions = [[landmarks.first(r) for landmarks in self.motions] for r in sizes]
         terms = [[quadratic_terms(landmarks.values) for landmarks in own] for own in motions]
 
-        def gains(part: slice) -> list[float]:
+        def gains(part: slice) -> NDArray:
             equations = self._equations(batch.take(part))
-            return [_posteriors(*model, *equations)[1].sum(dtype=float) for model in zip(motions, terms, strict=True)]
+            return np.column_stack([_posteriors(*model, *equations)[1] for model in zip(motions, terms, strict=True)])
 
-        return np.reshape(threads.each_part(gains, len(batch), self._at_once), (-1, len(sizes))).sum(0)
+        return np.concatenate(threads.each_part(gains, len(batch), self._at_once))
 
     @property
     def _at_once(self) -> int:

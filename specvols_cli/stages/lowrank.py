@@ -21,6 +21,7 @@ _LONGEST_STEP = 3.0  # times EM's own; longer ones oscillate
 _LEAST_SNR = 0.3  # so that a weak factor has time to grow before the prior removes it
 _START_STRENGTH = 0.3  # of all new factors together, beside the mean: more than any motion, so that none starts faded
 _LEAST_STRENGTH = 1e-3  # of a nuisance's variance over one image's noise, from which it can still grow back
+_ABSENT = 0.05  # a strength that adds so little to one image's noise that no factor will be spent on it
 _LEAST_DETERMINED = 1e-4  # guards the division for a nuisance of which the images say nothing
 _COUPLED_LIKE = 9  # more factors than this are coupled only as far as the same work reaches
 FITTED_AT_ONCE = 1024  # particles, whose matrices then stay in cache
@@ -35,6 +36,7 @@ class Model:
     variances: NDArray  # (m,)
     strengths: NDArray = field(default_factory=lambda: np.zeros(0))  # (m,) their variances over one image's noise
     least_variances: NDArray | float = 0  # (m,) where the images cannot tell; see `refinement`
+    dormant: tuple[int, ...] = ()  # nuisances that the images were found to lack, which `improve` leaves out
 
     @property
     def box(self) -> int:
@@ -44,6 +46,16 @@ class Model:
     def prior_variances(self) -> NDArray:
         """(m + q,) of the nuisances' coefficients, then of the coordinates."""
         return np.r_[self.variances, np.ones(len(self.factors))]
+
+    @property
+    def active(self) -> NDArray:
+        """The nuisances that are not dormant. The contrast stays first, if there are any."""
+        active = np.setdiff1d(np.arange(len(self.nuisances)), self.dormant)
+        return np.union1d(active, [0]) if len(active) else active
+
+    def without_dormant(self) -> "Model":
+        own, least = self.active, np.broadcast_to(self.least_variances, len(self.nuisances))
+        return Model(self.factors, self.nuisances[own], self.variances[own], least_variances=least[own])
 
     def projector(self) -> Projector:
         return Projector.of(np.concatenate([self.nuisances, self.factors]), posterior.oversampling(self.box))
@@ -77,11 +89,15 @@ def bands_for(q: int, box: int, particles: int) -> list[Band]:
 
 def improve(model: Model, source: SliceSource, sets: NDArray, mask: NDArray, label: str) -> Model:
     """One round. `sets` (n,) splits the particles in two, 0 and 1, for the prior; -1 leaves a particle out."""
-    spectra, moments = _one_pass(model, source, sets, label)
+    reduced, active = model.without_dormant(), model.active
+    spectra, moments = _one_pass(reduced, source, sets, label)
     mask = masks.interpolate(mask, model.box)
     halves = np.array([gridding.to_maps(values, mask) for values in spectra.values])
-    variances, strengths = _nuisance_variances(model, moments)
-    return replace(model, factors=_next_factors(model, halves, moments, mask), variances=variances, strengths=strengths)
+    variances, strengths = model.variances.copy(), np.resize(model.strengths, len(model.nuisances))
+    variances[active], strengths[active], absent = _nuisance_variances(reduced, moments)
+    dormant = tuple(np.setdiff1d(np.arange(len(variances)), active[~absent]).tolist())
+    factors = _next_factors(reduced, halves, moments, mask)
+    return replace(model, factors=factors, variances=variances, strengths=strengths, dormant=dormant)
 
 
 def _one_pass(model: Model, source: SliceSource, sets: NDArray, label: str) -> tuple[gridding.Spectra, _Moments]:
@@ -163,12 +179,14 @@ def _whitening(second: NDArray, explained: NDArray) -> tuple[NDArray, NDArray]:
     return (root @ axes[:, ::-1]).T, reliability[::-1]
 
 
-def _nuisance_variances(model: Model, moments: _Moments) -> tuple[NDArray, NDArray]:
-    """MacKay's update of the variances, which is much faster than EM's near zero, and their strengths."""
+def _nuisance_variances(model: Model, moments: _Moments) -> tuple[NDArray, NDArray, NDArray]:
+    """The variances by MacKay's update, which is faster than EM's near zero; their strengths; and which are absent."""
     m = len(model.nuisances)
     information = np.diag(moments.information)[:m]
     determined = 1 - np.diag(moments.unexplained)[:m] / model.variances
     variances = np.diag(moments.explained)[:m] / determined.clip(_LEAST_DETERMINED)
+    shown = variances * information + variances / model.variances - 1  # the strength towards which the updates head
     variances = np.maximum(variances, _LEAST_STRENGTH / information.clip(1e-20))
     variances = np.maximum(variances, model.least_variances)
-    return variances, variances * information
+    strengths = variances * information
+    return variances, strengths, np.maximum(strengths, shown) < _ABSENT

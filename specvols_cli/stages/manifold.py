@@ -16,7 +16,7 @@ from specvols_cli.stages.sharpening import Gaussians, sharpen
 
 # The numbers of volumes that are compared. Those of one rung share a graph and a fit.
 RUNGS = ((15, 24), (24, 32, 48, 64), (64, 80, 104, 128))
-_NEGLIGIBLE = 0.005  # the share of the likelihood gain that is given up for a smaller number
+_STANDARD_ERRORS = 3  # by which a larger number must beat a smaller one
 _WORTH_A_RUNG = 0.015  # the share that the last size must have added; each size adds less than the one before
 _SHARPENING = 0.5  # of the way. The nodes also pull along the manifold: the whole way would bunch it into beads.
 _NOISY = 0.2  # coordinates with a smaller share of noise go less of that way: no noise would bridge their beads
@@ -72,6 +72,15 @@ def sum_of_graphs(points: list[NDArray], r: int, build: Callable[..., Basis]) ->
     return Basis(vectors, values, part.neighbours, pieces), motion
 
 
+def _first_unbeaten(gains: NDArray) -> int:
+    """The first column of particles' log likelihoods that the best one does not clearly beat.
+
+    No gain is too small to count: what further volumes add lies mostly in shells that placement does not see.
+    """
+    losses = gains[:, gains.mean(0).argmax(), None] - gains
+    return int(np.argmax(losses.mean(0) <= _STANDARD_ERRORS * losses.std(0) / np.sqrt(len(gains))))
+
+
 def _grown(
     placer: Placer, basis_of: Callable[[int], tuple[Basis, NDArray]], most: int
 ) -> tuple[Basis, NDArray, Atlas, str | None]:
@@ -89,10 +98,11 @@ def _grown(
         if len(sizes) == 1:
             r = sizes[0]
             break
-        gains = placer.gains_by_size(atlas, sizes)
+        by_particle = placer.gains_by_size(atlas, sizes)
+        gains = by_particle.mean(0)
         listed = ", ".join(f"{gain:.2f} with {r}" for r, gain in zip(sizes, gains, strict=True))
         log.info(f"laplacian: held-out log likelihood per image: {listed} volumes")
-        r = sizes[int(np.argmax(gains >= gains.max() - _NEGLIGIBLE * abs(gains.max())))]
+        r = sizes[_first_unbeaten(by_particle)]
         if r < sizes[-1] or gains[-1] - gains[-2] < _WORTH_A_RUNG * abs(gains[-1]):
             return basis.first(r), motion[:r], atlas.first(r), None
     following = next((size for rung in RUNGS for size in rung if size > r), None)

@@ -86,6 +86,8 @@ def _coarse_map(images: Images) -> _Coarse:
         observed=[meter.sums, inspector.found],
     )  # fmt: skip
     faults, gain = inspector.results()
+    if images.kept:
+        images.kept.forget((faults != "") | (gain != 1))  # the inspector has changed these
     faults = np.where(listed != "", listed, faults)
     check_enough(np.bincount(a.owner, faults == "") > 0, faults)
     power = meter.spectrum()

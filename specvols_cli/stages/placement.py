@@ -152,11 +152,12 @@ class Placer:
         return Atlas(self._fit(eigenvectors, None, f"placing, {len(motion)} volumes"), self.variances, landmarks)
 
     def gains_by_size(self, atlas: Atlas, sizes: list[int]) -> NDArray:
-        """The held-out log likelihood per image with the first few of the atlas's volumes."""
-        sums = np.zeros(len(sizes))
-        for batch in sweep(Subset(self.source, self.judging), self.box / 2, f"judging {atlas.r} volumes", sums=sums):
-            sums += atlas.gains_by_size(batch, sizes)
-        return ranks.total(sums) / self.judging.sum()
+        """(judges, sizes): held-out particles' log likelihoods with the first few of the atlas's volumes."""
+        rows = np.flatnonzero(self.judging)
+        gains = np.zeros((len(rows), len(sizes)))
+        for batch in sweep(Subset(self.source, self.judging), self.box / 2, f"judging {atlas.r} volumes", gains=gains):
+            gains[np.searchsorted(rows, batch.rows)] = atlas.gains_by_size(batch, sizes)
+        return ranks.total(gains)
 
     def place(self, atlas: Atlas) -> Placement:
         """Alternate between posteriors and volumes while the likelihood under the other half-set's volumes grows."""

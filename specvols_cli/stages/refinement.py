@@ -203,6 +203,8 @@ def refine(
     """
     a, n, box, gains = images.acquisition, len(images), len(mask), survey.gains
     start, draft, variances = fourier.resize(mean, box), fourier.resize(factors[survey.useful], box), survey.variances
+    if images.kept and images.kept.limit < box / 2:
+        images.kept.restart(box / 2)
     maps = _Maps(np.array([start, start]), start, np.array([draft, draft]))
     particles = _Particles(np.zeros((n, RIGID)), np.ones(n), np.zeros(len(a.group)), excluded)
     for number in range(1, _MOST_ROUNDS + 1):

@@ -107,7 +107,7 @@ def judge(model: Model, decoy: NDArray, source: SliceSource, judges: NDArray, la
     The `decoy` (1, B, B, B) is a random volume. If it picks up more than it should, the noise has been
     underestimated, and all factors are discounted alike.
     """
-    model = replace(model, factors=np.concatenate([model.factors, decoy]))
+    model = replace(model.without_dormant(), factors=np.concatenate([model.factors, decoy]))
     m, limit, projector = len(model.nuisances), model.box / 2, model.projector()
     coarse_limit = (limit - _BOX_STEP / 2) // RING * RING
     lowest = min(_SURROUNDINGS, coarse_limit)
@@ -201,7 +201,7 @@ class Search:
 
     def polish(self, model: Model) -> Model:
         """The model, refitted to all particles."""
-        return self._improved(model, self.everything, _POLISHING_ROUNDS, "all particles")
+        return self._improved(replace(model, dormant=()), self.everything, _POLISHING_ROUNDS, "all particles")
 
     def _settled(self, model: Model) -> tuple[Model, Merit]:
         """At one box: as many factors and rounds as gain."""
@@ -262,7 +262,7 @@ class Search:
         factors = fourier.resize(model.factors, box)
         if box > model.box and (idle := (merit or self._judged(model)).z_scores < _IDLE).any():
             factors[idle] = self._random_factors(int(idle.sum()), box, model.box / 2 - _BOX_STEP / 2)
-        return replace(model, factors=factors, nuisances=self.nuisances(box))
+        return replace(model, factors=factors, nuisances=self.nuisances(box), dormant=())
 
     def _judged(self, model: Model) -> Merit:
         judges = _some(self.everything == 1, _JUDGES)

@@ -1,9 +1,10 @@
 """Stage 5: the spectral volumes, the coefficients of the particles' maps in the Laplacian basis: equation M.11."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft
 
 from specvols_cli.engine import gridding, priors, toeplitz
 from specvols_cli.engine.backprojection import Band, Uncertainty, affordable_limit, coupled_then_pooled
@@ -17,10 +18,13 @@ from specvols_cli.imaging.poses import near_planes
 from specvols_cli.runtime import limits, memory, ranks, threads
 
 _LEAST_DAMPING = 1e-3  # without a prior: only enough for voxels that have fewer samples than unknowns
-_NEGLIGIBLE = 0.02  # an image's signal-to-noise ratio below which the other volumes add no noise to speak of
+_NEGLIGIBLE = 0.1  # the mean's signal over one image's noise; what moves is a part of it, and adds a few percent
 _ALWAYS_COUPLED = 4  # shells
 _VIEW_DEPENDENT = 0.05  # the relative error energy from which the views' differences are solved for voxel by voxel
 _VIEW_SAMPLE = 20_000  # particles that measure it
+_BEYOND_THE_MEAN = 1.5  # times the frequency of the mean's resolution: so far out, its FSC has long been zero
+_SMALLEST_CUT = 72  # box. Placement may use this much, and smaller ones cost little.
+_ENLARGED_AT_ONCE = 4  # volumes, since each needs room for several large arrays
 _COUPLED_LIKE = 15  # more volumes than this are coupled only as far as the same work reaches
 
 
@@ -61,25 +65,44 @@ def _bands(images: Images, weights: NDArray, included: NDArray, image_snr: NDArr
     """Bands cut where the coupling ends, and at `shared`, where the weights stop sharing the images' noise."""
     limit = coupled = images.box / 2
     if image_snr is not None:
-        wanted = max(coupled_limit(image_snr, weights[included], images.acquisition.views[included]), shared)
+        wanted = coupled_limit(image_snr, weights[included], images.acquisition.views[included])
         coupled = min(wanted, affordable_limit(weights.shape[1], limit, len(weights), _COUPLED_LIKE))
     return coupled_then_pooled(coupled, limit, [shared])
 
 
-def _least_bytes(images: Images, r: int, bands: list[Band]) -> float:
-    maps, weights = (12 * r + 40) * images.box**3, 8 * len(images) * r
-    return maps + weights + streaming_bytes(images.box) + gridding.least_band_bytes(bands, r, images.box / 2)
+def signal_box(mean_fsc: NDArray) -> int:
+    """The box that holds every shell in which the mean, and so any volume, can stand above the noise."""
+    box = 2 * len(mean_fsc) - 2
+    shells = _BEYOND_THE_MEAN / fourier.resolution(mean_fsc, 1)
+    return min(box, max(_SMALLEST_CUT, 2 * fft.next_fast_len(int(np.ceil(shells)), real=True)))
 
 
-def most_volumes(images: Images) -> int:
-    """How many volumes `estimate_specvols` can make within the memory limit."""
-    allowed, limit = min(ranks.gather(memory.limit())) - memory.BASELINE, images.box / 2
+def _least_bytes(images: Images, box: int, r: int, bands: list[Band]) -> float:
+    """For volumes that are solved at `box`, and then brought to that of the images."""
+    solving = (12 * r + 40) * box**3 + streaming_bytes(box) + gridding.least_band_bytes(bands, r, box / 2)
+    enlarging = 4 * r * box**3 + (4 * r + 16 * min(threads.count(), _ENLARGED_AT_ONCE)) * images.box**3
+    return 8 * len(images) * r + max(solving, enlarging * (box < images.box)) + 8 * (images.box**3 - box**3)
+
+
+def most_volumes(images: Images, box: int) -> int:
+    """How many volumes `estimate_specvols` can solve at this box within the memory limit."""
+    allowed = min(ranks.gather(memory.limit())) - memory.BASELINE
 
     def fits(r: int) -> bool:
-        bands = coupled_then_pooled(affordable_limit(r, limit, len(images), _COUPLED_LIKE), limit)
-        return _least_bytes(images, r, bands) <= allowed
+        bands = coupled_then_pooled(affordable_limit(r, box / 2, len(images), _COUPLED_LIKE), box / 2)
+        return _least_bytes(images, box, r, bands) <= allowed
 
     return max(filter(fits, range(1, limits.SPECTRAL_VOLUMES + 1)), default=1)
+
+
+def _enlarged(volumes: NDArray, box: int) -> NDArray:
+    if volumes.shape[-1] == box:
+        return volumes
+    large = np.zeros((len(volumes), box, box, box), np.float32)
+    for start in range(0, len(volumes), _ENLARGED_AT_ONCE):
+        some = range(len(volumes))[start : start + _ENLARGED_AT_ONCE]
+        threads.each(lambda i: np.copyto(large[i], fourier.resize(volumes[i], box)), some)
+    return large
 
 
 @dataclass(frozen=True)
@@ -116,23 +139,26 @@ def estimate_specvols(
     diagonal: bool = False,
     prior: str = "local",
     stopping: Stopping = toeplitz.STOPPING,
+    box: int | None = None,
 ) -> SpectralVolumes:
     """Volumes a such that particle s is sum_l eigenvectors[s, l] a[l]. `images` carry noise and contrast.
 
     If the first eigenvector is constant, the residuals from `mean` are fitted and `mean` is added to a[0].
     `prior` is "local" (by frequency and place), "shell" (by frequency alone) or "none".
+    With a smaller `box`, the shells beyond it are not solved for: they hold the mean alone.
     """
-    r, box = eigenvectors.shape[1], images.box
+    r, box, whole = eigenvectors.shape[1], box or images.box, images
+    images, mask = replace(images, box=box), None if mask is None else masks.interpolate(mask, box)
     weights = np.asarray(eigenvectors * ~excluded[:, None], np.float32)
     centred = np.ptp(eigenvectors[:, 0]) < 1e-4
-    source = Residuals(images, mean) if centred else images
+    source = Residuals(images, fourier.resize(mean, box)) if centred else images
     plain_grid = prior == "none" and solver == "grid"  # with no filter to follow, every voxel must be coupled
     if diagonal:
         uncertainty, bands = None, [Band(0, box / 2, coupled=False)]
     else:
         shared = uncertainty.limit if uncertainty else 0
         bands = _bands(images, weights, ~excluded, None if plain_grid else image_snr, shared)
-    needed = _least_bytes(images, r, bands) + (toeplitz.memory_bytes(r, box, diagonal) if solver == "cg" else 0)
+    needed = _least_bytes(whole, box, r, bands) + (toeplitz.memory_bytes(r, box, diagonal) if solver == "cg" else 0)
     spare = memory.require("specvols", needed, "lower -r", sum(band.size(r, box / 2) for band in bands))
 
     damping = _LEAST_DAMPING if prior == "none" else gridding.DAMPING
@@ -164,6 +190,8 @@ def estimate_specvols(
         volumes = exact(weights, coverage / snr, "specvols") if solver == "cg" else priors.shell_filter(halves, snr)
     else:
         volumes = gridding.to_maps(spectra.values[2], window) if plain_grid else exact(weights, None, "specvols")
+    del spectra, halves
+    volumes = _enlarged(volumes, whole.box)
     if centred:
         volumes[0] += mean
-    return SpectralVolumes(volumes, fsc, exact.solves)
+    return SpectralVolumes(volumes, np.pad(fsc, ((0, 0), (0, (whole.box - box) // 2))), exact.solves)
