@@ -77,11 +77,11 @@ def signal_box(mean_fsc: NDArray) -> int:
     return min(box, max(_SMALLEST_CUT, 2 * fft.next_fast_len(int(np.ceil(shells)), real=True)))
 
 
-def _least_bytes(images: Images, box: int, r: int, bands: list[Band]) -> float:
-    """For volumes that are solved at `box`, and then brought to that of the images."""
+def _least_bytes(n: int, box: int, final_box: int, r: int, bands: list[Band]) -> float:
+    """For volumes that are solved at one box, and then enlarged."""
     solving = (12 * r + 40) * box**3 + streaming_bytes(box) + gridding.least_band_bytes(bands, r, box / 2)
-    enlarging = 4 * r * box**3 + (4 * r + 16 * min(threads.count(), _ENLARGED_AT_ONCE)) * images.box**3
-    return 8 * len(images) * r + max(solving, enlarging * (box < images.box)) + 8 * (images.box**3 - box**3)
+    enlarging = 4 * r * box**3 + (4 * r + 16 * min(threads.count(), _ENLARGED_AT_ONCE)) * final_box**3
+    return 8 * n * r + max(solving, enlarging * (box < final_box)) + 8 * (final_box**3 - box**3)
 
 
 def most_volumes(images: Images, box: int) -> int:
@@ -90,7 +90,7 @@ def most_volumes(images: Images, box: int) -> int:
 
     def fits(r: int) -> bool:
         bands = coupled_then_pooled(affordable_limit(r, box / 2, len(images), _COUPLED_LIKE), box / 2)
-        return _least_bytes(images, box, r, bands) <= allowed
+        return _least_bytes(len(images), box, images.box, r, bands) <= allowed
 
     return max(filter(fits, range(1, limits.SPECTRAL_VOLUMES + 1)), default=1)
 
@@ -147,18 +147,40 @@ def estimate_specvols(
     `prior` is "local" (by frequency and place), "shell" (by frequency alone) or "none".
     With a smaller `box`, the shells beyond it are not solved for: they hold the mean alone.
     """
-    r, box, whole = eigenvectors.shape[1], box or images.box, images
-    images, mask = replace(images, box=box), None if mask is None else masks.interpolate(mask, box)
+    box = box or images.box
+    mask = None if mask is None else masks.interpolate(mask, box)
+    found = _solved(
+        replace(images, box=box), images.box, eigenvectors, excluded, fourier.resize(mean, box), mask, image_snr,
+        uncertainty, solver, diagonal, prior, stopping,
+    )  # fmt: skip
+    volumes = _enlarged(found.volumes, images.box)
+    if _is_centred(eigenvectors):
+        volumes[0] += mean
+    return SpectralVolumes(volumes, np.pad(found.fsc, ((0, 0), (0, (images.box - box) // 2))), found.solves)
+
+
+def _is_centred(eigenvectors: NDArray) -> bool:
+    return bool(np.ptp(eigenvectors[:, 0]) < 1e-4)
+
+
+def _solved(
+    images: Images, final_box: int, eigenvectors: NDArray, excluded: NDArray, mean: NDArray, mask: NDArray | None,
+    image_snr: NDArray | None, uncertainty: Uncertainty | None, solver: str, diagonal: bool, prior: str,
+    stopping: Stopping,
+) -> SpectralVolumes:  # fmt: skip
+    """At the box of `images`, and without the mean."""
+    r, box = eigenvectors.shape[1], images.box
     weights = np.asarray(eigenvectors * ~excluded[:, None], np.float32)
-    centred = np.ptp(eigenvectors[:, 0]) < 1e-4
-    source = Residuals(images, fourier.resize(mean, box)) if centred else images
+    source = Residuals(images, mean) if _is_centred(eigenvectors) else images
     plain_grid = prior == "none" and solver == "grid"  # with no filter to follow, every voxel must be coupled
     if diagonal:
         uncertainty, bands = None, [Band(0, box / 2, coupled=False)]
     else:
         shared = uncertainty.limit if uncertainty else 0
         bands = _bands(images, weights, ~excluded, None if plain_grid else image_snr, shared)
-    needed = _least_bytes(whole, box, r, bands) + (toeplitz.memory_bytes(r, box, diagonal) if solver == "cg" else 0)
+    needed = _least_bytes(len(images), box, final_box, r, bands) + (
+        toeplitz.memory_bytes(r, box, diagonal) if solver == "cg" else 0
+    )
     spare = memory.require("specvols", needed, "lower -r", sum(band.size(r, box / 2) for band in bands))
 
     damping = _LEAST_DAMPING if prior == "none" else gridding.DAMPING
@@ -190,8 +212,4 @@ def estimate_specvols(
         volumes = exact(weights, coverage / snr, "specvols") if solver == "cg" else priors.shell_filter(halves, snr)
     else:
         volumes = gridding.to_maps(spectra.values[2], window) if plain_grid else exact(weights, None, "specvols")
-    del spectra, halves
-    volumes = _enlarged(volumes, whole.box)
-    if centred:
-        volumes[0] += mean
-    return SpectralVolumes(volumes, np.pad(fsc, ((0, 0), (0, (whole.box - box) // 2))), exact.solves)
+    return SpectralVolumes(volumes, fsc, exact.solves)
