@@ -2,8 +2,10 @@
 
 import contextlib
 import io
+import itertools
 import json
 import shutil
+import signal
 import subprocess
 import sys
 from dataclasses import dataclass, replace
@@ -17,6 +19,7 @@ from specvols_cli.commands.main import cli
 from specvols_cli.engine.images import Images
 from specvols_cli.formats import mrc, relion_writer, star
 from specvols_cli.formats.particles import read_particles
+from specvols_cli.runtime import checkpoint
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log_to_stderr
 from specvols_cli.simulation import microscope, phantoms
@@ -66,6 +69,18 @@ def spawn(*arguments, prefix=(), **options):
     )
     assert "Traceback" not in done.stderr, done.stderr
     return Result(done.returncode, done.stdout, done.stderr)
+
+
+def stop_at(monkeypatch, when):
+    """Send SIGTERM after the batches with these numbers, counted over all passes, or of which `when(pass)` holds."""
+    numbers, original = itertools.count(), checkpoint.Pass.batch_done
+
+    def signalled(self):
+        if when(self) if callable(when) else next(numbers) in when:
+            checkpoint.stop(signal.SIGTERM, None)
+        original(self)
+
+    monkeypatch.setattr(checkpoint.Pass, "batch_done", signalled)
 
 
 def relion(command, folder):

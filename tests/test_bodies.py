@@ -1,13 +1,13 @@
 """The `bodies` stage: each operator against a witness, the search on exact maps, and the command as a user runs it."""
 
 import shutil
-import signal
 from dataclasses import replace
 
 import mrcfile
 import numpy as np
 import pytest
 from scipy.linalg import expm
+from scipy.spatial.transform import Rotation
 from scipy.stats import multivariate_normal
 from support import (
     acquisition,
@@ -23,8 +23,10 @@ from support import (
     relative_error,
     relion,
     spawn,
+    stop_at,
     summary,
     volume,
+    with_noise,
 )
 from test_mpi import MPIRUN, needs_mpi
 
@@ -35,11 +37,10 @@ from specvols_cli.formats import conformations, mrc
 from specvols_cli.imaging import fourier, masks, twists
 from specvols_cli.pipeline.bodies import composed
 from specvols_cli.pipeline.bodies_model import BodyModel
-from specvols_cli.runtime import checkpoint
 from specvols_cli.simulation import phantoms, scenes
 from specvols_cli.stages import body_search
 from specvols_cli.stages.bodies import Verdict
-from specvols_cli.stages.body_poses import Comparison, Evidence, Prior, stepped
+from specvols_cli.stages.body_poses import Comparison, Evidence, Prior, reseated, stepped
 
 BOX = 32
 POINTS = lump().positions(None)
@@ -72,6 +73,11 @@ def test_twists_match_the_matrix_exponential(turn):
         assert np.allclose(POINTS @ rotation.T + shift, moved(POINTS, twist), atol=1e-9)
         in_turn = moved(moved(POINTS, twists.jacobians(twist) @ small), twist)
         assert np.allclose(moved(POINTS, twist + small), in_turn, rtol=0, atol=1e-10)
+
+
+def test_a_motion_gives_its_twist_back():
+    true = some_twists(20, 1.5)
+    assert np.allclose(twists.of_motions(true[:, twists.TURN], twists.motions(true)[1]), true)
 
 
 def test_maps_move_as_their_points_do():
@@ -168,6 +174,35 @@ def test_the_search_finds_two_arms_that_move_on_their_own():
     for body, hinge in zip(found, hinges, strict=True):
         (mode,) = body_motion.modes(body.poses[states.labels], body.mass, body.template, 216)
         assert abs(np.dot(mode.axis, hinge[3:])) > 0.98 and mode.degrees == pytest.approx(24, rel=0.15)
+
+
+@pytest.fixture(scope="module")
+def tumbler():
+    """A base, a part of uneven shape that tumbles beside it, and the part's twelve twists."""
+    rng = np.random.default_rng(0)
+    base, part = rng.uniform(-0.12, 0.12, (80, 3)) - [0, 0, 0.2], rng.uniform(-1, 1, (25, 3)) * [0.13, 0.08, 0.05]
+    places = rng.uniform(-1, 1, (12, 3)) * [0.18, 0.18, 0.04] + [0, 0, 0.17]
+    return base, part, twists.of_motions(Rotation.random(12, rng).as_rotvec(), places)
+
+
+def test_the_search_finds_a_part_that_tumbles(tumbler):
+    base, part, true = tumbler
+    whole = phantoms.Blobs(lambda twist: np.r_[base, moved(part, twist)], 0.025)
+    states = exact_states([whole.volume(twist[None], BOX) for twist in true])
+    still, found = body_search.find_bodies(states, 2)
+    assert found.tumbles and not still.tumbles
+    in_its_frame = [moved(moved(part, a), -b) for a, b in zip(true, found.poses[states.labels[::40]], strict=True)]
+    assert np.std(in_its_frame, 0).max() < 0.3 / BOX
+
+
+def test_each_particle_takes_the_likeliest_of_far_apart_poses(tumbler):
+    _, part, nodes = tumbler
+    a, labels = acquisition(36, BOX), np.arange(36) % 12
+    phantom = phantoms.Blobs(lambda twist: moved(part, twist), 0.025)
+    images = in_memory(a, with_noise(clean_images(phantom, a, nodes[labels]), 1))
+    halves = np.float32([[phantom.volume(np.zeros((1, 6)), BOX)] * 2])
+    wrong, others = nodes[labels - 1, None], nodes[(labels[:, None] + [3, 0, 5]) % 12]
+    assert np.array_equal(reseated(images, halves, wrong, 0, others, 24, ""), nodes[labels])
 
 
 def test_a_part_that_comes_and_goes_is_no_body():
@@ -331,14 +366,7 @@ def same_bodies(job, other):
 
 def test_a_stopped_stage_resumes(tiny, monkeypatch):
     ok("bodies", tiny / "whole", "--from", tiny / "job")
-    calls, original = iter(range(10**6)), checkpoint.Pass.batch_done
-
-    def signalled(self):
-        if next(calls) in (3, 15):
-            checkpoint.stop(signal.SIGTERM, None)
-        original(self)
-
-    monkeypatch.setattr(checkpoint.Pass, "batch_done", signalled)
+    stop_at(monkeypatch, [3, 15])
     for _ in range(2):
         refused("bodies", tiny / "job", naming="stopped by SIGTERM")
     assert "resuming after" in ok("bodies", tiny / "job").err and same_bodies(tiny / "job", tiny / "whole")

@@ -85,7 +85,7 @@ def _symmetry(template: NDArray, mass: NDArray, axis: NDArray, point: NDArray) -
     inside, radian = mass.ravel() > 0, np.r_[np.cross(point, axis), axis]
     points, values = twists.grid_points(len(mass))[inside], template.ravel()[inside]
     for order in _ORDERS:
-        turned = pull([template] * 2, np.outer([2 * np.pi / order, np.pi / order], radian), points)
+        turned = pull([template], np.outer([2 * np.pi / order, np.pi / order], radian), points)
         whole, half = np.var(turned - values, 1)
         if whole < _SYMMETRIC * half:
             return order

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from specvols_cli.engine.lanes import compiled
+from specvols_cli.engine.lanes import compiled, row
 from specvols_cli.engine.slices import Slices
 from specvols_cli.engine.weighing import sine_of_turns
 from specvols_cli.imaging import twists
@@ -52,32 +52,42 @@ class Frames:
         return self.of(np.zeros((len(self.batch), 6)))
 
 
-@compiled("void(f4[:, :, ::1], f4[:, ::1], f4[::1], f4[:, ::1], f4[::1])")
-def _interpolate(volume: NDArray, matrix: NDArray, offset: NDArray, points: NDArray, out: NDArray) -> None:
-    """Trilinear values at the voxel positions matrix @ point + offset; 0 outside the map."""
-    last = len(volume) - 1
-    for p in range(len(points)):
-        a, b, c = points[p, 0], points[p, 1], points[p, 2]
-        x = matrix[0, 0] * a + matrix[0, 1] * b + matrix[0, 2] * c + offset[0]
-        y = matrix[1, 0] * a + matrix[1, 1] * b + matrix[1, 2] * c + offset[1]
-        z = matrix[2, 0] * a + matrix[2, 1] * b + matrix[2, 2] * c + offset[2]
-        out[p] = 0
-        if 0 <= x < last and 0 <= y < last and 0 <= z < last:
-            i, j, k = int(x), int(y), int(z)
-            x, y, z = x - f4(i), y - f4(j), z - f4(k)
-            for dk, along_z in ((0, f4(1) - z), (1, z)):
-                for dj, along_y in ((0, f4(1) - y), (1, y)):
-                    left, right = volume[k + dk, j + dj, i], volume[k + dk, j + dj, i + 1]
-                    out[p] += along_z * along_y * (left + x * (right - left))
+@compiled("void(f4[:, :, ::1], f4[:, :, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1])")
+def _interpolate(volume: NDArray, matrices: NDArray, offsets: NDArray, points: NDArray, out: NDArray) -> None:
+    """Trilinear values at the voxel positions matrix @ point + offset, for each matrix; 0 outside the map."""
+    box, last, flat = len(volume), f4(len(volume) - 1), row(volume, 0)
+    for index in range(len(matrices)):
+        m, offset, values = row(matrices, index), row(offsets, index), row(out, index)
+        for p in range(len(points)):
+            a, b, c = points[p, 0], points[p, 1], points[p, 2]
+            x = m[0] * a + m[1] * b + m[2] * c + offset[0]
+            y = m[3] * a + m[4] * b + m[5] * c + offset[1]
+            z = m[6] * a + m[7] * b + m[8] * c + offset[2]
+            total = f4(0)
+            if 0 <= x < last and 0 <= y < last and 0 <= z < last:
+                i, j, k = int(x), int(y), int(z)
+                x, y, z = x - f4(i), y - f4(j), z - f4(k)
+                for dk, along_z in ((0, f4(1) - z), (1, z)):
+                    for dj, along_y in ((0, f4(1) - y), (1, y)):
+                        place = ((k + dk) * box + j + dj) * box + i
+                        total += along_z * along_y * (flat[place] + x * (flat[place + 1] - flat[place]))
+            values[p] = total
 
 
 def pull(volumes: NDArray | list[NDArray], poses: NDArray, points: NDArray) -> NDArray:
-    """(K, P): each of K smooth maps, at the places to which its twist (K, 6) takes the points (P, 3)."""
+    """(K, P): each of K smooth maps, or the only one, at the places to which a twist (K, 6) takes the points (P, 3)."""
     box, (rotations, shifts) = volumes[0].shape[-1], twists.motions(poses)
-    matrices, offsets = np.asarray(box * rotations, f4), np.asarray(box * shifts + box // 2, f4)
+    matrices, offsets = np.asarray(box * rotations, f4, order="C"), np.asarray(box * shifts + box // 2, f4, order="C")
     out = np.empty((len(poses), len(points)), f4)
-    for volume, matrix, offset, values in zip(volumes, matrices, offsets, out, strict=True):
-        _interpolate(volume, matrix, offset, points, values)
+
+    def fill(part: slice) -> None:
+        if len(volumes) == 1:
+            _interpolate(volumes[0], matrices[part], offsets[part], points, out[part])
+            return
+        for k in range(len(poses))[part]:
+            _interpolate(volumes[k], matrices[k, None], offsets[k, None], points, out[k, None])
+
+    threads.each_part(fill, len(poses))
     return out
 
 

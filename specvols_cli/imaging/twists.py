@@ -27,6 +27,13 @@ def motions(twists: NDArray) -> tuple[NDArray, NDArray]:
     return rotations_from_vectors(w), shifts
 
 
+def of_motions(turns: NDArray, shifts: NDArray) -> NDArray:
+    """The inverse of `motions`, with each R given by its rotation vector (..., 3)."""
+    unit_twists = np.concatenate(np.broadcast_arrays(np.eye(3), turns[..., None, :]), -1)
+    per_unit = motions(unit_twists)[1].swapaxes(-1, -2)
+    return np.concatenate([np.linalg.solve(per_unit, shifts[..., None])[..., 0], turns], -1)
+
+
 def jacobians(twists: NDArray) -> NDArray:
     """J (..., 6, 6) such that the twist plus e moves a body as the twist does after the small motion J e."""
     bracket = np.zeros((*twists.shape, 6))

@@ -35,7 +35,7 @@ def compute(session: Session, options: BodiesOptions) -> Output:
     drawn = [session.mask(path) for path in options.body_mask or ()]
     if not drawn and own and not job.require("covariance").summary["significant_components"]:
         return _one_body("no motion was detected")
-    states = States.of(coarse_volumes(job, body_search.BOX), job.eigenvectors(), ~job.excluded(own), rng)
+    states = States.of(coarse_volumes(job, body_search.BOXES[-1]), job.eigenvectors(), ~job.excluded(own), rng)
     if options.body_mask:
         bodies = ranks.on_first(lambda: _given(states, drawn, options.body_mask or ()))
     else:

@@ -155,6 +155,9 @@ def _refined(
         start, label = fourier.resize(halves, min(box + _MARGIN, known.images.box)), f"bodies, round {number}"
         found = reconstruct(Subset(cached, teaching), start, masks, poses, label=label, budget=budget / 2)
         halves = found.filtered_halves()
+        for index in [index for index, body in enumerate(bodies) if body.tumbles and 1 < number < len(boxes)]:
+            others = priors[index].nodes.astype(np.float32)[states.nearest]
+            poses[:, index] = body_poses.reseated(cached, halves, poses, index, others, box, f"{label}, body {index}")
         poses, priors = body_poses.refine(cached, halves, poses, priors, teaching, box, f"{label}, poses")
     return halves, poses, priors
 

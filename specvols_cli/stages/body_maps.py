@@ -51,11 +51,12 @@ class Projections:
     def __init__(self, halves: NDArray, limit: float) -> None:
         self.tables = [Tables(own, limit) for own in halves]
 
-    def residuals(self, batch: Slices, poses: NDArray) -> Frames:
-        """The images less the bodies, placed by the batch's twists (b, B, 6)."""
+    def residuals(self, batch: Slices, poses: NDArray, but: int | None = None) -> Frames:
+        """The images less the bodies, or all but one, placed by the batch's twists (b, B, 6)."""
         frames, own_half = Frames(batch), np.eye(2)[batch.half]
         for body, tables in enumerate(self.tables):
-            tables.subtract(frames.of(poses[:, body]), own_half)
+            if body != but:
+                tables.subtract(frames.of(poses[:, body]), own_half)
         return frames
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import linalg
 from scipy.special import softmax
 
 from specvols_cli.engine.projection import Projector
@@ -13,12 +14,14 @@ from specvols_cli.runtime import ranks, threads
 from specvols_cli.stages import posterior
 from specvols_cli.stages.body_maps import Projections
 
-_LEARNED_FROM = 3000  # particles: they settle a variance to a few percent
+_LEARNERS_PER_NODE = 60  # particles: they settle its place to an eighth of one particle's error
+_FEWEST_LEARNERS = 3000  # they settle a variance to a few percent
 _PRIOR_ROUNDS = 6
 _START_SPREAD = 0.25  # of the states' own covariance: neighbouring states overlap widely at first
+_WIDEST_START = 0.02  # boxes: about as far as a body's derivatives hold
 _START_JITTER, _LEAST_JITTER = 1e-3, 1e-4  # boxes, in every direction
 _LARGEST_CHANGE = 3.0  # of a variance in one round
-_AT_ONCE = 4096  # particles
+_AT_ONCE = 200_000  # pairs of a particle and a node
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,9 @@ class Prior:
     @classmethod
     def around(cls, nodes: NDArray, shares: NDArray, metric: NDArray) -> "Prior":
         centred, unit = nodes - shares @ nodes, np.linalg.inv(metric)
-        return cls(nodes, shares, _START_SPREAD * (centred.T * shares) @ centred + _START_JITTER**2 * unit, unit)
+        variances, axes = linalg.eigh(_START_SPREAD * (centred.T * shares) @ centred, unit)
+        variances, moves = variances.clip(0, _WIDEST_START**2) + _START_JITTER**2, unit @ axes
+        return cls(nodes, shares, moves * variances @ moves.T, unit)
 
     def _given_nodes(self, evidence: Evidence) -> tuple[NDArray, NDArray, NDArray]:
         """Each node's probability (b, K), the posterior mean's step from it (b, K, 6), and the covariance (b, 6, 6)."""
@@ -65,17 +70,29 @@ class Prior:
 
     def improved(self, evidence: Evidence) -> "Prior":
         """A round of expectation-maximisation. The spread takes MacKay's step, which is far longer for weak images."""
-        chances, steps, covariances = self._given_nodes(evidence)
-        counts, weighted = chances.sum(0) + 1, chances[..., None] * steps
-        root = np.linalg.cholesky(self.spread)
+
+        def sums(part: slice) -> list[NDArray]:
+            chances, steps, covariances = self._given_nodes(Evidence(evidence.grams[part], evidence.rights[part]))
+            weighted = chances[..., None] * steps
+            return [
+                chances.sum(0),
+                weighted.sum(0),
+                weighted.reshape(-1, 6).T @ steps.reshape(-1, 6),
+                covariances.sum(0),
+            ]
+
+        n = len(evidence.grams)
+        parts = threads.each_part(sums, n, _AT_ONCE // len(self.nodes))
+        counts, moves, scatter, unknown = (np.sum(values, 0) for values in zip(*parts, strict=True))
+        counts, root = counts + 1, np.linalg.cholesky(self.spread)
         whiten = np.linalg.inv(root)
-        found = whiten @ (weighted.reshape(-1, 6).T @ steps.reshape(-1, 6)) @ whiten.T / len(steps)
-        expected, axes = np.linalg.eigh(np.eye(6) - whiten @ covariances.mean(0) @ whiten.T)
+        found = whiten @ scatter @ whiten.T / n
+        expected, axes = np.linalg.eigh(np.eye(6) - whiten @ unknown @ whiten.T / n)
         scale = axes / np.sqrt(expected.clip(1e-9)) @ axes.T
         ratios, axes = np.linalg.eigh(scale @ found @ scale)
         factor = root @ axes * np.sqrt(ratios.clip(1 / _LARGEST_CHANGE, _LARGEST_CHANGE))
         spread = factor @ factor.T + _LEAST_JITTER**2 * self.unit
-        return Prior(self.nodes + weighted.sum(0) / counts[:, None], counts / counts.sum(), spread, self.unit)
+        return Prior(self.nodes + moves / counts[:, None], counts / counts.sum(), spread, self.unit)
 
 
 class Comparison:
@@ -107,8 +124,29 @@ def stepped(poses: NDArray, equations: NDArray, priors: list[Prior]) -> NDArray:
         for body, prior in enumerate(priors):
             out[part, body] = prior.posterior_means(Evidence.at(poses[part, body], equations[part, body]))
 
-    threads.each_part(step, len(poses), _AT_ONCE)
+    threads.each_part(step, len(poses), _AT_ONCE // len(priors[0].nodes))
     return out
+
+
+def reseated(
+    source: SliceSource, halves: NDArray, poses: NDArray, body: int, others: NDArray, box: int, label: str
+) -> NDArray:
+    """One body's twists (n, 6): for each particle the likeliest of its own and the `others` (n, C, 6).
+
+    Steps cannot take a particle from one state of a tumbling body to another.
+    """
+    projections, chosen = Projections(halves, box / 2), np.zeros((len(poses), 6))
+    tables = projections.tables[body]
+    for batch in sweep(source, box / 2, label, chosen=chosen):
+        each, own = np.arange(len(batch)), poses[batch.rows]
+        frames = projections.residuals(batch, own, but=body)
+        tried = np.concatenate([own[:, body, None], others[batch.rows]], 1)
+        logs = np.empty(tried.shape[:2])
+        for column in range(tried.shape[1]):
+            grams, rights = tables.correlate(frames.of(tried[:, column]))
+            logs[:, column] = rights[each, batch.half] - grams[each, batch.half, batch.half] / 2
+        chosen[batch.rows] = tried[each, logs.argmax(1)]
+    return ranks.total(chosen)
 
 
 def refine(
@@ -119,8 +157,8 @@ def refine(
     for batch in sweep(source, box / 2, label, equations=equations):
         equations[batch.rows] = comparison.equations(batch, poses[batch.rows])
     ranks.total(equations)
-    rows = np.flatnonzero(teaching)
-    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _LEARNED_FROM)).astype(int)]
+    rows, learners = np.flatnonzero(teaching), max(_FEWEST_LEARNERS, _LEARNERS_PER_NODE * len(priors[0].nodes))
+    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), learners)).astype(int)]
 
     def learn(body: int) -> Prior:
         prior, evidence = priors[body], Evidence.at(poses[rows, body], equations[rows, body])
@@ -128,5 +166,5 @@ def refine(
             prior = prior.improved(evidence)
         return prior
 
-    learned = threads.each(learn, range(len(priors)))
+    learned = [learn(body) for body in range(len(priors))]
     return stepped(poses, equations, learned), learned

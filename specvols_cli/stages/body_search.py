@@ -4,7 +4,7 @@ A body starts as a ball where the maps differ most. It is followed from each sta
 are steadier in its frame than in any other body's, and is followed again.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,16 +17,19 @@ from scipy.spatial.distance import cdist
 
 from specvols_cli.engine.moving import pull
 from specvols_cli.imaging import fourier, twists
+from specvols_cli.stages import body_tumbling, graph
 from specvols_cli.stages.reconstruct import combine
+from specvols_cli.stages.sharpening import spread_out
 
-BOX = 40  # a domain is some voxels wide here, and a search takes seconds
+BOXES = (40, 48, 56, 64)  # the first on which the molecule spans enough voxels; a search then takes seconds
+_SPANNED = 26
 _BLUR = 0.7  # voxels: smooth enough for linear interpolation
 _STATES = 48  # at least: steps of under 8 degrees round a full circle
 _STATES_PER_VOLUME = 2  # more volumes tell more states apart
 _LEAST_MEMBERS = 20  # of a state, on average
 _CLUSTERED, _CLUSTER_ROUNDS = 10_000, 10
 _DENSE = 0.15  # of the densest voxels' value: the molecule's outline
-_SEED_RADIUS = 0.11  # boxes; about half of a small domain's width
+_SEED_RADIUS = 4.4  # voxels; about half of a small domain's width
 _POOLING = 1.2  # voxels over which steadiness is averaged
 _GROWTH_ROUNDS = 5
 _STEPS, _SETTLED = 12, 0.02  # of one registration, and the step in voxels that ends it
@@ -34,6 +37,10 @@ _RIDGE = 0.01  # of the mean curvature: holds back motions that a region's shape
 _LEAST_GAIN = 0.01  # of the maps' variance: what a further body must explain
 _LEAST_RIGID = 0.5  # of the misfit around it, likewise
 _LEAST_MASS = 0.02  # of the molecule's; a smaller body cannot be aligned in one image
+_FADED = 0.15  # of the maps' variance: a state that lacks this much of the usual energy is a blend of others
+_NEAREST = 12  # states that a particle may really be in
+_PROBED = 6  # states
+_CLEARLY_BETTER = 0.8  # of the misfit
 _FAILURES = 2  # seeds that may come to nothing
 
 
@@ -43,23 +50,28 @@ class States:
 
     maps: NDArray  # (K, W, W, W)
     shares: NDArray  # (K,) of the included particles
-    labels: NDArray  # (n,) each particle's nearest
+    nearest: NDArray  # (n, C) each particle's nearest states, in order
 
     @classmethod
     def of(cls, volumes: NDArray, eigenvectors: NDArray, included: NDArray, rng: np.random.Generator) -> "States":
-        """From the spectral volumes on a box of at most `BOX`."""
-        box = volumes.shape[-1]
+        """From the spectral volumes on a box of at most the last of `BOXES`."""
+        box = _search_box(volumes, eigenvectors[included])
         blur = np.exp(-2 * (np.pi * _BLUR * fourier.radii(box) / box) ** 2)
-        coarse = fourier.to_volume(fourier.to_spectrum(volumes) * blur)
+        coarse = fourier.to_volume(fourier.resize_spectrum(fourier.to_spectrum(volumes), box) * blur)
         flat = coarse.reshape(len(coarse), -1).astype(float)
         energies, axes = np.linalg.eigh(flat @ flat.T)
         points = eigenvectors @ (axes * np.sqrt(energies.clip(0)))  # as far apart as the particles' maps are
         sample = rng.permutation(np.flatnonzero(included))[:_CLUSTERED]
         wanted = max(_STATES, _STATES_PER_VOLUME * len(volumes))
-        members = _clusters(points[sample], int(np.clip(len(sample) // _LEAST_MEMBERS, 1, wanted)))
+        members = _clusters(points[sample], int(np.clip(len(sample) // _LEAST_MEMBERS, 1, wanted)), rng)
         weights = np.array([eigenvectors[sample[own]].mean(0) for own in members])
-        labels = vq(points, np.array([points[sample[own]].mean(0) for own in members]))[0]
-        return cls(combine(weights, coarse), np.array([len(own) for own in members]) / len(sample), labels)
+        centres = np.array([points[sample[own]].mean(0) for own in members])
+        nearest = graph.nearest(centres, points, min(_NEAREST, len(centres)))[1]
+        return cls(combine(weights, coarse), np.array([len(own) for own in members]) / len(sample), nearest)
+
+    @property
+    def labels(self) -> NDArray:
+        return self.nearest[:, 0]
 
     @property
     def box(self) -> int:
@@ -71,8 +83,15 @@ class States:
 
     @cached_property
     def reference(self) -> int:
-        """The state nearest to the mean. Bodies are drawn where they lie in it."""
-        return int(((self.maps - combine(self.shares, self.maps)) ** 2).sum((1, 2, 3)).argmin())
+        """The state nearest to the mean, of those that are no blends. Bodies are drawn where they lie in it."""
+        distances = ((self.maps - combine(self.shares, self.maps)) ** 2).sum((1, 2, 3))
+        energies = (self.maps**2).sum((1, 2, 3))
+        sharp = energies >= np.quantile(energies, 0.75) - _FADED * (self.shares @ distances)
+        return int(np.where(sharp, distances, np.inf).argmin())
+
+    @cached_property
+    def passing(self) -> NDArray:
+        return body_tumbling.passing(self.maps)
 
     @cached_property
     def level(self) -> float:
@@ -87,9 +106,15 @@ class States:
         return combine(self.shares, (maps - combine(self.shares, maps)) ** 2)
 
 
-def _clusters(points: NDArray, count: int) -> list[NDArray]:
-    """The members of up to `count` k-means clusters of shuffled points."""
-    centres = points[:count]
+def _search_box(volumes: NDArray, eigenvectors: NDArray) -> int:
+    mean = combine(eigenvectors.mean(0), volumes)
+    span = max(np.ptp(places) + 1 for places in np.nonzero(mean >= min(_DENSE * mean.max(), mean.max()))) / len(mean)
+    return min(next((box for box in BOXES if box * span >= _SPANNED), BOXES[-1]), len(mean))
+
+
+def _clusters(points: NDArray, count: int, rng: np.random.Generator) -> list[NDArray]:
+    """The members of up to `count` k-means clusters."""
+    centres = spread_out(points, count, rng)
     for _ in range(_CLUSTER_ROUNDS):
         labels = vq(points, centres)[0]
         members = [np.flatnonzero(labels == label) for label in np.unique(labels)]
@@ -103,22 +128,24 @@ class Body:
     poses: NDArray  # (K, 6) its twist in each state
     template: NDArray  # (W, W, W) the states' average in its frame
     unsteadiness: NDArray  # (W, W, W) their local variance there
+    tumbles: bool  # whether some states lie beyond the reach of small steps
 
     @classmethod
-    def moving(cls, states: States, region: NDArray, poses: NDArray) -> "Body":
+    def moving(cls, states: States, region: NDArray, poses: NDArray, tumbles: bool = False) -> "Body":
         aligned = pull(states.maps, poses, states.points).reshape(states.maps.shape)
         unsteadiness = ndimage.gaussian_filter(states.variance(aligned), _POOLING)
-        return cls(region, poses, combine(states.shares, aligned), unsteadiness)
+        return cls(region, poses, combine(states.shares, aligned), unsteadiness, tumbles)
 
     @property
     def mass(self) -> NDArray:
         return self.region * self.template.clip(1e-30)
 
 
-def _follow(states: States, region: NDArray, template: NDArray, start: NDArray | None) -> NDArray:
-    """The twists (K, 6) that lay a region of the template on each state, by Gauss-Newton steps: equation B.3.
+def _follow(states: States, region: NDArray, template: NDArray, before: Body | None) -> Body:
+    """The body whose twists lay a region of the template on each state, by Gauss-Newton steps: equation B.3.
 
-    Without a `start`, each state starts from a similar one, on a path of small steps from the reference.
+    Without one from `before`, each state starts from a similar one, on a path of small steps from the reference.
+    All orientations are tried in the states that fit worst, and if that mends them, in all.
     """
     inside = ndimage.binary_dilation(region).ravel()
     points, wanted = states.points[inside], template.ravel()[inside]
@@ -128,8 +155,7 @@ def _follow(states: States, region: NDArray, template: NDArray, start: NDArray |
     ridge = _RIDGE * np.trace(np.linalg.solve(metric, curvature)) / 6 + 1e-30
     solver = np.linalg.solve(curvature + ridge * metric, derivatives.T).astype(np.float32)
 
-    def register(which: NDArray, poses: NDArray) -> NDArray:
-        maps = states.maps[which]
+    def register(maps: NDArray | list[NDArray], poses: NDArray) -> NDArray:
         for _ in range(_STEPS):
             steps = (wanted - pull(maps, poses, points)) @ solver.T
             lengths = states.box * np.sqrt(np.einsum("ka,ab,kb->k", steps, metric, steps))
@@ -139,15 +165,31 @@ def _follow(states: States, region: NDArray, template: NDArray, start: NDArray |
                 break
         return poses
 
-    if start is not None:
-        return register(np.arange(len(start)), start)
+    poses = register(states.maps, before.poses) if before else _along_paths(states, inside, register)
+    misfits = ((pull(states.maps, poses, points) - wanted) ** 2).sum(1)
+
+    def mend(which: NDArray) -> NDArray:
+        others, their_misfits = body_tumbling.best_poses(states.passing[which], points, wanted, register)
+        better = their_misfits < _CLEARLY_BETTER * misfits[which]
+        if better.any():
+            poses[which[better]] = register(states.maps[which[better]], others[better])
+        return better
+
+    worst, others = np.split(np.argsort(-misfits), [_PROBED])
+    tumbles = bool(mend(worst).sum() > 1 or (before and before.tumbles))
+    if tumbles and len(others):
+        mend(others)
+    return Body.moving(states, region, poses, tumbles)
+
+
+def _along_paths(states: States, inside: NDArray, register: Callable[[NDArray, NDArray], NDArray]) -> NDArray:
     seen = states.maps.reshape(len(states.maps), -1)[:, inside]
     distances = cdist(seen, seen, "sqeuclidean")
     lengths = csgraph.csgraph_from_dense(distances / (distances.max() + 1e-300) + 1e-6)
     parents = csgraph.dijkstra(lengths, indices=states.reference, return_predecessors=True)[1]
     poses, reached = np.zeros((len(seen), 6)), np.array([states.reference])
     while len(reached := np.flatnonzero(np.isin(parents, reached))):
-        poses[reached] = register(reached, poses[parents[reached]])
+        poses[reached] = register(states.maps[reached], poses[parents[reached]])
     return poses
 
 
@@ -173,7 +215,7 @@ def _misfit(states: States, bodies: Sequence[Body]) -> NDArray:
     left = states.maps.copy()
     for body, own in zip(bodies, territories([body.region for body in bodies]), strict=True):
         part = body.template * ndimage.gaussian_filter(own.astype(np.float32), _BLUR)
-        left -= pull([part] * len(left), -body.poses, states.points).reshape(left.shape)
+        left -= pull([part], -body.poses, states.points).reshape(left.shape)
     return states.variance(left)
 
 
@@ -181,7 +223,7 @@ def _grown(states: States, bodies: list[Body], seed: NDArray) -> list[Body] | No
     """The bodies with one more, or None if one of them withers."""
     reference = states.maps[states.reference]
     least = _LEAST_MASS * reference[states.dense].sum()
-    bodies = [*bodies, Body.moving(states, seed, _follow(states, seed, reference, None))]
+    bodies = [*bodies, _follow(states, seed, reference, None)]
     for number in range(_GROWTH_ROUNDS):
         regions = _regions(states, bodies)
         if any(body.template[region].sum() <= least for body, region in zip(bodies, regions, strict=True)):
@@ -189,9 +231,9 @@ def _grown(states: States, bodies: list[Body], seed: NDArray) -> list[Body] | No
         for i, (body, region) in enumerate(zip(bodies, regions, strict=True)):
             young = i == len(bodies) - 1 and number < _GROWTH_ROUNDS - 2
             if young:  # afresh, since a small seed may have lost its way
-                bodies[i] = Body.moving(states, region, _follow(states, region, reference, None))
+                bodies[i] = _follow(states, region, reference, None)
             elif number >= _GROWTH_ROUNDS - 2:
-                bodies[i] = Body.moving(states, region, _follow(states, region, body.template, body.poses))
+                bodies[i] = _follow(states, region, body.template, body)
     return bodies
 
 
@@ -202,9 +244,9 @@ def find_bodies(states: States, most: int) -> list[Body]:
     misfit, untried, failures = states.variance(states.maps), dense.copy(), 0
     total = misfit.sum()
     while len(bodies) < most and failures < _FAILURES and untried.any() and misfit.sum() > _LEAST_GAIN * total:
-        pooled = ndimage.gaussian_filter(misfit, _SEED_RADIUS * states.box / 2)
+        pooled = ndimage.gaussian_filter(misfit, _SEED_RADIUS / 2)
         centre = states.points[np.argmax(pooled * untried)]
-        seed = dense & (np.linalg.norm(states.points - centre, axis=1) < _SEED_RADIUS).reshape(dense.shape)
+        seed = dense & (states.box * np.linalg.norm(states.points - centre, axis=1) < _SEED_RADIUS).reshape(dense.shape)
         untried &= ~seed
         failures += 1
         if grown := _grown(states, bodies, seed):
@@ -220,8 +262,8 @@ def given_bodies(states: States, regions: list[NDArray]) -> list[Body]:
     reference, rest = states.maps[states.reference], states.dense & ~ndimage.binary_dilation(np.any(regions, 0))
     if reference[rest].sum() > _LEAST_MASS * reference[states.dense].sum():
         regions = [*regions, rest]
-    first = [Body.moving(states, region, _follow(states, region, reference, None)) for region in regions]
-    return [Body.moving(states, b.region, _follow(states, b.region, b.template, b.poses)) for b in first]
+    first = [_follow(states, region, reference, None) for region in regions]
+    return [_follow(states, b.region, b.template, b) for b in first]
 
 
 def travel(body: Body, shares: NDArray) -> float:

@@ -7,15 +7,35 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import eigsh
 from scipy.spatial import cKDTree
 
+from specvols_cli.engine.lanes import compiled, row
 from specvols_cli.runtime import threads
 
 _TREE_DIMENSIONS = 24  # above this a tree is slower than comparing all pairs
 _DENSE = 600  # nodes up to which the eigenproblem is solved directly
-_BLOCK = 1 << 23  # distances held at a time by one thread
+_BLOCK = 1 << 21  # distances held at a time by one thread
 
 
 def squared_distances(a: NDArray, b: NDArray) -> NDArray:
     return np.maximum(np.einsum("ij,ij->i", a, a)[:, None] + np.einsum("ij,ij->i", b, b) - 2 * a @ b.T, 0)
+
+
+@compiled("void(f4[:, ::1], i4[:, ::1])")
+def _smallest(values: NDArray, found: NDArray) -> None:
+    """The columns of each row's smallest values. Few values beat the worst so far, so a row is one quick scan."""
+    k = found.shape[1]
+    best = np.empty(k, np.float32)
+    for i in range(len(values)):
+        best[:], worst = np.inf, np.float32(np.inf)
+        found[i] = np.arange(k)
+        own, columns = row(values, i), row(found, i)
+        for column in range(values.shape[1]):
+            if own[column] < worst:
+                place = k - 1
+                while place and best[place - 1] > own[column]:
+                    best[place], columns[place] = best[place - 1], columns[place - 1]
+                    place -= 1
+                best[place], columns[place] = own[column], column
+                worst = best[k - 1]
 
 
 def nearest(nodes: NDArray, queries: NDArray, k: int) -> tuple[NDArray, NDArray]:
@@ -31,11 +51,18 @@ def nearest(nodes: NDArray, queries: NDArray, k: int) -> tuple[NDArray, NDArray]
         threads.each_part(search, len(queries), 20_000)
         return distances, indices
 
+    centre = nodes.mean(0)
+    centred = np.asarray(nodes - centre, np.float32)
+    terms = np.r_[-2 * centred.T, np.einsum("ij,ij->i", centred, centred)[None]]
+
     def compare(part: slice) -> tuple[NDArray, NDArray]:
-        squares = squared_distances(queries[part], nodes)
-        found = np.argpartition(squares, k - 1, 1)[:, :k]
-        found = np.take_along_axis(found, np.take_along_axis(squares, found, 1).argsort(1), 1)
-        return np.sqrt(np.take_along_axis(squares, found, 1)), found
+        """Single precision finds the neighbours; it could not give the distances of close ones."""
+        own = np.asarray(np.c_[queries[part] - centre, np.ones(len(queries[part]))], np.float32)
+        found = np.empty((len(own), k), np.int32)
+        _smallest(own @ terms, found)
+        distances = np.linalg.norm(nodes[found] - queries[part, None], axis=2)
+        order = distances.argsort(1)
+        return np.take_along_axis(distances, order, 1), np.take_along_axis(found, order, 1)
 
     blocks = threads.each_part(compare, len(queries), max(1, _BLOCK // len(nodes)))
     return np.concatenate([block[0] for block in blocks]), np.concatenate([block[1] for block in blocks])

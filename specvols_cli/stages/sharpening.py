@@ -96,7 +96,7 @@ class _Mixture:
         return _Mixture(centres, (counts[:, 0] + 1) / (counts.sum() + k), self.width)
 
 
-def _spread_out(points: NDArray, count: int, rng: np.random.Generator) -> NDArray:
+def spread_out(points: NDArray, count: int, rng: np.random.Generator) -> NDArray:
     """Some of the points, each drawn by its squared distance from those before, so that rare states get some."""
     chosen, squares = [0], np.full(len(points), np.inf)
     while len(chosen) < count:
@@ -114,7 +114,7 @@ def _learn(particles: Gaussians, rng: np.random.Generator) -> tuple[_Mixture | N
     split = int(_HELD_OUT_SHARE * len(particles.means))
     held_out, training = particles.take(slice(split)), particles.take(slice(split, None))
     count = int(np.clip(len(particles.means) // _PARTICLES_PER_NODE, 1, _MOST_NODES))
-    mixture = _Mixture(_spread_out(training.means, count, rng), np.full(count, 1 / count), 1)
+    mixture = _Mixture(spread_out(training.means, count, rng), np.full(count, 1 / count), 1)
     best, best_gain, last_gain = None, 0.0, -np.inf
     for width in _WIDTHS:
         mixture = _Mixture(mixture.centres, mixture.shares, width)
