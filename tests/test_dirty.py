@@ -1,6 +1,5 @@
 """Experimental conditions: bad pixels, uneven noise, junk, and poses that are wrong or already fitted."""
 
-import signal
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +16,7 @@ from support import (
     predicted_share,
     refused,
     relative_error,
+    stop_at,
     summary,
     volume,
     with_noise,
@@ -30,7 +30,6 @@ from specvols_cli.formats import mrc
 from specvols_cli.formats.particles import read_particles
 from specvols_cli.imaging import ctf
 from specvols_cli.imaging.adjustments import Adjustments
-from specvols_cli.runtime import checkpoint
 from specvols_cli.simulation import microscope, phantoms
 from specvols_cli.stages import confounders, defocus, junk, posterior
 from specvols_cli.stages.mean import estimate_mean
@@ -228,14 +227,8 @@ def test_refinement_resumes_within_a_round(tmp_path, monkeypatch):
     ok("simulate", "hinge", "-o", tmp_path, "--box", 16, "-n", 400, "--noise", 0.3, "--flaws", "poses,junk")
     monkeypatch.setattr("specvols_cli.engine.images.batch_bytes", lambda box: 100_000)
     assert through_covariance(tmp_path, tmp_path / "particles.star")["poses_refined"]
-    whole, original = np.load(tmp_path / "job/covariance.npz")["refined_turns"], checkpoint.Pass.batch_done
-
-    def signalled(self):
-        if self.key == "poses, round 2" and not self.resumed:
-            checkpoint.stop(signal.SIGTERM, None)
-        original(self)
-
-    monkeypatch.setattr(checkpoint.Pass, "batch_done", signalled)
+    whole = np.load(tmp_path / "job/covariance.npz")["refined_turns"]
+    stop_at(monkeypatch, lambda own: own.key == "poses, round 2" and not own.resumed)
     refused("covariance", tmp_path / "job", "--force", naming="stopped by SIGTERM")
     assert "poses, round 2: resuming" in ok("covariance", tmp_path / "job", "--force").err
     assert relative_error(np.load(tmp_path / "job/covariance.npz")["refined_turns"], whole) < 1e-3

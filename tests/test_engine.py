@@ -54,7 +54,7 @@ def test_weighing_matches_the_formulae(variant):
     assert relative_error(batch.data, factor.conj() * seen / variance) < 1e-5
 
 
-@pytest.mark.parametrize("r", [1, 3, 8, 17])
+@pytest.mark.parametrize("r", [1, 3, 5, 8, 10, 17])
 def test_projection_matches_direct_sums(r):
     box = 12
     (batch,) = random_images(6, box).batches(box / 2)
@@ -69,7 +69,7 @@ def test_projection_matches_direct_sums(r):
     assert relative_error(-empty.data, batch.weight * np.einsum("bsi,bi->bs", slices, coefficients)) < 1e-2
 
 
-@pytest.mark.parametrize(("r", "coupled"), [(1, True), (5, True), (9, False)])
+@pytest.mark.parametrize(("r", "coupled"), [(1, True), (5, True), (9, False), (11, True), (37, False)])
 def test_backprojection_is_the_adjoint_of_projection(r, coupled):
     box, rng = 16, np.random.default_rng(4)
     (batch,) = random_images(9, box, **OPTICS).batches(box / 2)

@@ -1,7 +1,6 @@
 """`landscape` as users meet it, and the commands that take its states."""
 
 import shutil
-import signal
 import sys
 from pathlib import Path
 
@@ -10,11 +9,10 @@ import numpy as np
 import pytest
 import starfile
 from PIL import Image
-from support import correlation, invoke, ok, refused, relative_error, spawn, volume
+from support import correlation, invoke, ok, refused, relative_error, spawn, stop_at, volume
 
 import specvols_cli
 from specvols_cli.formats import landscapes, mrc, star
-from specvols_cli.runtime import checkpoint
 
 MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent)
 BOX = 24
@@ -176,14 +174,7 @@ def assert_same(folder, other):
 
 
 def test_a_stopped_landscape_resumes(project, monkeypatch):
-    calls, original = iter(range(10**6)), checkpoint.Pass.batch_done
-
-    def signalled(self):
-        if next(calls) == 2:
-            checkpoint.stop(signal.SIGTERM, None)
-        original(self)
-
-    monkeypatch.setattr(checkpoint.Pass, "batch_done", signalled)
+    stop_at(monkeypatch, [2])
     command = ("landscape", project / "job", "-o", project / "new", "--maps", "--mask", project / "site.mrc")
     refused(*command, naming="stopped by SIGTERM")
     assert "resuming after" in ok(*command).err

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import acquisition, in_memory, ok, summary
+from support import acquisition, in_memory, lump, ok, summary
 
 from specvols_cli.engine.cache import Cached
 from specvols_cli.engine.projection import Projector
 from specvols_cli.imaging import fourier, masks
-from specvols_cli.stages import lowrank, search
+from specvols_cli.stages import lowrank, posterior, search
 
 
 def test_factors_with_nothing_to_fit_fade():
@@ -34,6 +34,23 @@ def test_components_too_fine_for_the_first_box_are_found(tmp_path):
     ok("mean", tmp_path / "data/particles.star", "-o", tmp_path / "job")
     ok("covariance", tmp_path / "job")
     assert summary(tmp_path / "job")["significant_components"] >= 4
+
+
+@pytest.mark.parametrize("strength", [0, 1])
+def test_only_nuisances_that_the_images_lack_go_dormant(strength):
+    box, n, rng = 16, 6000, np.random.default_rng(0)
+    noise = in_memory(acquisition(n, box), rng.standard_normal((n, box, box), np.float32))
+    source = Cached(noise, box / 2, np.inf)
+    (batch, *_), mean = list(source.batches(box / 2)), np.float32(lump().volume(np.zeros((1, 1)), box))
+    nuisances = posterior.nuisance_volumes(mean, box)
+    information = np.einsum("bii->i", Projector.of(nuisances).correlate(batch)[0]) / len(batch)
+    for batch in source.batches(box / 2):
+        Projector.of(nuisances[2:3]).subtract(batch, rng.normal(0, np.sqrt(strength / information[2]), (len(batch), 1)))
+    model = lowrank.Model(1e-6 * nuisances[7:], nuisances, 0.02 / information)  # all start as if they were absent
+    for _ in range(4):
+        model = lowrank.improve(model, source, np.arange(n) % 2, masks.sphere(box), "")
+    assert (2 in model.active) == bool(strength) and len(model.dormant) >= 5
+    assert model.strengths[2] > 0.15 if strength else model.strengths.max() < 0.05
 
 
 class Spots:

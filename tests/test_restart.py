@@ -3,21 +3,20 @@
 import os
 import shlex
 import shutil
-import signal
 import subprocess
 import time
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import SPECVOLS, invoke, ok, particle_maps, refused, relative_error, spawn, summary
+from support import SPECVOLS, invoke, ok, particle_maps, refused, relative_error, spawn, stop_at, summary
 
 from specvols_cli.engine import images
 from specvols_cli.formats import job_writer, mrc, star
 from specvols_cli.formats.atomic import write_arrays
 from specvols_cli.pipeline.job import Job
 from specvols_cli.pipeline.table import STAGES
-from specvols_cli.runtime import checkpoint, memory
+from specvols_cli.runtime import memory
 
 
 def contents(job):
@@ -143,14 +142,7 @@ def test_the_same_command_finishes_a_killed_job(tiny):
 @pytest.mark.parametrize("batches", [2, 6, 11, 30, 70])
 def test_sigterm_resumes_within_the_pass(tiny, monkeypatch, batches):
     monkeypatch.setattr(images, "batch_bytes", lambda box: 100_000)
-    calls, original = iter(range(10**6)), checkpoint.Pass.batch_done
-
-    def signalled(self):
-        if next(calls) == batches:
-            checkpoint.stop(signal.SIGTERM, None)
-        original(self)
-
-    monkeypatch.setattr(checkpoint.Pass, "batch_done", signalled)
+    stop_at(monkeypatch, [batches])
     arguments = ("run", tiny / "data/particles.star", "-o", tiny / "stopped")
     refused(*arguments, naming="stopped by SIGTERM")
     assert "resuming after" in ok(*arguments).err

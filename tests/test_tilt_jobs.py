@@ -1,7 +1,6 @@
 """Whole jobs on a small tilt series: a row is a particle in every command, under every way of running."""
 
 import shutil
-import signal
 import sys
 from pathlib import Path
 
@@ -10,12 +9,11 @@ import numpy as np
 import pandas
 import pytest
 import starfile
-from support import correlation, ok, particle_maps, refused, relative_error, spawn, summary
+from support import correlation, ok, particle_maps, refused, relative_error, spawn, stop_at, summary
 
 from specvols_cli.engine import images
 from specvols_cli.formats.particles import read_particles
 from specvols_cli.pipeline.job import Job
-from specvols_cli.runtime import checkpoint
 
 N, TILTS = 120, 5
 MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent)
@@ -63,14 +61,7 @@ def test_an_expansion_keeps_the_limit_on_the_dose(project, tmp_path):
 
 def test_a_pass_resumes_between_particles(project, tmp_path, monkeypatch):
     monkeypatch.setattr(images, "batch_bytes", lambda box: 100_000)
-    calls, original = iter(range(10**6)), checkpoint.Pass.batch_done
-
-    def signalled(self):
-        if next(calls) == 2:
-            checkpoint.stop(signal.SIGTERM, None)
-        original(self)
-
-    monkeypatch.setattr(checkpoint.Pass, "batch_done", signalled)
+    stop_at(monkeypatch, [2])
     arguments = ("run", project / "optimisation_set.star", "-o", tmp_path, "-r", 4)
     refused(*arguments, naming="stopped by SIGTERM")
     assert "resuming after" in ok(*arguments).err

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import zip_longest
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -108,10 +108,10 @@ class Images:
             alike = rows[np.array([other == shape for other in shapes])[a.group[a.first[rows]]]]
             count = min(-(-len(a.images_of(alike)) // size), len(alike))
             parts, grid = np.array_split(alike, count) if count else [], _grid(shape, self.field_of_view, limit)
-            for part, following in zip_longest(parts, parts[1:]):
+            for part, following in pairwise([*parts, alike[:0]]):
                 batch = self._slices(part, shape, grid)
-                if self.expect and following is not None and not self._is_kept(a.images_of(following), shape, grid):
-                    self.expect(a.images_of(following))
+                if self.expect and len(wanted := self._to_read(a.images_of(following), shape, grid)):
+                    self.expect(wanted)
                 yield batch
                 del batch
 
@@ -120,27 +120,38 @@ class Images:
         assert self.kept
         return _grid(shape, self.field_of_view, self.kept.limit)
 
-    def _is_kept(self, images: NDArray, shape: OpticsGroup, grid: _Grid) -> bool:
-        if not self.kept or not self.kept.holds(images):
-            return False
-        return np.array_equal(self._kept_grid(shape).pixels[: len(grid.pixels)], grid.pixels)
+    def _to_read(self, images: NDArray, shape: OpticsGroup, grid: _Grid) -> NDArray:
+        """Those of the images whose samples on this grid were not kept."""
+        if not self.kept or not self.kept.has_room:
+            return images
+        within = np.array_equal(self._kept_grid(shape).pixels[: len(grid.pixels)], grid.pixels)
+        return images[~self.kept.holds(images)] if within else images
 
     def _transformer(self, images: NDArray, shape: OpticsGroup, grid: _Grid) -> tuple[Callable, NDArray, int]:
         """A function that gives some of the images' coefficients, the grid's places among those, and their cost."""
         kept, count = self.kept, len(grid.pixels)
-        if kept and self._is_kept(images, shape, grid):
-            return lambda some: kept.get(some, count), np.arange(count, dtype=np.uint32), 2 * count
-        keeping = self._kept_grid(shape) if kept and kept.has_room and not kept.holds(images) else None
+        keeping = self._kept_grid(shape) if kept and kept.has_room else None
         columns = max(int(own.pixels[:, 0].max()) + 1 for own in (grid, keeping or grid))
         places = (keeping or grid).places(shape.box, columns)
 
         def transform(some: NDArray) -> NDArray:
             spectra = np.ascontiguousarray(fft.fft(fft.rfft(self.pixels(some))[..., :columns], axis=1))
             spectra = spectra.reshape(len(some), -1)
-            if kept and keeping:
+            if kept and keeping and not kept.holds(some).all():
                 kept.put(some, spectra.take(places, 1))
             return spectra
 
+        def recall(some: NDArray) -> NDArray:
+            assert kept
+            if (held := kept.holds(some)).all():
+                return kept.get(some, count)
+            values = np.empty((len(some), count), np.complex64)
+            values[held], values[~held] = kept.get(some[held], count), transform(some[~held])[:, places[:count]]
+            return values
+
+        if len(missing := self._to_read(images, shape, grid)) < len(images):
+            cost = 2 * count + shape.box**2 * len(missing) // len(images)
+            return recall, np.arange(count, dtype=np.uint32), cost
         return transform, grid.places(shape.box, columns), shape.box**2
 
     def _slices(self, members: NDArray, shape: OpticsGroup, grid: _Grid) -> Slices:

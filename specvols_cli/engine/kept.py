@@ -81,8 +81,8 @@ class Kept:
     def has_room(self) -> bool:
         return self.array is not None or self.file is not None
 
-    def holds(self, images: NDArray) -> bool:
-        return bool(self.has_room and self.held[self._places(images)].all())
+    def holds(self, images: NDArray) -> NDArray:
+        return self.held[self._places(images)]
 
     def forget(self, which: NDArray) -> None:
         """`which` has a row for every image."""

@@ -1,9 +1,12 @@
 """Reading a job folder: which stages are finished, and what they hold. `job_writer` writes it."""
 
 import json
+import threading
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -17,6 +20,21 @@ from specvols_cli.runtime import threads
 from specvols_cli.runtime.errors import InputError
 
 FORMAT_VERSION = 2  # a stage of version 1 has fewer arrays, and is read as it is
+_PARSING = threading.Lock()
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    """One thread at a time: NumPy reads an array's header with `ast`, which in Python 3.11 is not thread-safe."""
+    with _PARSING, np.load(path) as arrays:
+        yield arrays
+
+
+@lru_cache(maxsize=32)
+def _heading(path: Path, *identity: int) -> tuple[int, str]:
+    """A stage file's format version and record. A file that is replaced has another `identity`."""
+    with _opened(path) as arrays:
+        return int(arrays["format_version"]), str(arrays["record"])
 
 
 @dataclass(frozen=True)
@@ -36,13 +54,13 @@ class Record:
     version: str
 
     def __getitem__(self, key: str) -> NDArray:
-        with np.load(self.path) as arrays:
+        with _opened(self.path) as arrays:
             if json.loads(str(arrays["record"]))["token"] != self.token:
                 raise InputError(f"{self.path} was rewritten while this command was reading it. Run it again.")
             return arrays[key]
 
     def __contains__(self, key: str) -> bool:
-        with np.load(self.path) as arrays:
+        with _opened(self.path) as arrays:
             return key in arrays
 
     def maps(self, prefix: str, count: int | None = None) -> NDArray:
@@ -67,8 +85,8 @@ class JobFolder:
         if not path.exists():
             return None
         try:
-            with np.load(path) as arrays:
-                version, record = int(arrays["format_version"]), str(arrays["record"])
+            status = path.stat()
+            version, record = _heading(path, status.st_ino, status.st_size, status.st_mtime_ns)
         except (zipfile.BadZipFile, KeyError, ValueError, EOFError) as error:
             raise InputError(
                 f"{path} is damaged, or specvols did not write it. Delete it and run `specvols {name}` again."

@@ -50,7 +50,7 @@ def write_nodes(folder: Path, nodes: dict[str, str]) -> None:
         "rlnPipeLineNodeType": numbers,
         "rlnPipeLineNodeTypeLabel": labels,
     }
-    star.write_star(folder / "RELION_OUTPUT_NODES.star", [star.new_table("output_nodes", columns)])
+    star.write_table(folder / "RELION_OUTPUT_NODES.star", "output_nodes", columns)
 
 
 @contextmanager

@@ -187,8 +187,23 @@ class Stacks:
         parts = self._by_file(rows)
         images = np.empty((len(rows), *parts[0][0].shape[1:]), np.float32)
         for file, part in parts:
-            file.read(self.section[rows[part]], images[part])
+            if (first := int(rows[part.start])) in self.sampled:
+                images[part] = self.sampled[first]
+            else:
+                file.read(self.section[rows[part]], images[part])
         return images
+
+    def sample(self, rows: NDArray, budget: float) -> NDArray:
+        """`read`, for the few images that are looked at first. Up to `budget` bytes of them stay in `sampled`."""
+        images = self.read(rows)
+        if (len(self.sampled) + len(rows)) * images[0].nbytes <= budget:
+            self.sampled.update(zip(rows.tolist(), images.copy(), strict=True))
+        return images
+
+    @cached_property
+    def sampled(self) -> dict[int, NDArray]:
+        """Images that need not be read again, until this is cleared."""
+        return {}
 
     def expect(self, rows: NDArray) -> None:
         """Have the system start to read these images, in the background."""
@@ -200,6 +215,8 @@ class Stacks:
         Thread(target=advise, daemon=True).start()
 
     def _by_file(self, rows: NDArray) -> list[tuple[MrcFile, slice]]:
-        stack = self.stack[rows]
-        edges = [*np.flatnonzero(np.diff(stack, prepend=-1)).tolist(), len(rows)]
+        """The ranges of rows that lie in one file. A sampled image is a range by itself."""
+        stack, sampled = self.stack[rows], np.array([row in self.sampled for row in rows.tolist()])
+        starts = (np.diff(stack, prepend=-1) != 0) | sampled | np.roll(sampled, 1)
+        edges = [*np.flatnonzero(starts).tolist(), len(rows)]
         return [(file, slice(start, stop)) for start, stop in pairwise(edges) if (file := self.files[stack[start]])]

@@ -206,11 +206,7 @@ def write_star(path: Path, tables: Iterable[Table], notes: Mapping[str, str] | N
 
 def write_table(path: Path, name: str, columns: Mapping[str, ArrayLike]) -> None:
     """Write one table of our own results."""
-    import pandas
-    import starfile
-
-    text = starfile.to_string({name: pandas.DataFrame(dict(columns))}, float_format="%.7g")
-    write_text(path, text[text.index("data_") :])  # without its time stamp, so that runs repeat
+    write_star(path, [new_table(name, columns)])
 
 
 def shell_columns(box: int, pixel_size: float) -> dict[str, NDArray]:

@@ -31,7 +31,7 @@ def compute(session: Session, options: Options) -> Output:
 
     def tables(folder: Path) -> None:
         columns = particles.stacks.name_column() | star.coordinate_columns(found.coords)
-        star.write_star(folder / "coords.star", [star.new_table("coords", columns)])
+        star.write_table(folder / "coords.star", "coords", columns)
 
     return Output(
         arrays=vars(found) | {"contrast": contrast},

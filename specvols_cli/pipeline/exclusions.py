@@ -44,7 +44,7 @@ def write(folder: Path, particles: Particles, judgement: Judgement) -> None:
         "specvolsReason": judgement.reasons[rows],
         "specvolsJunkProbability": judgement.probability[rows].astype(float).round(3),
     }
-    star.write_star(folder / "excluded.star", [star.new_table("excluded", columns)])
+    star.write_table(folder / "excluded.star", "excluded", columns)
 
 
 def fault_warnings(particles: Particles, faults: NDArray) -> list[str]:

@@ -17,7 +17,7 @@ from specvols_cli.runtime.progress import log
 
 Location = str | os.PathLike
 # Slow to import and needed only late in a run, so they load while the first passes compute.
-_NEEDED_LATER = ("starfile", "specvols_cli.stages.graph", "matplotlib.figure", "matplotlib.backends.backend_agg")
+_NEEDED_LATER = ("specvols_cli.stages.graph", "matplotlib.figure", "matplotlib.backends.backend_agg")
 
 
 def run(particles: Location, job: Location, **options: Any) -> Job:

@@ -1,6 +1,7 @@
 """From the user's particle file to the particles of a job: reading, checks and symmetry expansion."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +13,12 @@ from specvols_cli.imaging import symmetry
 from specvols_cli.imaging.corrections import Corrections
 from specvols_cli.pipeline.input_options import Input, Reading
 from specvols_cli.pipeline.job import Job
-from specvols_cli.runtime import ranks
+from specvols_cli.runtime import memory, ranks
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages import assertions, duplicates, preparation
+
+_SAMPLE_SHARE = 1 / 32  # of the memory, in which the images that were examined wait for the mean's passes
 
 
 def read_table(path: Path, options: Reading, phase_flipped: bool = False) -> Particles:
@@ -68,7 +71,8 @@ def prepare(job: Job, particles: Particles, options: Input) -> tuple[Particles, 
 
 def examine(particles: Particles, options: Input) -> tuple[Corrections, list[str]]:
     """Test what the file and the user say against a sample of the images."""
-    a, tilts, read_images = particles.acquisition, particles.tilts, particles.stacks.read
+    a, tilts = particles.acquisition, particles.tilts
+    read_images = partial(particles.stacks.sample, budget=_SAMPLE_SHARE * memory.limit())
     found = preparation.examine(
         a,
         read_images,

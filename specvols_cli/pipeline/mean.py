@@ -50,6 +50,7 @@ def _of_projections(session: Session, particles: Particles, options: MeanOptions
         sign=None if options.invert is None else -1 if options.invert else 1,
         stopping=stopping(options, toeplitz.STOPPING),
     )
+    stacks.sampled.clear()
     calibration = {f"image_{name}": value for name, value in vars(mean.calibration).items()}
     resolution = fourier.resolution(mean.fsc[1], images.field_of_view)
 

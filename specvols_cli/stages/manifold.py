@@ -82,12 +82,13 @@ def _first_unbeaten(gains: NDArray) -> int:
 
 
 def _grown(
-    placer: Placer, basis_of: Callable[[int], tuple[Basis, NDArray]], most: int
+    placer: Placer, basis_of: Callable[[int], tuple[Basis, NDArray]], dimensions: int, most: int
 ) -> tuple[Basis, NDArray, Atlas, str | None]:
     """The fewest eigenvectors that do about as well on held-out images as any number."""
     supported = max(int(placer.included.sum()) // _PARTICLES_PER_VOLUME, RUNGS[0][0])
     rungs = [[r for r in rung if r <= min(supported, most) and placer.has_memory_for(r)] for rung in RUNGS]
     rungs = [rung for rung in rungs if len(rung) > 1] or [[RUNGS[0][0]]]
+    rungs = [rung for rung in rungs if rung[-1] > dimensions] or rungs[-1:]  # fewer could not even hold the components
     for sizes in rungs:
         basis, motion = basis_of(sizes[-1])
         fewest = min(int(np.sum(basis.eigenvalues == 0)), sizes[-1])  # every piece keeps its indicator
@@ -116,7 +117,8 @@ def fit_manifold(
 ) -> Manifold:
     """Graphs on each motion's points, and the particles placed on them. r defaults to what gains, up to `most`."""
     if r is None:
-        basis, motion, atlas, limit = _grown(placer, lambda r: sum_of_graphs(points, r, build), most)
+        dimensions = sum(own.shape[1] for own in points)
+        basis, motion, atlas, limit = _grown(placer, lambda r: sum_of_graphs(points, r, build), dimensions, most)
     else:
         laplacian.check_count(r, placer.included)
         basis, motion = sum_of_graphs(points, r, build)
