@@ -157,6 +157,16 @@ def test_resizing_keeps_voxel_values_and_the_origin():
     assert relative_error(fourier.resize(lump().volume(state, 64), 40), lump().volume(state, 40)) < 2e-3
 
 
+@pytest.mark.parametrize("box", [6, 20])
+def test_resizing_is_a_cut_or_padding_of_the_spectrum(box):
+    volumes = np.random.default_rng(0).standard_normal((2, 10, 10, 10))
+    spectra = fft.rfftn(fft.ifftshift(volumes, fourier.AXES), axes=fourier.AXES) / 10**3
+    assert np.allclose(fourier.to_spectrum(volumes), spectra) and np.allclose(fourier.to_volume(spectra), volumes)
+    assert np.allclose(fourier.resize(volumes, box), fourier.to_volume(fourier.resize_spectrum(spectra, box)))
+    slab = np.repeat(volumes[0, :1], 10, 0)
+    assert np.allclose(fourier.resize(slab[0], box, dimensions=2), fourier.resize(slab, box)[0])
+
+
 def test_shell_correlation_matches_the_full_transform():
     a, b = np.random.default_rng(8).standard_normal((2, 10, 10, 10))
     k = fft.fftfreq(10, 0.1)

@@ -335,13 +335,6 @@ def test_file_names_stay_text(tab, tiny):
     assert shlex.split(tab.text("map-command"))[2] == str(tiny / name)
 
 
-@pytest.mark.parametrize("shape", [(20, 20, 20), (20, 20)])
-def test_coarsening_is_a_crop_in_fourier_space(shape):
-    values = np.random.default_rng(0).normal(size=shape).astype(np.float32)
-    expected = fourier.resize(np.broadcast_to(values, (20, 20, 20)), 12)
-    assert relative_error(packing.coarsen(values, 12), expected if len(shape) == 3 else expected[0]) < 1e-5
-
-
 @pytest.mark.parametrize("r", [64, 18])  # 18 fills the maps' room at the largest box, whose pictures are the largest
 def test_a_million_particles_of_400_px_fit_into_25_mb(spin, monkeypatch, r):
     """With maps of pure noise, which no picture can compress."""

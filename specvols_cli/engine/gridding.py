@@ -62,12 +62,15 @@ class Spectra:
         window = fft.ifftshift(mask / apodisation(len(mask)))
 
         def finish(spectrum: NDArray) -> None:
-            volume = fft.irfftn(spectrum)
+            volume = fft.irfft(fft.ifft2(spectrum, axes=(0, 1), overwrite_x=True))
             volume *= window
             spectrum[:] = fft.rfftn(volume)
 
-        threads.each(finish, [spectrum for half in self.values[:2] for spectrum in half])
-        return self.values[:2]
+        spectra = self.values[:2].reshape(-1, *self.values.shape[2:])
+        mine = ranks.share(len(spectra))
+        spectra[: mine.start], spectra[mine.stop :] = 0, 0
+        threads.each(finish, spectra[mine])
+        return ranks.total(self.values[:2])
 
     def gather(self) -> None:
         ranks.total(self.values)

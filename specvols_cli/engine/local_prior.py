@@ -88,8 +88,8 @@ class _Band:
 
     def to_space(self, spectra: NDArray, i: int) -> NDArray:
         """Volume i's band, in units of its noise."""
-        part = fourier.resize_spectrum(spectra[i], self.size) * self.window
-        return fft.irfftn(part, norm="forward", overwrite_x=True) * np.float32(self.noise[i] ** -0.5)
+        part = fourier.resize_spectrum(spectra[i], self.size) * (self.window * np.float32(self.noise[i] ** -0.5))
+        return fft.irfft(fft.ifft2(part, axes=(0, 1), norm="forward", overwrite_x=True), norm="forward")
 
     def shape(self, parts: dict[int, NDArray], before: NDArray | None) -> NDArray:
         """The pooled signal power, of mean 1 in the mask, drawn towards the band before as its noise calls for."""

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, groupby, pairwise
 from pathlib import Path
 from threading import Thread
 from typing import Any
@@ -216,7 +216,7 @@ class Stacks:
 
     def _by_file(self, rows: NDArray) -> list[tuple[MrcFile, slice]]:
         """The ranges of rows that lie in one file. A sampled image is a range by itself."""
-        stack, sampled = self.stack[rows], np.array([row in self.sampled for row in rows.tolist()])
-        starts = (np.diff(stack, prepend=-1) != 0) | sampled | np.roll(sampled, 1)
-        edges = [*np.flatnonzero(starts).tolist(), len(rows)]
-        return [(file, slice(start, stop)) for start, stop in pairwise(edges) if (file := self.files[stack[start]])]
+        apart = [row if row in self.sampled else None for row in rows.tolist()]
+        kinds = list(zip(self.stack[rows].tolist(), apart, strict=True))
+        edges = [0, *accumulate(len(list(alike)) for _, alike in groupby(kinds))]
+        return [(file, slice(start, stop)) for start, stop in pairwise(edges) if (file := self.files[kinds[start][0]])]

@@ -11,17 +11,36 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from specvols_cli.runtime import threads
+
 AXES = (-3, -2, -1)
 
 
 def to_spectrum(volumes: NDArray) -> NDArray:
     """Spectra (..., N, N, N/2 + 1) of maps (..., N, N, N)."""
-    return fft.rfftn(fft.ifftshift(volumes, AXES), axes=AXES, norm="forward")
+    if volumes.shape[-1] % 2:
+        return fft.rfftn(fft.ifftshift(volumes, AXES), axes=AXES, norm="forward")
+    return _recentred(np.ascontiguousarray(fft.rfftn(volumes, axes=AXES, norm="forward")))
 
 
 def to_volume(spectra: NDArray) -> NDArray:
-    """The inverse of `to_spectrum`."""
-    return fft.fftshift(fft.irfftn(spectra, axes=AXES, norm="forward"), AXES)
+    """The inverse of `to_spectrum`, for an even box."""
+    own = _recentred(np.array(spectra, np.result_type(spectra, np.complex64), order="C"))
+    return fft.irfft(fft.ifft2(own, axes=AXES[:2], norm="forward", overwrite_x=True), norm="forward")
+
+
+def _recentred(spectra: NDArray) -> NDArray:
+    """In place, the spectra of maps that are moved by half of the box along each axis: every other sign changes."""
+    box, parts = spectra.shape[-2], spectra.view(spectra.real.dtype)
+    pairs_of_planes = parts.reshape(-1, 2, box, box + 2)
+    pairs_of_planes *= _signs(box)
+    return spectra
+
+
+@lru_cache(maxsize=32)
+def _signs(box: int) -> NDArray:
+    z, y, x = np.indices((2, box, box + 2), sparse=True)
+    return np.asarray(1 - 2 * ((z + y + x // 2) % 2), np.float32)
 
 
 def resize_spectrum(spectra: NDArray, box: int) -> NDArray:
@@ -45,9 +64,32 @@ def add_resized(total: NDArray, spectra: NDArray) -> None:
             total[..., z, y, :h] += spectra[..., z, y, :h]
 
 
-def resize(volumes: NDArray, box: int) -> NDArray:
-    """Maps on another even box, with the same field of view and voxel values."""
-    return volumes if box == volumes.shape[-1] else to_volume(resize_spectrum(to_spectrum(volumes), box))
+def resize(volumes: NDArray, box: int, dimensions: int = 3) -> NDArray:
+    """Maps, or images, on another even box, with the same field of view and voxel values.
+
+    It is `resize_spectrum` in real space. A matrix along each axis is several times as fast as the two transforms.
+    """
+    old = volumes.shape[-1]
+    if box == old:
+        return volumes
+    matrix, leading = _resampling(old, box).astype(np.result_type(volumes, np.float32)), volumes.shape[:-dimensions]
+    resized = np.empty((*leading, *(box,) * dimensions), matrix.dtype)
+
+    def fill(index: tuple) -> None:
+        values = volumes[index]
+        for _ in range(dimensions - 1):  # each product resizes the first axis, and makes it the last
+            values = values.reshape(old, -1).T @ matrix
+        np.matmul(values.reshape(old, -1).T, matrix, out=resized[index].reshape(-1, box))
+
+    threads.each(fill, np.ndindex(leading))
+    return resized
+
+
+@lru_cache(maxsize=32)
+def _resampling(old: int, new: int) -> NDArray:
+    kept = np.arange(1 - min(old, new) // 2, min(old, new) // 2)
+    before, after = (np.exp(2j * np.pi * np.outer((np.arange(box) - box // 2) / box, kept)) for box in (old, new))
+    return (before.conj() @ after.T).real / old
 
 
 def frequencies(box: int) -> tuple[NDArray, NDArray, NDArray]:

@@ -54,7 +54,7 @@ class Runner:
         return self.session.job
 
     def update(self, stage: Stage, options: Options) -> None:
-        """Compute and store a stage, unless it is up to date. All ranks compute, and the first writes."""
+        """Compute and store a stage, unless it is up to date. All ranks compute, and the first commits."""
         if self.session.planar and not stage.planar:
             log.info(f"{stage.name}: not needed for a plain stack, whose graph is built on the pixels")
             return
@@ -66,6 +66,7 @@ class Runner:
         try:
             with checkpoint.using(saved):
                 output = stage.module.compute(self.session, options)
+            self._write_maps(stage, output)
             ranks.on_first(partial(self._store, request, output, saved))
         finally:
             if ranks.index() == 0:
@@ -106,9 +107,14 @@ class Runner:
             return True
         return False
 
+    def _write_maps(self, stage: Stage, output: Output) -> None:
+        """Each rank writes a share, and all wait for the last."""
+        folder, mine = job_writer.staging(self.job, stage.name), list(output.maps)[ranks.share(len(output.maps))]
+        threads.each(lambda file: write_map(folder / file, output.maps[file], output.pixel_size), mine)
+        ranks.gather(None)
+
     def _store(self, request: Request, output: Output, saved: job_writer.Checkpoints) -> None:
         name, folder = request.name, job_writer.staging(self.job, request.name)
-        threads.each(lambda file: write_map(folder / file, output.maps[file], output.pixel_size), output.maps)
         output.tables(folder)
         if output.solves:
             output.summary[f"{name}_solves"] = [vars(solve) for solve in output.solves]

@@ -33,23 +33,6 @@ def page_particles(numbers_each: int) -> int:
     return PARTICLE_BYTES // (_FLOAT_BYTES * numbers_each)
 
 
-def coarsen(volume: NDArray, box: int) -> NDArray:
-    """A map or an image cropped in Fourier space to a smaller box, like `fourier.resize`.
-
-    A small matrix along each axis does it several times as fast as the two transforms.
-    """
-    size = len(volume)
-    if box == size:
-        return volume
-    kept = np.arange(1 - box // 2, box // 2)
-    analysis = np.exp(-2j * np.pi * np.outer(kept, np.arange(size) / size)) / size
-    synthesis = np.exp(2j * np.pi * np.outer(np.arange(box) / box, kept))
-    resampling = (synthesis @ analysis).real.astype(np.float32)
-    for _ in range(volume.ndim):  # each pass shrinks the first axis and makes it the last
-        volume = (volume.reshape(size, -1).T @ resampling.T).reshape(*volume.shape[1:], box)
-    return volume
-
-
 def exact(values: ArrayLike, dtype: str = "<f4") -> str:
     return base64.b64encode(np.ascontiguousarray(values, dtype).tobytes()).decode()
 

@@ -2,6 +2,7 @@
 
 import shlex
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from specvols_cli.analysis.cloud import Cloud
 from specvols_cli.formats import landscapes
 from specvols_cli.formats.job_folder import JobFolder, Record
 from specvols_cli.formats.mrc import read_map
+from specvols_cli.imaging import fourier
 from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.report import packing
 from specvols_cli.report.states import PageStates, page_states
@@ -91,4 +93,9 @@ def _without_covariance(job: JobFolder, summary: dict[str, Any]) -> dict[str, An
 def _coarse_volumes(specvols: Record, box: int) -> NDArray:
     """Read one at a time, since all of them at full size may not fit into memory."""
     files = [specvols.path.parent / name for name in specvols.files if name.startswith("specvol_")]
-    return np.stack(threads.each(lambda file: packing.coarsen(read_map(file)[0], box), files))
+
+    def coarse(file: Path) -> NDArray:
+        volume = read_map(file)[0]
+        return fourier.resize(volume, box, volume.ndim)
+
+    return np.stack(threads.each(coarse, files))

@@ -24,7 +24,6 @@ _VIEW_DEPENDENT = 0.05  # the relative error energy from which the views' differ
 _VIEW_SAMPLE = 20_000  # particles that measure it
 _BEYOND_THE_MEAN = 1.5  # times the frequency of the mean's resolution: so far out, its FSC has long been zero
 _SMALLEST_CUT = 72  # box. Placement may use this much, and smaller ones cost little.
-_ENLARGED_AT_ONCE = 4  # volumes, since each needs room for several large arrays
 _COUPLED_LIKE = 15  # more volumes than this are coupled only as far as the same work reaches
 
 
@@ -80,7 +79,7 @@ def signal_box(mean_fsc: NDArray) -> int:
 def _least_bytes(n: int, box: int, final_box: int, r: int, bands: list[Band]) -> float:
     """For volumes that are solved at one box, and then enlarged."""
     solving = (12 * r + 40) * box**3 + streaming_bytes(box) + gridding.least_band_bytes(bands, r, box / 2)
-    enlarging = 4 * r * box**3 + (4 * r + 16 * min(threads.count(), _ENLARGED_AT_ONCE)) * final_box**3
+    enlarging = 4 * r * box**3 + (4 * r + 8 * threads.count()) * final_box**3  # and written
     return 8 * n * r + max(solving, enlarging * (box < final_box)) + 8 * (final_box**3 - box**3)
 
 
@@ -93,16 +92,6 @@ def most_volumes(images: Images, box: int) -> int:
         return _least_bytes(len(images), box, images.box, r, bands) <= allowed
 
     return max(filter(fits, range(1, limits.SPECTRAL_VOLUMES + 1)), default=1)
-
-
-def _enlarged(volumes: NDArray, box: int) -> NDArray:
-    if volumes.shape[-1] == box:
-        return volumes
-    large = np.zeros((len(volumes), box, box, box), np.float32)
-    for start in range(0, len(volumes), _ENLARGED_AT_ONCE):
-        some = range(len(volumes))[start : start + _ENLARGED_AT_ONCE]
-        threads.each(lambda i: np.copyto(large[i], fourier.resize(volumes[i], box)), some)
-    return large
 
 
 @dataclass(frozen=True)
@@ -153,7 +142,7 @@ def estimate_specvols(
         replace(images, box=box), images.box, eigenvectors, excluded, fourier.resize(mean, box), mask, image_snr,
         uncertainty, solver, diagonal, prior, stopping,
     )  # fmt: skip
-    volumes = _enlarged(found.volumes, images.box)
+    volumes = fourier.resize(found.volumes, images.box)
     if _is_centred(eigenvectors):
         volumes[0] += mean
     return SpectralVolumes(volumes, np.pad(found.fsc, ((0, 0), (0, (images.box - box) // 2))), found.solves)
