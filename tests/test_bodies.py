@@ -251,7 +251,7 @@ def reconstructed(job, model):
 def spun(spin, tmp_path_factory):
     folder = shutil.copytree(spin, tmp_path_factory.mktemp("bodies") / "project")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(body_search, "BOX", 28)  # coarser than the maps, as it is for real data
+        patch.setattr(body_search, "BOXES", (28,))  # coarser than the maps, as it is for real data
         ok("bodies", folder / "job")
     return folder
 

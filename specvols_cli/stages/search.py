@@ -18,6 +18,7 @@ from specvols_cli.runtime import ranks, threads
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages import lowrank, posterior
 from specvols_cli.stages.lowrank import Model
+from specvols_cli.stages.significance import SURROUNDINGS
 
 TRIED = 8  # factors to start with when q is left to the data; with the nuisances they fill two vectors
 LARGEST_BOX = 64  # that is chosen without being asked for
@@ -29,7 +30,6 @@ _FIRST_ROUNDS, _NEW_FACTOR_ROUNDS, _LATER_ROUNDS, _POLISHING_ROUNDS = 12, 6, 3, 
 _SETTLING_ROUNDS, _MOST_SETTLINGS = 2, 8  # at the last box, between two looks at the held-out particles
 _JUDGES = 15_000  # held-out particles; more would not change a decision
 _SCOUTS = 15_000  # training particles that take the steps on the way; all of them settle the fit
-_SURROUNDINGS = 4  # cycles per box: longer waves carry the background and the neighbours, and earn nothing
 _ALIVE = 3.0  # the z-score from which a factor may be real: growing needs less proof than the verdict does
 _ESTABLISHED = 12.0  # one from which it will pass the verdict's test, and polishing does the rest
 _IDLE = 1.5  # the z-score below which a factor has plainly found nothing
@@ -110,7 +110,7 @@ def judge(model: Model, decoy: NDArray, source: SliceSource, judges: NDArray, la
     model = replace(model.without_dormant(), factors=np.concatenate([model.factors, decoy]))
     m, limit, projector = len(model.nuisances), model.box / 2, model.projector()
     coarse_limit = (limit - _BOX_STEP / 2) // RING * RING
-    lowest = min(_SURROUNDINGS, coarse_limit)
+    lowest = min(SURROUNDINGS, coarse_limit)
 
     def measure(batch: Slices, some: slice) -> NDArray:
         part = batch.take(some)

@@ -21,7 +21,7 @@ from specvols_cli.stages.pooling import Measured
 
 THRESHOLD = 5.0  # z-score
 _CALIBRATION = 0.01  # how well a decoy is taken to stand for its component, so that a huge n proves nothing by itself
-_SURROUNDINGS = 4  # cycles per box: longer waves carry the background and the neighbours, and are not tested
+SURROUNDINGS = 4  # cycles per box: longer waves carry the background and the neighbours, and are not tested
 _USEFUL = 3.0  # the z-score from which a component, beside significant ones, is more likely real than not
 _CEILING = 16  # on one particle's squared score, so that a few strays cannot make a component
 _EXTENT_BLUR = 0.04  # of a decoy's envelope, in boxes: about a domain's radius
@@ -126,7 +126,7 @@ def measure(model: Model, source: SliceSource, tested: NDArray, rng: np.random.G
     projector, known = Projector.of(volumes, posterior.oversampling(model.box)), slice(m + q)
     table, energies = np.zeros((len(source), 4 * q + 1), np.float32), np.zeros((1 + len(_RESEMBLANCES), q))
 
-    lowest = min(_SURROUNDINGS, model.box // 8 * 2)
+    lowest = min(SURROUNDINGS, model.box // 8 * 2)
 
     def score(rows: NDArray, grams: NDArray, rights: NDArray) -> NDArray:
         gain = model.infer(grams[:, known, known], rights[:, known]).gain

@@ -17,18 +17,14 @@ import time
 from pathlib import Path
 
 SPECVOLS = [sys.executable, "-m", "specvols_cli"]
+COMPILE = "import specvols_cli.pipeline.laplacian"
 FLOOR = """
 import sys, numpy, scipy.fft
 from specvols_cli.formats.particles import read_particles
-from specvols_cli.runtime import context
+from specvols_cli.runtime import threads
 particles = read_particles(sys.argv[1])
-rows = numpy.arange(len(particles))
+rows = numpy.arange(len(particles.stacks.section))
 threads.each_part(lambda part: scipy.fft.rfft2(particles.stacks.read(rows[part])).size, len(rows), 32)
-"""
-TWICE = """
-import subprocess, sys
-runs = [subprocess.Popen([*sys.argv[1:], "-o", job]) for job in ("first", "second")]
-sys.exit(max(abs(run.wait()) for run in runs))
 """
 GRAPH = """
 import sys, numpy
@@ -44,17 +40,19 @@ numpy.save("z.npy", rng.standard_normal((n, 8)))  # a full cloud is the worst ca
 
 
 def measure(command, cwd=None, env=None):
-    """Wall seconds and peak bytes of one process, and the seconds that it reports for its stages."""
+    """A process's wall seconds, peak bytes, the seconds that it reports for its stages, and the bytes that it read."""
     with tempfile.TemporaryFile("w+") as output:
         started = time.perf_counter()
         process = subprocess.Popen(list(map(str, command)), cwd=cwd, env=env, stdout=output, stderr=output)
+        os.waitid(os.P_PID, process.pid, os.WEXITED | os.WNOWAIT)
+        read = int(re.search(r"rchar: (\d+)", Path(f"/proc/{process.pid}/io").read_text())[1])
         _, status, usage = os.wait4(process.pid, 0)
         seconds, process.returncode = time.perf_counter() - started, os.waitstatus_to_exitcode(status)
         output.seek(0)
         log = output.read()
     if process.returncode:
         sys.exit(f"{command} failed:\n{log[-3000:]}")
-    return seconds, usage.ru_maxrss * 1024, re.findall(r"^(\w+): .*\[([\d.]+) s, peak", log, re.MULTILINE)
+    return seconds, usage.ru_maxrss * 1024, re.findall(r"^(\w+): .*\[([\d.]+) s, peak", log, re.MULTILINE), read
 
 
 def pipeline_cases(args, options, work):
@@ -65,7 +63,7 @@ def pipeline_cases(args, options, work):
     project = read_particles(listing).stacks.roots[0]
     run = [*SPECVOLS, "run", listing, "-o", job, "--force", *options]
     measure([sys.executable, "-c", FLOOR, listing])  # fills the page cache
-    measure([sys.executable, "-c", "import specvols_cli.stages.placement"])  # and the compile cache
+    measure([sys.executable, "-c", COMPILE])
     yield "read and FFT (the floor)", [sys.executable, "-c", FLOOR, listing], None, None
     if shutil.which("relion_reconstruct") and not args.no_relion:
         yield (
@@ -77,7 +75,6 @@ def pipeline_cases(args, options, work):
     yield "run", run, None, None
     if args.one_thread:
         yield "run --threads 1", [*run, "--threads", 1], None, None
-        yield "two such runs at once", [sys.executable, "-c", TWICE, *run, "--threads", 1], work, None
     if args.ranks:
         mpirun = shutil.which("mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
         yield f"run, {args.ranks} ranks (largest)", [mpirun, "-n", args.ranks, *run], None, None
@@ -87,8 +84,11 @@ def pipeline_cases(args, options, work):
             yield stage, [*SPECVOLS, stage, job, "--force"], None, None
         yield "report", [*SPECVOLS, "report", job], None, None
         yield "--help", [*SPECVOLS, "--help"], None, None
-        cold = [sys.executable, "-c", "import specvols_cli.stages.placement"]
+        cold = [sys.executable, "-c", COMPILE]
         yield "first-run compilation", cold, None, lambda: os.environ | {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=work)}
+    if args.later:
+        yield "landscape", [*SPECVOLS, "landscape", job, "-o", work / "landscape", "--maps", "--force"], None, None
+        yield "bodies", [*SPECVOLS, "bodies", job, "--force"], None, None
     if args.aspire:
         yield "specvols", [*SPECVOLS, "specvols", job, "--force"], None, None
         script = Path(__file__).resolve().with_name("aspire_estimator.py")
@@ -106,7 +106,8 @@ def main():
     parser.add_argument("particles", type=Path, nargs="?")
     parser.add_argument("--graph", type=int, metavar="N", help="time the graph stage on N made-up particles instead")
     parser.add_argument("--stages", action="store_true", help="also each stage alone, --help and compilation")
-    parser.add_argument("--one-thread", action="store_true", help="also one thread, alone and twice at once")
+    parser.add_argument("--later", action="store_true", help="also landscape and bodies")
+    parser.add_argument("--one-thread", action="store_true", help="also on one thread")
     parser.add_argument("--ranks", type=int, help="also under mpirun")
     parser.add_argument("--no-relion", action="store_true")
     parser.add_argument("--aspire", metavar="PYTHON", help="the Python of an environment with PyPI's aspire; slow")
@@ -126,10 +127,10 @@ def main():
                 results.setdefault(name, []).append(measure(command, cwd, environment and environment()))
                 print(f"{name}: {results[name][-1][0]:.2f} s", file=sys.stderr)
     baseline = min(results.get("relion_reconstruct", [(float("nan"),)]))[0]
-    print(f"{'':30}{'best s':>9}{'worst s':>9}{'peak GiB':>10}{'x RELION':>10}")
+    print(f"{'':30}{'best s':>9}{'worst s':>9}{'peak GiB':>10}{'x RELION':>10}{'read GB':>9}")
     for name, runs in results.items():
         best, worst, peak = min(runs)[0], max(runs)[0], max(run[1] for run in runs) / 2**30
-        print(f"{name:30}{best:9.2f}{worst:9.2f}{peak:10.2f}{best / baseline:10.2f}")
+        print(f"{name:30}{best:9.2f}{worst:9.2f}{peak:10.2f}{best / baseline:10.2f}{min(runs)[3] / 1e9:9.2f}")
         for stage, seconds in min(runs)[2] if name.startswith("run") else ():
             print(f"  {stage:28}{float(seconds):8.1f}")
 
