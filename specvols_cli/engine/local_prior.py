@@ -117,7 +117,8 @@ class _Band:
         own = shape * self.cells.spread(emphasis)
         level = max(float(np.vdot(own, excess)) / max(float(np.vdot(own * own, self.inside)), 1e-30), _LEAST_SNR)
         pooled = shape * np.float32(level)
-        weight = pooled / (1 + own * np.float32(level)) ** 2 * np.float32(_GAUSSIAN_OVERLAP * self.density / 2)
+        total = 1 + own * np.float32(level)  # its square can overflow
+        weight = pooled / total / total * np.float32(_GAUSSIAN_OVERLAP * self.density / 2)
         evidence, information = self.cells.sums(weight * excess), self.cells.sums(weight * pooled * self.inside)
         drift = _DRIFT * (emphasis**2 + _LEAST_DRIFT)
         emphasis += (evidence - information * emphasis) * drift / (1 + drift * information)

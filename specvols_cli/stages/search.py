@@ -176,7 +176,7 @@ class Search:
         model = Model(
             self._random_factors(q, box), self.nuisances(box), variances, least_variances=self.least_variances
         )
-        return self._improved(model, self.training, _FIRST_ROUNDS, "draft")
+        return self._improved(model, self._scouts, _FIRST_ROUNDS, "draft")
 
     def grow(self, model: Model) -> Model:
         """Carry a model, of any box and size, up to the box and the number of factors that the data support."""
@@ -274,11 +274,14 @@ class Search:
         )
         return merit
 
+    @property
+    def _scouts(self) -> NDArray:
+        return np.where(_some(self.training >= 0, _SCOUTS), self.training, -1)
+
     def _trained(self, model: Model, rounds: int, scouting: bool = True) -> Model:
         done = self.chosen["search_rounds"]
         self.chosen["search_rounds"] += rounds
-        sets = np.where(_some(self.training >= 0, _SCOUTS), self.training, -1) if scouting else self.training
-        return self._improved(model, sets, rounds, f"box {model.box}", done)
+        return self._improved(model, self._scouts if scouting else self.training, rounds, f"box {model.box}", done)
 
     def _improved(self, model: Model, sets: NDArray, rounds: int, step: str, done: int = 0) -> Model:
         for i in range(done + 1, done + rounds + 1):
