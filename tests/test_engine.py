@@ -8,7 +8,7 @@ import pytest
 from scipy import fft
 from support import acquisition, clean_images, in_memory, lump, relative_error
 
-from specvols_cli.engine import gridding
+from specvols_cli.engine import gridding, spreading
 from specvols_cli.engine.backprojection import Band, Sums, Uncertainty
 from specvols_cli.engine.ball import apodisation
 from specvols_cli.engine.cache import Cached
@@ -54,7 +54,7 @@ def test_weighing_matches_the_formulae(variant):
     assert relative_error(batch.data, factor.conj() * seen / variance) < 1e-5
 
 
-@pytest.mark.parametrize("r", [1, 3, 5, 8, 10, 17])
+@pytest.mark.parametrize("r", [1, 3, 5, 8, 10, 17, 28, 41])
 def test_projection_matches_direct_sums(r):
     box = 12
     (batch,) = random_images(6, box).batches(box / 2)
@@ -69,7 +69,9 @@ def test_projection_matches_direct_sums(r):
     assert relative_error(-empty.data, batch.weight * np.einsum("bsi,bi->bs", slices, coefficients)) < 1e-2
 
 
-@pytest.mark.parametrize(("r", "coupled"), [(1, True), (5, True), (9, False), (11, True), (37, False)])
+@pytest.mark.parametrize(
+    ("r", "coupled"), [(1, True), (5, True), (9, False), (11, True), (37, False), (13, True), (16, True), (49, False)]
+)
 def test_backprojection_is_the_adjoint_of_projection(r, coupled):
     box, rng = 16, np.random.default_rng(4)
     (batch,) = random_images(9, box, **OPTICS).batches(box / 2)
@@ -103,6 +105,19 @@ def test_grid_solver_matches_a_dense_solution():
             gram = np.tensordot(((own + mate) * batch.weight).sum(1)[rows], moments[rows], 1)
             right = (own * batch.data + mate * batch.data.conj()).sum(1)[rows] @ weights[rows]
             assert relative_error(found[index, :, voxel[2], voxel[1], voxel[0]], np.linalg.solve(gram, right)) < 1e-4
+
+
+@pytest.mark.parametrize(("r", "coupled"), [(13, True), (16, True), (49, False)])
+def test_long_rows_are_spread_as_short_ones_are(r, coupled, monkeypatch):
+    (batch,) = random_images(400, 16).batches(8)  # the first cells hold more samples than are added at a time
+    weights, totals = np.random.default_rng(7).standard_normal((400, r), np.float32), []
+    monkeypatch.setattr(spreading, "_LISTED_RUNS", 150)
+    for long in (0, np.inf):
+        monkeypatch.setattr(spreading, "_LONG", long)
+        sums = Sums(Band(0, 8, coupled), r, 8)
+        sums.add(batch, weights)
+        totals.append(sums.values)
+    assert relative_error(*totals) < 1e-5
 
 
 @pytest.mark.parametrize("edge", [8, 9])

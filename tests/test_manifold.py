@@ -87,8 +87,7 @@ def test_two_motions_likelihood_is_close_below_the_sum_over_all_pairs(overlap):
     ]
     gram = 3 * np.eye(5) + overlap * (1 - np.eye(5)) * (np.add.outer(np.arange(5), np.arange(5)) % 2)
     rights = rng.standard_normal((9, 5))
-    terms = [sharpening.quadratic_terms(part.values) for part in parts]
-    found = landmarks._posteriors(parts, terms, np.float32([gram] * 9), np.float32(rights))[1]
+    found = landmarks._posteriors(parts, np.float32([gram] * 9), np.float32(rights))[1]
     pairs = np.array([[1, a[0], b[0], a[1], b[1]] for a, b in itertools.product(parts[0].values, parts[1].values)])
     logs = rights @ pairs.T - np.einsum("ki,ij,kj->k", pairs, gram, pairs) / 2
     shortfall = special.logsumexp(logs, 1, np.outer(parts[0].shares, parts[1].shares).ravel()) - found

@@ -14,10 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from specvols_cli.engine import small_systems, trilinear
+from specvols_cli.engine import runs, small_systems
 from specvols_cli.engine.ball import ball, voxel_count
-from specvols_cli.engine.lanes import aligned_zeros, padded
+from specvols_cli.engine.lanes import aligned_zeros, compiled, padded
 from specvols_cli.engine.slices import RING, Slices, ring_count
+from specvols_cli.engine.spreading import Channels
 from specvols_cli.imaging.poses import near_planes, spread_directions
 from specvols_cli.runtime import ranks, threads
 
@@ -81,6 +82,24 @@ class Uncertainty:
     limit: float
 
 
+@compiled("void(f4[:, ::1], f4[:, :, ::1], i8[::1], b1, f4[:, ::1])")
+def _fill_rows(weights: NDArray, covariances: NDArray, group: NDArray, coupled: bool, rows: NDArray) -> None:
+    """Each particle's second moments, as a packed lower triangle or their diagonal's mean, then its weights twice."""
+    r = weights.shape[1]
+    for s in range(len(weights)):
+        own, covariance, out, at = weights[s], covariances[group[s]], rows[s], 0
+        for i in range(r):
+            if coupled:
+                for j in range(i + 1):
+                    out[np.uint64(at + j)] = own[i] * own[j] + covariance[i, j]
+                at += i + 1
+            else:
+                out[0] += (own[i] * own[i] + covariance[i, i]) / r
+        first = at if coupled else 1
+        for i in range(r):
+            out[first + i] = out[first + r + i] = own[i]
+
+
 class Sums:
     """A band's normal equations. Add every batch, then `finish`, then `solve`."""
 
@@ -110,12 +129,20 @@ class Sums:
         group = np.arange(len(slices)) if group is None else group
         if self.band.pooled:
             self._pool(slices, weights, covariances, group)
-        i, j = np.tril_indices(self.r) if self.band.coupled else np.diag_indices(self.r)
-        packed, at_once = covariances[:, i, j], max(_CHANNEL_BYTES // (12 * self.values.shape[2]), 1)
+        weights, covariances = (np.ascontiguousarray(own, np.float32) for own in (weights, covariances))
+        at_once = max(_CHANNEL_BYTES // (4 * self.values.shape[2]), 1)
         for start in range(0, len(slices), at_once):
             some = slice(start, start + at_once)
-            products = weights[some, i] * weights[some, j] + packed[group[some]]
-            self._spread(slices.between(*self.reach).take(some), weights[some], products)
+            part = slices.between(*self.reach).take(some)
+            channels = self._channels(part, weights[some], covariances, np.array(group[some], np.int64))
+            self._spread(part, channels, np.where(weights[some].any(1), part.half, -1))
+
+    def _channels(self, part: Slices, weights: NDArray, covariances: NDArray, group: NDArray) -> Channels:
+        width, coupled = self.values.shape[2], self.band.coupled
+        values = aligned_zeros(len(part), width)
+        threads.each_part(lambda p: _fill_rows(weights[p], covariances, group[p], coupled, values[p]), len(part))
+        part_of_column = np.searchsorted(self.grams + self.r * np.arange(3), np.arange(width), "right")
+        return Channels(part.per_image(values), np.float32(1) * (part_of_column == np.arange(3)[:, None]))
 
     def _pool(self, slices: Slices, weights: NDArray, covariances: NDArray, group: NDArray) -> None:
         near = np.c_[near_planes(np.cross(slices.axes[:, 0], slices.axes[:, 1])), np.ones(len(slices.axes), bool)]
@@ -134,13 +161,9 @@ class Sums:
 
         threads.each(pool, (0, 1))
 
-    def _spread(self, part: Slices, weights: NDArray, products: NDArray) -> None:
-        r, grams = self.r, self.grams
-        channels = np.zeros((len(part), 3, self.values.shape[2]), np.float32)
-        channels[:, 0, :grams] = products if self.band.coupled else products.mean(1, keepdims=True)
-        channels[:, 1, grams : grams + r] = channels[:, 2, grams + r : grams + 2 * r] = weights
-        channels = part.per_image(channels)
-        halves = part.per_image(np.where(weights.any(1), part.half, -1))
+    def _spread(self, part: Slices, channels: Channels, halves: NDArray) -> None:
+        """Each particle goes to one of the `halves`, or with -1 to neither."""
+        halves = part.per_image(halves)
         members = [np.flatnonzero(halves == half) for half in (0, 1)]
 
         # Strips of two rings are wider than 2 sqrt(3), so only neighbours share voxels. The odd strips wait for the
@@ -155,8 +178,8 @@ class Sums:
                 for neighbour in (strip - 1, strip + 1):
                     if strip % 2 and neighbour < len(strips):
                         done[half, neighbour].wait()
-                where = trilinear.geometry(part, members[half], samples=strips[strip])
-                trilinear.spread(self.values[half], self.ball.offsets, *where, channels)
+                where = runs.geometry(part, members[half], samples=strips[strip])
+                channels.spread(self.values[half], self.ball.offsets, where)
             finally:
                 done[task].set()
 

@@ -74,6 +74,7 @@ class Images:
     calibration: Calibration | None = None
     kept: Kept | None = None  # takes the low frequencies of what is read, and serves them to later passes
     expect: Callable[[NDArray], None] | None = None  # is told which images will be read next
+    extra_batch_bytes: float = 0  # beyond `batch_bytes`, for a pass that has large sums and memory to spare
 
     def __len__(self) -> int:
         return len(self.acquisition)
@@ -100,7 +101,7 @@ class Images:
         limit = min(ring_count(limit) * RING, self.box / 2)
         rows = self.rows if skip is None else self.rows[~skip[self.rows]]
         shapes = [OpticsGroup(0, g.box, g.pixel_size, magnification=g.magnification) for g in a.groups]
-        size = int(np.clip(batch_bytes(self.box) // sample_bytes(limit), 1, BATCH_IMAGES))
+        size = int(np.clip((batch_bytes(self.box) + self.extra_batch_bytes) // sample_bytes(limit), 1, BATCH_IMAGES))
         if self.kept and self.kept.limit:
             width = max(len(self._kept_grid(shape).points) for shape in set(shapes))
             self.kept.make_room(a.images_of(self.rows), width)

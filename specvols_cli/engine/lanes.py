@@ -2,6 +2,7 @@
 
 LLVM does not vectorise short loops over rows that may overlap, so the hot loops say so explicitly. Lanes add, subtract,
 multiply and divide, with each other or with a number. On processors with narrower vectors LLVM splits them itself.
+A loop that is bound by arithmetic, not memory, takes `WIDE` lanes: twice as many where the registers hold them.
 """
 
 import operator
@@ -12,12 +13,14 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.core.typing import templates
 from numba.extending import lower_builtin, models, register_model
 from numpy.typing import NDArray
 
+_FEATURES = config.CPU_FEATURES  # type: ignore[attr-defined]  # those that numba compiles for, and keys its cache by
 LANES = 8
+WIDE = 16 if "+avx512f" in (codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES) else LANES
 intrinsic: Callable[[Callable], Any] = numba.extending.intrinsic
 _INT = ir.IntType(32)
 _VECTOR, _INTEGERS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INT, LANES)
@@ -25,17 +28,18 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract", "reassoc", "
 
 
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Lanes")
+    def __init__(self, count: int) -> None:
+        self.vector = ir.VectorType(ir.FloatType(), count)
+        super().__init__(f"Lanes{count}")
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+    def __init__(self, manager: Any, numba_type: _Lanes) -> None:
+        super().__init__(manager, numba_type, numba_type.vector)
 
 
-_lanes = _Lanes()
+_lanes, _wide = _Lanes(LANES), _Lanes(WIDE)
 
 
 def compiled(signature: str) -> Callable[[Callable], Any]:
@@ -62,16 +66,16 @@ def padded(count: int) -> int:
 
 def aligned_zeros(rows: int, width: int) -> NDArray:
     """float32 zeros that start on a cache line, with slack after the end for a last, partly used vector."""
-    raw = np.zeros(rows * width + 16 + LANES, np.float32)
+    raw = np.zeros(rows * width + 16 + WIDE, np.float32)
     start = -raw.ctypes.data % 64 // 4
     return raw[start : start + rows * width].reshape(rows, width)
 
 
-def _splat(builder: Any, value: Any) -> Any:
+def _splat(builder: Any, value: Any, vector: Any = _VECTOR) -> Any:
     if isinstance(value.type, ir.VectorType):
         return value
-    first = builder.insert_element(ir.VectorType(value.type, LANES)(ir.Undefined), value, _INT(0))
-    return builder.shuffle_vector(first, first, _INTEGERS(None))
+    first = builder.insert_element(vector(ir.Undefined), value, _INT(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT, vector.count)(None))
 
 
 def _call(builder: Any, name: str, *operands: Any) -> Any:
@@ -81,16 +85,19 @@ def _call(builder: Any, name: str, *operands: Any) -> Any:
 
 def _define(operation: Callable, instruction: str) -> None:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return getattr(builder, instruction)(*(_splat(builder, value) for value in args), flags=("contract",))
+        vectors = (_splat(builder, value, signature.return_type.vector) for value in args)
+        return getattr(builder, instruction)(*vectors, flags=("contract",))
 
-    operands = [(_lanes, _lanes), (_lanes, types.float32), (types.float32, _lanes)]
+    results = {
+        pair: own for own in (_lanes, _wide) for pair in ((own, own), (own, types.float32), (types.float32, own))
+    }
 
     @templates.infer_global(operation)
     class Typing(templates.AbstractTemplate):
         def generic(self, args: Any, keywords: Any) -> Any:
-            return _lanes(*args) if tuple(args) in operands else None
+            return results[tuple(args)](*args) if tuple(args) in results else None
 
-    for pair in operands:
+    for pair in results:
         lower_builtin(operation, *pair)(generate)
 
 
@@ -170,31 +177,36 @@ def on_stack(count: int, number: Any) -> Any:
     return intrinsic(allocate)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, kind: Any = _VECTOR) -> Any:
+def _address(context: Any, builder: Any, signature: Any, args: Any, kind: Any) -> Any:
     source = signature.args[0]
     data = context.make_array(source)(context, builder, args[0]).data if isinstance(source, types.Array) else args[0]
     return builder.bitcast(builder.gep(data, [args[1]]), kind.as_pointer())
 
 
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """Eight values from a pointer, or a flat index of a contiguous float32 array, unchecked."""
+def _loader(kind: _Lanes) -> Any:
+    def load(_: Any, array: Any, index: Any) -> Any:
+        """Values from a pointer, or a flat index of a contiguous float32 array, unchecked."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=4)
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.load(_address(context, builder, signature, args, kind.vector), align=4)
 
-    return _lanes(array, types.intp), generate
+        return kind(array, types.intp), generate
+
+    return intrinsic(load)
+
+
+load, load_wide = _loader(_lanes), _loader(_wide)
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """The converse of `load`. For an int32 array the values are truncated."""
+    """The converse of `load` and `load_wide`. For an int32 array, eight values are truncated."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         values = builder.fptosi(args[2], _INTEGERS) if array.dtype == types.int32 else args[2]
         builder.store(values, _address(context, builder, signature, args, values.type), align=4)
 
-    return types.void(array, types.intp, _lanes), generate
+    return types.void(array, types.intp, value), generate
 
 
 @intrinsic

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from specvols_cli.engine import trilinear
+from specvols_cli.engine import interpolation, runs
 from specvols_cli.engine.ball import Ball, apodisation, ball, view_order, voxel_count
 from specvols_cli.engine.lanes import aligned_zeros, padded
 from specvols_cli.engine.slices import RING, Slices, SliceSource, ring_count
@@ -75,7 +75,7 @@ class Projector:
         part = slices.between(self.start, self.stop)
         chosen = np.arange(len(part.images)) if which is None else np.flatnonzero(part.per_image(which))
         order = chosen[view_order(part.axes[chosen])]
-        threads.each_part(lambda p: loop(trilinear.geometry(part, order[p], self.oversampling), order[p]), len(order))
+        threads.each_part(lambda p: loop(runs.geometry(part, order[p], self.oversampling), order[p]), len(order))
 
     def correlate(self, slices: Slices, which: NDArray | None = None) -> tuple[NDArray, NDArray]:
         """Each particle's Gram matrix (b, r, r) and right side (b, r), summed over its images: equation 2.4.
@@ -84,7 +84,7 @@ class Projector:
         """
         m, r = len(slices.images), self.table.shape[1] // 2
         grams, rights = np.zeros((m, r, r), np.float32), np.zeros((m, r), np.float32)
-        self._run(partial(trilinear.correlate, self.table, self.offsets, grams, rights), slices, which)
+        self._run(partial(interpolation.correlate, self.table, self.offsets, grams, rights), slices, which)
         return slices.per_particle(grams), slices.per_particle(rights)
 
     def subtract(self, slices: Slices, coefficients: NDArray) -> None:
@@ -92,7 +92,7 @@ class Projector:
         r = self.table.shape[1] // 2
         by_part = np.zeros((len(slices.images), 2, padded(2 * r)), np.float32)
         by_part[:, 0, :r] = by_part[:, 1, r : 2 * r] = slices.per_image(coefficients)
-        self._run(lambda where, _: trilinear.subtract(self.table, self.offsets, *where, by_part), slices, None)
+        self._run(lambda where, _: interpolation.subtract(self.table, self.offsets, *where, by_part), slices, None)
 
 
 def projector_bytes(r: int, box: int, oversampling: float) -> float:

@@ -14,6 +14,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from specvols_cli.engine.ball import view_order
 from specvols_cli.imaging.acquisition import runs
 from specvols_cli.runtime import checkpoint, progress, threads
 
@@ -63,6 +64,10 @@ class Slices:
     def positions(self) -> NDArray:
         """q for every sample, (m, S, 3) as (x, y, z), in cycles per map box."""
         return self.points.astype(float) @ self.axes.astype(float)
+
+    def view_order(self) -> NDArray:
+        """An order of the particles in which neighbours are seen from like sides."""
+        return view_order(self.axes[np.cumsum(self.counts) - 1])
 
     def between(self, start: float, stop: float) -> "Slices":
         """A view of the rings that hold frequencies from `start` up to `stop`."""

@@ -1,6 +1,8 @@
 """Comparing images with the maps of landmark particles, which stand for the states that occur: equation M.9."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -10,7 +12,7 @@ from specvols_cli.engine.projection import Projector
 from specvols_cli.engine.slices import Slices
 from specvols_cli.runtime import threads
 from specvols_cli.stages import posterior
-from specvols_cli.stages.sharpening import linear_terms, quadratic_terms, relative_likelihoods
+from specvols_cli.stages.sharpening import quadratic_terms, relative_likelihoods
 
 LANDMARKS = 800  # for all motions together
 _FEWEST = 200  # for one motion
@@ -25,6 +27,15 @@ class Landmarks:
     columns: NDArray  # (d,) its eigenvectors
     values: NDArray  # (L, d) float32
     shares: NDArray  # (L,) the part of the particles that each stands for
+
+    @cached_property
+    def terms(self) -> NDArray:
+        return quadratic_terms(self.values)
+
+    def triangle(self, r: int) -> NDArray:
+        """The flat places in an r x r matrix of the lower triangle that its `terms` multiply."""
+        i, j = np.tril_indices(len(self.columns))
+        return self.columns[i] * r + self.columns[j]
 
     def first(self, r: int) -> "Landmarks":
         return replace(self, columns=self.columns[self.columns < r], values=self.values[:, self.columns < r])
@@ -74,55 +85,57 @@ class Atlas:
 
     def compare(self, batch: Slices) -> tuple[NDArray, NDArray]:
         """The log posteriors (b, motions, L), less any constant, and the log likelihoods (b,) over the mean's."""
-        terms = [quadratic_terms(landmarks.values) for landmarks in self.motions]
+        logs, gains = np.empty((len(batch), *self.shares.shape), np.float32), np.empty(len(batch), np.float32)
 
-        def compare(part: slice) -> tuple[NDArray, NDArray]:
-            return _posteriors(self.motions, terms, *self._equations(batch.take(part)))
+        def compare(own: NDArray) -> None:
+            logs[own], gains[own] = _posteriors(self.motions, *self._equations(batch.take(own)))
 
-        logs, gains = zip(*threads.each_part(compare, len(batch), self._at_once), strict=True)
-        return np.concatenate(logs), np.concatenate(gains)
+        self._in_parts(compare, batch)
+        return logs, gains
 
     def gains_by_size(self, batch: Slices, sizes: list[int]) -> NDArray:
         """(b, sizes): the particles' log likelihoods if only the first few volumes are used."""
         motions = [[landmarks.first(r) for landmarks in self.motions] for r in sizes]
-        terms = [[quadratic_terms(landmarks.values) for landmarks in own] for own in motions]
+        gains = np.empty((len(batch), len(sizes)))
 
-        def gains(part: slice) -> NDArray:
-            equations = self._equations(batch.take(part))
-            return np.column_stack([_posteriors(*model, *equations)[1] for model in zip(motions, terms, strict=True)])
+        def compare(own: NDArray) -> None:
+            equations = self._equations(batch.take(own))
+            gains[own] = np.column_stack([_posteriors(model, *equations)[1] for model in motions])
 
-        return np.concatenate(threads.each_part(gains, len(batch), self._at_once))
+        self._in_parts(compare, batch)
+        return gains
 
-    @property
-    def _at_once(self) -> int:
-        return int(np.clip(_MATRIX_BYTES // (4 * (self.r + len(self.variances)) ** 2), 64, 1024))
+    def _in_parts(self, work: Callable[[NDArray], None], batch: Slices) -> None:
+        """In parallel, on particles of one half-set and of like views, which meet the same voxels."""
+        order = batch.view_order()
+        order = order[np.argsort(batch.half[order], kind="stable")]
+        at_once = int(np.clip(_MATRIX_BYTES // (4 * (self.r + len(self.variances)) ** 2), 64, 1024))
+        threads.each_part(lambda part: work(order[part]), len(order), at_once)
 
     def _equations(self, batch: Slices) -> tuple[NDArray, NDArray]:
         """Gram matrices and right sides for the other half-set's volumes, with the nuisances integrated out."""
         m = len(self.variances)
-        first, second = (self.projectors[1 - half].correlate(batch, batch.half == half) for half in (0, 1))
-        grams, rights = map(np.add, first, second)
+        found = [self.projectors[1 - half].correlate(batch, batch.half == half) for half in np.unique(batch.half)]
+        grams, rights = found[0] if len(found) == 1 else map(np.add, *found)
         if not m:
             return grams, rights
         leak = grams[:, m:, :m] @ posterior.invert(grams[:, :m, :m], 1 / self.variances)[0]
         return grams[:, m:, m:] - leak @ grams[:, :m, m:], rights[:, m:] - (leak @ rights[:, :m, None])[..., 0]
 
 
-def _posteriors(
-    motions: list[Landmarks], terms: list[NDArray], grams: NDArray, rights: NDArray
-) -> tuple[NDArray, NDArray]:
+def _posteriors(motions: list[Landmarks], grams: NDArray, rights: NDArray) -> tuple[NDArray, NDArray]:
     """Each motion's log posterior given the others' means, and the likelihood's lower bound: exact for one motion."""
     gains = rights[:, 0] - grams[:, 0, 0] / 2
     rights = rights - grams[:, :, 0]
     means = np.zeros_like(rights)
     logs = np.empty((len(rights), len(motions), len(motions[0].shares)), np.float32)
     evidence = np.empty((len(motions), len(rights)), np.float32)
-    blocks = [grams[:, own.columns[:, None], own.columns] for own in motions]
+    triangles = [grams.reshape(len(grams), -1).take(own.triangle(grams.shape[1]), 1) for own in motions]
     for _ in range(_SWEEPS if len(motions) > 1 else 1):
         for index, own in enumerate(motions):
             means[:, own.columns] = 0
-            left = rights[:, own.columns] - (grams[:, own.columns] @ means[..., None])[..., 0]
-            logs[:, index] = linear_terms(blocks[index], left) @ terms[index] + np.log(own.shares, dtype=np.float32)
+            left = rights[:, own.columns] - (grams @ means[..., None])[:, own.columns, 0]
+            logs[:, index] = np.hstack([left, triangles[index]]) @ own.terms + np.log(own.shares, dtype=np.float32)
             chances = relative_likelihoods(logs[:, index])
             totals = chances.sum(1)
             means[:, own.columns] = chances @ own.values / totals[:, None]

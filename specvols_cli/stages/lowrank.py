@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from specvols_cli.engine import gridding, priors
 from specvols_cli.engine.backprojection import Band, Sums, affordable_limit, coupled_then_pooled
-from specvols_cli.engine.ball import view_order
 from specvols_cli.engine.projection import Projector
 from specvols_cli.engine.slices import Slices, SliceSource, sweep
 from specvols_cli.imaging import fourier, masks
@@ -110,7 +109,7 @@ def _one_pass(model: Model, source: SliceSource, sets: NDArray, label: str) -> t
     state = {name: array for i, part in enumerate(sums) for name, array in part.state(f"sums{i}").items()}
     totals = np.zeros((3, m + q, m + q))
     for batch in sweep(source, limit, label, totals=totals, **state):
-        order = view_order(batch.axes[np.cumsum(batch.counts) - 1])
+        order = batch.view_order()
         used = batch.take(order[sets[batch.rows[order]] >= 0])  # a copy, so the cached batch is not changed
         if not len(used):
             continue

@@ -124,7 +124,8 @@ def judge(model: Model, decoy: NDArray, source: SliceSource, judges: NDArray, la
 
     sums = np.zeros((6, len(model.factors)))
     for batch in sweep(source, limit, label, sums=sums):
-        used = batch.take(judges[batch.rows])
+        order = batch.view_order()
+        used = batch.take(order[judges[batch.rows[order]]])
         sums += sum(threads.each_part(partial(measure, used), len(used), lowrank.FITTED_AT_ONCE))
     squares, prices, coarse_squares, coarse_prices, expected, expected_squares = ranks.total(sums)
     noise, count = max(squares[-1] / max(expected[-1], 1), 1), max(judges.sum(), 1)

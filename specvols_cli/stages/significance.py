@@ -136,7 +136,8 @@ def measure(model: Model, source: SliceSource, tested: NDArray, rng: np.random.G
         return np.array([np.einsum("bii->i", grams, dtype=float)[m : m + q], *imitated])
 
     for batch in sweep(source, model.box / 2, label, table=table, energies=energies):
-        chosen = np.flatnonzero(tested[batch.rows])
+        order = batch.view_order()
+        chosen = order[tested[batch.rows[order]]]
 
         def part_of(part: slice, batch: Slices = batch, chosen: NDArray = chosen) -> NDArray:
             own = batch.between(lowest, model.box / 2).take(chosen[part])

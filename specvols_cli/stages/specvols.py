@@ -9,7 +9,7 @@ from scipy import fft
 from specvols_cli.engine import gridding, priors, toeplitz
 from specvols_cli.engine.backprojection import Band, Uncertainty, affordable_limit, coupled_then_pooled
 from specvols_cli.engine.conjugate import Convergence, Stopping
-from specvols_cli.engine.images import Images, streaming_bytes
+from specvols_cli.engine.images import Images, batch_bytes, streaming_bytes
 from specvols_cli.engine.local_prior import local_filter
 from specvols_cli.engine.projection import Residuals
 from specvols_cli.engine.slices import RING, SliceSource, ring_count
@@ -25,6 +25,7 @@ _VIEW_SAMPLE = 20_000  # particles that measure it
 _BEYOND_THE_MEAN = 1.5  # times the frequency of the mean's resolution: so far out, its FSC has long been zero
 _SMALLEST_CUT = 72  # box. Placement may use this much, and smaller ones cost little.
 _COUPLED_LIKE = 15  # more volumes than this are coupled only as far as the same work reaches
+_BATCH_SHARE = 1 / 3  # of the sums' size: every batch sweeps them, so smaller ones would be bound by memory
 
 
 @dataclass(frozen=True)
@@ -160,7 +161,6 @@ def _solved(
     """At the box of `images`, and without the mean."""
     r, box = eigenvectors.shape[1], images.box
     weights = np.asarray(eigenvectors * ~excluded[:, None], np.float32)
-    source = Residuals(images, mean) if _is_centred(eigenvectors) else images
     plain_grid = prior == "none" and solver == "grid"  # with no filter to follow, every voxel must be coupled
     if diagonal:
         uncertainty, bands = None, [Band(0, box / 2, coupled=False)]
@@ -170,7 +170,11 @@ def _solved(
     needed = _least_bytes(len(images), box, final_box, r, bands) + (
         toeplitz.memory_bytes(r, box, diagonal) if solver == "cg" else 0
     )
-    spare = memory.require("specvols", needed, "lower -r", sum(band.size(r, box / 2) for band in bands))
+    sums = sum(band.size(r, box / 2) for band in bands)
+    larger_batches = max(_BATCH_SHARE * sums - batch_bytes(box), 0)
+    spare = memory.require("specvols", needed, "lower -r", sums + 2 * larger_batches)
+    images = replace(images, extra_batch_bytes=float(np.clip((spare - sums) / 2, 0, larger_batches)))
+    source = Residuals(images, mean) if _is_centred(eigenvectors) else images
 
     damping = _LEAST_DAMPING if prior == "none" else gridding.DAMPING
     spectra = gridding.solve(
