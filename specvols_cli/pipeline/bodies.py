@@ -24,6 +24,7 @@ from specvols_cli.stages import body_search
 from specvols_cli.stages.bodies import Fit, Known, Verdict, fit_bodies
 from specvols_cli.stages.body_maps import soft_masks
 from specvols_cli.stages.body_search import Body, States
+from specvols_cli.stages.specvols import signal_box
 
 _FALLBACK = "--model bodies gives the maps of the spectral volumes."
 _MOSTLY = 0.8  # of a mask's density: if other masks hold more of it, it is no body of its own
@@ -58,8 +59,8 @@ def _known(session: Session, own: bool) -> Known:
     images = session.fitted_images(own)
     mask = masks.sphere(images.box) if mean.parameters["no_mask"] else session.mean_map("mask.mrc")
     return Known(
-        images, ~job.excluded(own), session.fitted_mean(own), mask, mean["image_snr"], job.eigenvectors(),
-        uncertainty, coarse,
+        images, ~job.excluded(own), session.fitted_mean(own), mask, mean["image_snr"], signal_box(mean["fsc"][1]),
+        job.eigenvectors(), uncertainty, coarse,
     )  # fmt: skip
 
 

@@ -42,6 +42,7 @@ class Known:
     mean: NDArray
     mask: NDArray
     image_snr: NDArray
+    signal_box: int  # beyond which spectral volumes are not solved for
     eigenvectors: NDArray
     uncertainty: Uncertainty | None  # of the eigenvectors
     coarse_volumes: NDArray | None  # the spectral volumes, up to the limit of that uncertainty
@@ -50,8 +51,9 @@ class Known:
         self, images: Images, rows: NDArray, mean: NDArray, uncertainty: Uncertainty | None
     ) -> NDArray:
         return estimate_specvols(
-            images, self.eigenvectors, ~rows, mean, mask=self.mask, image_snr=self.image_snr, uncertainty=uncertainty
-        ).volumes
+            images, self.eigenvectors, ~rows, mean,
+            mask=self.mask, image_snr=self.image_snr, uncertainty=uncertainty, box=self.signal_box,
+        ).volumes  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,8 @@ class _Remainder(Images):
             weights = known.eigenvectors[known.included].astype(float)
             unmixing = np.linalg.pinv(weights.T @ weights / len(weights), 1e-3, hermitian=True)
             responses = np.asarray(known.uncertainty.covariances @ unmixing, np.float32)
-        for batch in known.images.batches(limit, skip):
+        whole = replace(known.images, box=self.box, extra_batch_bytes=self.extra_batch_bytes)
+        for batch in whole.batches(limit, skip):
             left = projections.residuals(batch, self.poses[batch.rows]).of_consensus()
             if known.uncertainty:
                 group, own = known.uncertainty.group[batch.rows], known.eigenvectors[batch.rows]

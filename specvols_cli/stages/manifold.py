@@ -88,7 +88,8 @@ def _grown(
     supported = max(int(placer.included.sum()) // _PARTICLES_PER_VOLUME, RUNGS[0][0])
     rungs = [[r for r in rung if r <= min(supported, most) and placer.has_memory_for(r)] for rung in RUNGS]
     rungs = [rung for rung in rungs if len(rung) > 1] or [[RUNGS[0][0]]]
-    rungs = [rung for rung in rungs if rung[-1] > dimensions] or rungs[-1:]  # fewer could not even hold the components
+    # A rung is passed over if only its last size could hold the components, since the next would be needed anyway.
+    rungs = [rung for rung in rungs[:-1] if rung[-2] > dimensions] + rungs[-1:]
     for sizes in rungs:
         basis, motion = basis_of(sizes[-1])
         fewest = min(int(np.sum(basis.eigenvalues == 0)), sizes[-1])  # every piece keeps its indicator
