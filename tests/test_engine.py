@@ -172,8 +172,13 @@ def test_resizing_keeps_voxel_values_and_the_origin():
     assert relative_error(fourier.resize(lump().volume(state, 64), 40), lump().volume(state, 40)) < 2e-3
 
 
+@pytest.fixture(params=[200, 1 << 18], ids=["in blocks", "whole"])
+def blocks(request, monkeypatch):
+    monkeypatch.setattr(fourier, "_BLOCK", request.param)
+
+
 @pytest.mark.parametrize("box", [6, 20])
-def test_resizing_is_a_cut_or_padding_of_the_spectrum(box):
+def test_resizing_is_a_cut_or_padding_of_the_spectrum(box, blocks):
     volumes = np.random.default_rng(0).standard_normal((2, 10, 10, 10))
     spectra = fft.rfftn(fft.ifftshift(volumes, fourier.AXES), axes=fourier.AXES) / 10**3
     assert np.allclose(fourier.to_spectrum(volumes), spectra) and np.allclose(fourier.to_volume(spectra), volumes)
@@ -182,7 +187,7 @@ def test_resizing_is_a_cut_or_padding_of_the_spectrum(box):
     assert np.allclose(fourier.resize(slab[0], box, dimensions=2), fourier.resize(slab, box)[0])
 
 
-def test_shell_correlation_matches_the_full_transform():
+def test_shell_correlation_matches_the_full_transform(blocks):
     a, b = np.random.default_rng(8).standard_normal((2, 10, 10, 10))
     k = fft.fftfreq(10, 0.1)
     shell = np.rint(np.sqrt(k[:, None, None] ** 2 + k[:, None] ** 2 + k**2))

@@ -210,7 +210,9 @@ class Sums:
     def diagonal(self, half: int, voxels: NDArray) -> NDArray:
         """The diagonals of the Gram matrices, (V, r), or (V, 1) if uncoupled."""
         i = np.arange(self.r if self.band.coupled else 1)
-        return self.values[half][voxels[:, None], i * (i + 3) // 2]
+        rows, columns, out = self.values[half], i * (i + 3) // 2, np.empty((len(voxels), len(i)), np.float32)
+        threads.each_part(lambda part: np.copyto(out[part], rows[voxels[part, None], columns]), len(voxels))
+        return out
 
     def solve(self, half: int, voxels: NDArray, ridge: NDArray) -> NDArray:
         """The solutions (r, V) for these voxels, with `ridge`, shaped like their `diagonal`, added to it."""

@@ -49,11 +49,6 @@ def _shell_powers(halves: NDArray) -> NDArray:
     return np.array(threads.each(powers, range(halves.shape[1]))).swapaxes(0, 1)
 
 
-def _along_each_axis(matrix: NDArray, cube: NDArray) -> NDArray:
-    planes = matrix @ cube @ matrix.T
-    return (matrix @ planes.reshape(len(cube), -1)).reshape((len(matrix),) * 3)
-
-
 class _Cells:
     """Between a band's grid and the coarse one on which each volume has an emphasis of its own."""
 
@@ -64,10 +59,10 @@ class _Cells:
         self.up = np.maximum(1 - _CELLS * apart.T, 0).astype(np.float32)
 
     def sums(self, values: NDArray) -> NDArray:
-        return _along_each_axis(self.down, values)
+        return fourier.along_each_axis(values, self.down.T)
 
     def spread(self, values: NDArray) -> NDArray:
-        return _along_each_axis(self.up, values)
+        return fourier.along_each_axis(values, self.up.T)
 
 
 class _Band:

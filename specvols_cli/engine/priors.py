@@ -15,9 +15,8 @@ _HALVED_AT = 2.5  # the local power, in units of the noise, at which a map is ha
 
 def shell_signal(first: NDArray, second: NDArray) -> tuple[NDArray, NDArray]:
     """Per shell, the power per voxel that two spectra share, and that of the noise in each."""
-    difference = first - second
-    shared = fourier.shell_means(first.real * second.real + first.imag * second.imag)
-    return shared, fourier.shell_means(difference.real**2 + difference.imag**2) / 2
+    difference, sizes = first - second, fourier.shell_sizes(len(first))
+    return fourier.cross_power(first, second) / sizes, fourier.cross_power(difference, difference) / sizes / 2
 
 
 def shell_snr(first: NDArray, second: NDArray) -> NDArray:
@@ -75,4 +74,4 @@ def localising_rotation(loadings: NDArray) -> NDArray:
 def blur(values: NDArray, sigma: float) -> NDArray:
     """A periodic Gaussian blur of a cube, as three matrix products."""
     kernel = ndimage.gaussian_filter1d(np.eye(len(values), dtype=np.float32), sigma, mode="wrap")
-    return (kernel @ (kernel @ values @ kernel).reshape(len(values), -1)).reshape(values.shape)
+    return fourier.along_each_axis(values, kernel)

@@ -5,6 +5,7 @@ cutting or padding the spectrum changes the box and keeps the voxel values and t
 Frequencies are counted in cycles per box; shell i holds those whose length rounds to i.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy import fft
 from specvols_cli.runtime import threads
 
 AXES = (-3, -2, -1)
+_BLOCK = 1 << 18  # numbers of one large map that a thread takes at a time, within its cache
 
 
 def to_spectrum(volumes: NDArray) -> NDArray:
@@ -72,17 +74,29 @@ def resize(volumes: NDArray, box: int, dimensions: int = 3) -> NDArray:
     old = volumes.shape[-1]
     if box == old:
         return volumes
-    matrix, leading = _resampling(old, box).astype(np.result_type(volumes, np.float32)), volumes.shape[:-dimensions]
-    resized = np.empty((*leading, *(box,) * dimensions), matrix.dtype)
+    return along_each_axis(volumes, _resampling(old, box), dimensions)
+
+
+def along_each_axis(volumes: NDArray, matrix: NDArray, dimensions: int = 3) -> NDArray:
+    """Maps, or images, after a matrix (old box, new box) has acted on each of their axes."""
+    (old, box), leading = matrix.shape, volumes.shape[:-dimensions]
+    matrix = matrix.astype(np.result_type(volumes, np.float32))
+    result = np.empty((*leading, *(box,) * dimensions), matrix.dtype)
+
+    def first_axis_to_last(values: NDArray, out: NDArray | None = None) -> NDArray:
+        lines = values.reshape(old, -1).T
+        product = np.empty((len(lines), box), matrix.dtype) if out is None else out.reshape(-1, box)
+        threads.each_block(lambda p: np.matmul(lines[p], matrix, out=product[p]), len(lines), _BLOCK // box)
+        return product
 
     def fill(index: tuple) -> None:
         values = volumes[index]
-        for _ in range(dimensions - 1):  # each product resizes the first axis, and makes it the last
-            values = values.reshape(old, -1).T @ matrix
-        np.matmul(values.reshape(old, -1).T, matrix, out=resized[index].reshape(-1, box))
+        for _ in range(dimensions - 1):
+            values = first_axis_to_last(values)
+        first_axis_to_last(values, result[index])
 
     threads.each(fill, np.ndindex(leading))
-    return resized
+    return result
 
 
 @lru_cache(maxsize=32)
@@ -117,29 +131,39 @@ def shells(box: int) -> NDArray:
     return index
 
 
+def _shell_sums(values_in: Callable[[slice], NDArray], box: int) -> NDArray:
+    """`shell_sums` of the values that a function gives for some planes at a time."""
+    shell, count = shells(box), box // 2 + 1
+
+    def of_planes(planes: slice) -> NDArray:
+        index, values = shell[planes], values_in(planes)
+        sums = 2 * np.bincount(index.ravel(), values.ravel(), count)[:count]
+        for x in (0, box // 2):
+            sums -= np.bincount(index[..., x].ravel(), values[..., x].ravel(), count)[:count]
+        return sums
+
+    return np.sum(threads.each_block(of_planes, box, max(_BLOCK // (box * count), 1)), 0)
+
+
+@lru_cache(maxsize=8)
+def shell_sizes(box: int) -> NDArray:
+    """The number of frequencies in shells 0 .. N/2, Friedel mates included."""
+    return shell_sums(np.broadcast_to(1.0, shells(box).shape))
+
+
 def shell_sums(values: NDArray) -> NDArray:
-    """Sums of real values on a spectrum's grid over the whole of shells 0 .. N/2, Friedel mates included."""
-    box = values.shape[0]
-    index, count = shells(box), box // 2 + 1
-    sums = 2 * np.bincount(index.ravel(), values.ravel())[:count]
-    for plane in (0, box // 2):
-        sums -= np.bincount(index[..., plane].ravel(), values[..., plane].ravel(), count)[:count]
-    return sums
+    """The sums over shells 0 .. N/2 of real values on a spectrum's grid, Friedel mates included."""
+    return _shell_sums(lambda planes: values[planes], len(values))
 
 
 def shell_means(values: NDArray) -> NDArray:
     """Likewise, the averages."""
-    return shell_sums(values) / _shell_sizes(values.shape[0])
-
-
-@lru_cache(maxsize=8)
-def _shell_sizes(box: int) -> NDArray:
-    return shell_sums(np.ones(shells(box).shape, np.float32))
+    return shell_sums(values) / shell_sizes(len(values))
 
 
 def cross_power(a: NDArray, b: NDArray) -> NDArray:
     """The inner product of two spectra in each shell 0 .. N/2."""
-    return shell_sums(a.real * b.real + a.imag * b.imag)
+    return _shell_sums(lambda z: a[z].real * b[z].real + a[z].imag * b[z].imag, len(a))
 
 
 def shell_correlation(a: NDArray, b: NDArray) -> NDArray:

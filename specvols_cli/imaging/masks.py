@@ -34,9 +34,7 @@ def interpolate(volume: NDArray, box: int, step: float | None = None) -> NDArray
     reach = max(step, 1)  # a coarser grid averages what it skips
     tent = np.maximum(0, 1 - np.abs(position.clip(0, old - 1)[:, None] - np.arange(old)) / reach)
     inside = (position >= -1) & (position <= old)
-    matrix = (tent / tent.sum(1, keepdims=True) * inside[:, None]).astype(np.float32)
-    planes = matrix @ volume @ matrix.T
-    return (matrix @ planes.reshape(*volume.shape[:-3], old, -1)).reshape(*volume.shape[:-3], box, box, box)
+    return fourier.along_each_axis(volume, (tent / tent.sum(1, keepdims=True) * inside[:, None]).T)
 
 
 def blurred(volume: NDArray) -> NDArray:

@@ -81,6 +81,11 @@ def each_part(function: Callable[[slice], R], length: int, largest: int | None =
     return each(function, [slice(a, b) for a, b in pairwise(edges)])
 
 
+def each_block(function: Callable[[slice], R], length: int, size: int) -> list[R]:
+    """Like `each_part`, with parts of one size, so that rounding does not depend on the number of threads."""
+    return each(function, [slice(start, start + size) for start in range(0, length, size)])
+
+
 @contextmanager
 def preloading(*modules: str) -> Iterator[None]:
     """Import modules while the compiled loops run, rather than later with every other thread idle."""
