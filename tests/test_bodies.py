@@ -272,6 +272,20 @@ def test_bodies_give_better_maps(spun):
     assert with_bodies > max(without, 0.9)
 
 
+def test_what_is_not_rigid_is_solved_only_as_far_as_the_mean_has_signal(spun, tmp_path, monkeypatch):
+    folder, shells = tmp_path / "project", 10
+    for name in ("data", "job"):
+        shutil.copytree(spun / name, folder / name)
+    monkeypatch.setattr(body_search, "BOXES", (28,))
+    monkeypatch.setattr("specvols_cli.pipeline.bodies.signal_box", lambda fsc: 2 * shells)
+    ok("bodies", folder / "job", "--force")
+    mean, left = (fourier.to_spectrum(volume(folder / "job" / name)) for name in ("mean.mrc", "nonrigid_000.mrc"))
+    power = fourier.cross_power(left, left)
+    assert power[shells + 2 :].sum() < 0.01 * power.sum()
+    assert power.sum() < 0.01 * fourier.cross_power(mean, mean)[:shells].sum()
+    assert explained(folder, reconstructed(folder / "job", "bodies")) > 0.9
+
+
 def test_every_frame_of_a_full_circle_is_a_state_that_was_seen(spun):
     """Averaging twists across the place where the circle closes would give the opposite state."""
     model = BodyModel.of(specvols_cli.Job(spun / "job"))

@@ -88,7 +88,7 @@ def _grown(
     supported = max(int(placer.included.sum()) // _PARTICLES_PER_VOLUME, RUNGS[0][0])
     rungs = [[r for r in rung if r <= min(supported, most) and placer.has_memory_for(r)] for rung in RUNGS]
     rungs = [rung for rung in rungs if len(rung) > 1] or [[RUNGS[0][0]]]
-    # A rung is passed over if only its last size could hold the components, since the next would be needed anyway.
+    # A rung is worth its fit only if two of its sizes could hold the components.
     rungs = [rung for rung in rungs[:-1] if rung[-2] > dimensions] + rungs[-1:]
     for sizes in rungs:
         basis, motion = basis_of(sizes[-1])

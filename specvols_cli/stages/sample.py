@@ -10,7 +10,6 @@ from scipy import fft
 
 from specvols_cli.imaging import ctf
 from specvols_cli.imaging.acquisition import Acquisition
-from specvols_cli.runtime import threads
 
 _FEWEST_IMAGES, _MOST_IMAGES = 500, 2000
 _SHARE = 0.05  # of the images, between those bounds
@@ -168,8 +167,9 @@ def _transforms(
 ) -> tuple[NDArray, NDArray, NDArray]:
     """The coefficients of images scaled to a common amplitude, that amplitude (0 if it has none), and `roughness`."""
     values, amplitude = np.empty((len(images), len(pixels)), np.complex64), np.zeros(len(images))
-
-    def transform(part: slice) -> NDArray:
+    roughness, step = np.zeros((box - 1, box - 1)), max(1, _READ_PIXELS // box**2)
+    for start in range(0, len(images), step):
+        part = slice(start, start + step)
         with np.errstate(all="ignore"):
             batch = np.asarray(read(images[part]), np.float32)
             deviation = np.nan_to_num(batch.std((1, 2)), nan=0, posinf=0)
@@ -178,9 +178,5 @@ def _transforms(
         columns = fft.rfft(batch)[..., : pixels[:, 0].max() + 1]
         values[part] = fft.fft(columns, axis=1)[:, pixels[:, 1], pixels[:, 0]]
         steps = batch[:, 1:, 1:] - batch[:, :-1, :-1]
-        return np.einsum("kij,kij->ij", steps, steps)
-
-    roughness = sum(
-        threads.each_block(transform, len(images), max(1, _READ_PIXELS // box**2)), np.zeros((box - 1,) * 2)
-    )
+        roughness += np.einsum("kij,kij->ij", steps, steps)
     return values, amplitude, roughness / max(len(images), 1)
