@@ -5,6 +5,7 @@ the centre. So a thin manifold becomes thin again, and a rare state stays apart.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -105,10 +106,6 @@ def spread_out(points: NDArray, count: int, rng: np.random.Generator) -> NDArray
     return points[chosen]
 
 
-def _parts(count: int) -> list[slice]:
-    return [slice(start, start + _AT_ONCE) for start in range(0, count, _AT_ONCE)]
-
-
 def _learn(particles: Gaussians, rng: np.random.Generator) -> tuple[_Mixture | None, float]:
     """Narrow the nodes while held-out particles gain. None if the standard prior is never beaten."""
     split = int(_HELD_OUT_SHARE * len(particles.means))
@@ -116,9 +113,13 @@ def _learn(particles: Gaussians, rng: np.random.Generator) -> tuple[_Mixture | N
     count = int(np.clip(len(particles.means) // _PARTICLES_PER_NODE, 1, _MOST_NODES))
     mixture = _Mixture(spread_out(training.means, count, rng), np.full(count, 1 / count), 1)
     best, best_gain, last_gain = None, 0.0, -np.inf
+
+    def evidence(part: slice, width: float) -> _Evidence:
+        return _Evidence(training.take(part), width)
+
     for width in _WIDTHS:
         mixture = _Mixture(mixture.centres, mixture.shares, width)
-        parts = [_Evidence(training.take(part), width) for part in _parts(len(training.means))]
+        parts = threads.each_block(partial(evidence, width=width), len(training.means), _AT_ONCE)
         for _ in range(_ROUNDS):
             mixture = mixture.improved(parts)
         gain = float(mixture.chances(_Evidence(held_out, width))[1].mean())
@@ -148,4 +149,4 @@ def sharpen(
         centres = mixture.chances(evidence)[0] @ mixture.centres.astype(np.float32)
         return evidence.offsets + (evidence.pull @ centres[..., None])[..., 0]
 
-    return np.concatenate(threads.each(means, _parts(len(included)))), gain
+    return np.concatenate(threads.each_block(means, len(included), _AT_ONCE)), gain
