@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 
 from specvols_cli import Job
 from specvols_cli.analysis import pictures
-from specvols_cli.formats.conformations import read_truth
+from specvols_cli.formats.user.conformations import read_truth
 from specvols_cli.imaging import fourier
 from specvols_cli.simulation import scenes
-from specvols_cli.stages.reconstruct import combine, variance_map
+from specvols_cli.stages.volumes.reconstruct import combine, variance_map
 
 folder = Path(sys.argv[1])
 job, truth = Job(folder / "job"), read_truth(folder / "data")

@@ -24,7 +24,7 @@ def __getattr__(name: str) -> Any:
     if name.startswith("_") or name not in __dir__():
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if name == "landscape":
-        from specvols_cli.pipeline.landscape import landscape
+        from specvols_cli.pipeline.steps.landscape import landscape
 
         return landscape
     from specvols_cli.pipeline import front

@@ -2,13 +2,20 @@
 
 import importlib
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any
 
 MOVED = {
     "specvols_cli.tomography": "specvols_cli.engine",
     "specvols_cli.formats.job": "specvols_cli.pipeline.job",
+    "specvols_cli.stages.covariance": "specvols_cli.stages.components.covariance",
+    "specvols_cli.stages.coords": "specvols_cli.stages.components.coords",
+    "specvols_cli.stages.laplacian": "specvols_cli.stages.manifold.laplacian",
+    "specvols_cli.stages.placement": "specvols_cli.stages.manifold.placement",
+    "specvols_cli.stages.specvols": "specvols_cli.stages.volumes.specvols",
+    "specvols_cli.stages.reconstruct": "specvols_cli.stages.volumes.reconstruct",
 }
 
 
@@ -27,6 +34,17 @@ class Aliases:
     def exec_module(self, module: ModuleType) -> None:
         assert module.__spec__
         sys.modules[module.__name__] = importlib.import_module(module.__spec__.loader_state)
+
+
+def offering(name: str, module: str) -> Callable[[str], Any]:
+    """The `__getattr__` of a package that was once a module. Its public name is loaded from `module` on first use."""
+
+    def attribute(wanted: str) -> Any:
+        if wanted != name:
+            raise AttributeError(f"module {module.rpartition('.')[0]!r} has no attribute {wanted!r}")
+        return getattr(importlib.import_module(module), name)
+
+    return attribute
 
 
 def install() -> None:

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from specvols_cli.formats import cs_table, star
+from specvols_cli.formats.cryosparc import table as cs_table
+from specvols_cli.formats.io import star
 
 
 def edit(listing, block, drop=(), **columns):

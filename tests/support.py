@@ -16,9 +16,10 @@ import numpy as np
 import pytest
 
 from specvols_cli.commands.main import cli
-from specvols_cli.engine.images import Images
-from specvols_cli.formats import mrc, relion_writer, star
-from specvols_cli.formats.particles import read_particles
+from specvols_cli.engine.images.stream import Images
+from specvols_cli.formats.io import mrc, star
+from specvols_cli.formats.particles.reader import read_particles
+from specvols_cli.formats.relion import writer as relion_writer
 from specvols_cli.runtime import checkpoint
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log_to_stderr
@@ -26,6 +27,8 @@ from specvols_cli.simulation import microscope, phantoms
 
 ROOT = Path(__file__).parent.parent
 SPECVOLS = [sys.executable, "-m", "specvols_cli"]
+MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent)
+needs_mpi = pytest.mark.skipif(not MPIRUN, reason="the mpich and mpi4py packages are not installed")
 needs_relion = pytest.mark.skipif(not shutil.which("relion_project"), reason="RELION is not installed")
 
 
@@ -160,7 +163,7 @@ def write_project(folder, a, pixels):
 
 def projections(images, volumes):
     """Our noise-free model of each image and the image itself, both as weighted samples."""
-    from specvols_cli.engine.projection import Projector
+    from specvols_cli.engine.operators.projection import Projector
 
     (batch,) = images.batches(images.box / 2)
     model = replace(batch, data=np.zeros_like(batch.data))

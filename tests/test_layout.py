@@ -2,7 +2,18 @@ import re
 
 from support import ROOT
 
-ORDER = ["commands", "pipeline", "report", "analysis simulation", "stages", "formats", "engine", "imaging", "runtime"]
+ORDER = [
+    "commands",
+    "pipeline",
+    "report",
+    "analysis simulation",
+    "stages",
+    "inference",
+    "formats",
+    "engine",
+    "imaging",
+    "runtime",
+]
 LAYERS = {folder: depth for depth, folders in enumerate(ORDER) for folder in folders.split()}
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from specvols_cli.engine.moving import pull
+from specvols_cli.engine.operators.moving import pull
 from specvols_cli.imaging import fourier, twists
 from specvols_cli.imaging.twists import SHIFT, TURN
 

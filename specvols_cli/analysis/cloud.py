@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.cluster.vq import vq
 
-from specvols_cli.formats.job_folder import JobFolder
+from specvols_cli.formats.jobs.folder import JobFolder
 from specvols_cli.runtime.errors import InputError
-from specvols_cli.stages import graph
+from specvols_cli.stages.manifold import graph
 
 _SAMPLE = 20_000
 

@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.imaging.poses import near_planes
-from specvols_cli.stages import posterior
-from specvols_cli.stages.confounders import cubic, view_terms
+from specvols_cli.stages.components.confounders import cubic, view_terms
+from specvols_cli.stages.poses import nuisances as posterior
 
 _FOLLOWS = 0.15  # the share of a coordinate's variance that a nuisance may explain
 _SAMPLE = 20_000

@@ -7,7 +7,7 @@ from scipy.sparse import csgraph
 from scipy.spatial.distance import cdist
 
 from specvols_cli.analysis.paths import MoviePath, evenly
-from specvols_cli.formats.landscapes import Landscape
+from specvols_cli.formats.jobs.landscapes import Landscape
 from specvols_cli.runtime.errors import InputError
 
 _ENDS = 0.02  # the share of the particles beyond each end of a continuum's path

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from specvols_cli.analysis.landscape_paths import main_route
-from specvols_cli.formats.landscapes import CAVEAT, Landscape
+from specvols_cli.formats.jobs.landscapes import CAVEAT, Landscape
 
 _BLUE, _RED = "#2166ac", "#d6402b"
 _HIGHEST = 8  # kT: one particle in three thousand

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.formats.job_folder import JobFolder
-from specvols_cli.formats.lasso import read_lasso
+from specvols_cli.formats.jobs.folder import JobFolder
+from specvols_cli.formats.jobs.lasso import read_lasso
 from specvols_cli.runtime.errors import InputError
 
 

@@ -14,7 +14,7 @@ from scipy.sparse import csgraph
 
 from specvols_cli.analysis.cloud import Cloud
 from specvols_cli.runtime.errors import InputError
-from specvols_cli.stages import graph
+from specvols_cli.stages.manifold import graph
 
 _STOPS = 500  # particles that a route may pass through
 _FINE = 240  # points along a route before the frames are placed

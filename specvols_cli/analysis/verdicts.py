@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from specvols_cli.stages.significance import HeldOut
+from specvols_cli.stages.components.significance import HeldOut
 
 _BLURRING_DEGREES = 1  # a pose error per axis that is worth a warning
 _NONLINEAR_DEGREES = 3  # beyond this, what a pose error leaves after its first-order fit can rival a motion

@@ -20,7 +20,7 @@ class _External(click.Command):
             return super().parse_args(ctx, args)
         except (click.UsageError, InputError):
             if folder:
-                from specvols_cli.formats import pipeliner
+                from specvols_cli.formats.relion import pipeliner
 
                 pipeliner.mark(Path(folder), "FAILURE")
             raise
@@ -46,7 +46,7 @@ def command(
     Example:
       specvols external --o External/job001/ --in_parts data/particles.star --j 2
     """
-    from specvols_cli.pipeline.external import run_external
+    from specvols_cli.pipeline.tools.external import run_external
 
     for name, value in {"mask": in_mask, "reference": in_3dref, "threads": j}.items():
         given[name] = given[name] or value

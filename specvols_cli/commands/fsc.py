@@ -37,7 +37,7 @@ def command(
       specvols fsc job/mean_half1.mrc job/mean_half2.mrc --mask job/mask.mrc -o halves.star
       specvols fsc job data -o truth.star
     """
-    from specvols_cli.pipeline.compare import compare_maps, compare_with_truth
+    from specvols_cli.pipeline.tools.compare import compare_maps, compare_with_truth
 
     if not first.is_dir():
         with context.running(threads):

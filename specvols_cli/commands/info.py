@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from specvols_cli.commands import options
-from specvols_cli.pipeline.input_options import Reading
+from specvols_cli.pipeline.options.inputs import Reading
 
 _INDENT = 24
 
@@ -23,7 +23,7 @@ def command(path: Path, as_json: bool, **given: Any) -> None:
     Example:
       specvols info data/particles.star --json
     """
-    from specvols_cli.pipeline.info import describe
+    from specvols_cli.pipeline.tools.info import describe
 
     facts = describe(path, Reading.among(given))
     if as_json:

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from specvols_cli.commands import options
-from specvols_cli.pipeline.landscape_options import LandscapeOptions
+from specvols_cli.pipeline.options.landscape import LandscapeOptions
 from specvols_cli.runtime import ranks
 from specvols_cli.runtime.progress import log
 
@@ -25,7 +25,7 @@ def command(job: Path, output: Path, **given: Any) -> None:
     Example:
       specvols landscape job -o landscape --maps
     """
-    from specvols_cli.pipeline.landscape import landscape
+    from specvols_cli.pipeline.steps.landscape import landscape
 
     found = landscape(job, output, **given)
     if ranks.index() == 0:

@@ -50,7 +50,7 @@ def command(
       specvols movie job -o movie
     """
     from specvols_cli.pipeline.job import open_for_reading
-    from specvols_cli.pipeline.movie import make_movie
+    from specvols_cli.pipeline.tools.movie import make_movie
 
     with options.one_process(threads):
         make_movie(open_for_reading(job), output, frames, coordinate, between, force, landscape, model)

@@ -9,8 +9,8 @@ from typing import Any
 
 import click
 
-from specvols_cli.pipeline import kinds
-from specvols_cli.pipeline.options import Force, Option, Options, Threads, all_options
+from specvols_cli.pipeline.options import kinds
+from specvols_cli.pipeline.options.base import Force, Option, Options, Threads, all_options
 from specvols_cli.runtime import context, ranks
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]

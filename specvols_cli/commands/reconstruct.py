@@ -48,7 +48,7 @@ def command(job: Path, output: Path, threads: int | None, **given: Any) -> None:
       specvols reconstruct job --rows 1,7,20-22 --states 4 --variance -o maps
     """
     from specvols_cli.pipeline.job import open_for_reading
-    from specvols_cli.pipeline.reconstruct import Wanted, write_maps
+    from specvols_cli.pipeline.tools.reconstruct import Wanted, write_maps
 
     wanted = Wanted(**given)
     with options.one_process(threads):

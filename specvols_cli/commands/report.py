@@ -16,7 +16,7 @@ def command(job: Path) -> None:
     Example:
       specvols report job
     """
-    from specvols_cli.pipeline.page import report
+    from specvols_cli.pipeline.tools.page import report
 
     with options.one_process():
         report(job)

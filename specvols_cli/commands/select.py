@@ -59,7 +59,7 @@ def command(job: Path, output: Path, csv: Path | None, force: bool, **given: Any
       specvols select job --states 4 --state 1 -o state1.star
     """
     from specvols_cli.pipeline.job import open_for_reading
-    from specvols_cli.pipeline.select import Selection, write_subset
+    from specvols_cli.pipeline.tools.select import Selection, write_subset
 
     selection = Selection(**given)
     with options.one_process():

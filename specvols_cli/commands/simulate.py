@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from specvols_cli.commands import options
-from specvols_cli.pipeline.simulate_options import KINDS, SimulateOptions
+from specvols_cli.pipeline.options.simulate import KINDS, SimulateOptions
 from specvols_cli.runtime.progress import log
 
 
@@ -33,7 +33,7 @@ def command(kind: str, files: tuple[Path, ...], output: Path, threads: int | Non
     Example:
       specvols simulate hinge -o hinge --box 32 -n 500 --noise 3
     """
-    from specvols_cli.pipeline.simulate import simulate
+    from specvols_cli.pipeline.tools.simulate import simulate
 
     with options.one_process(threads):
         particles = simulate(kind, files, output, SimulateOptions.among(given))

@@ -3,21 +3,23 @@
 import os
 from typing import Any
 
-from specvols_cli.formats.job_writer import REPORT
-from specvols_cli.pipeline import inputs, page, runner, table
-from specvols_cli.pipeline.input_options import Input
+from specvols_cli.formats.jobs.writer import REPORT
+from specvols_cli.pipeline import runner, table
 from specvols_cli.pipeline.job import Job
-from specvols_cli.pipeline.kinds import File
-from specvols_cli.pipeline.options import Common, checked, command_line, refuse_unknown
+from specvols_cli.pipeline.options.base import Common, checked, command_line, refuse_unknown
+from specvols_cli.pipeline.options.inputs import Input
+from specvols_cli.pipeline.options.kinds import File
+from specvols_cli.pipeline.options.stages import Presets, with_paper_settings
 from specvols_cli.pipeline.session import Session
-from specvols_cli.pipeline.stage_options import Presets, with_paper_settings
+from specvols_cli.pipeline.steps import inputs
+from specvols_cli.pipeline.tools import page
 from specvols_cli.runtime import ranks, threads
 from specvols_cli.runtime.errors import InputError, foreseen
 from specvols_cli.runtime.progress import log
 
 Location = str | os.PathLike
 # Slow to import and needed only late in a run, so they load while the first passes compute.
-_NEEDED_LATER = ("specvols_cli.stages.graph", "matplotlib.figure", "matplotlib.backends.backend_agg")
+_NEEDED_LATER = ("specvols_cli.stages.manifold.graph", "matplotlib.figure", "matplotlib.backends.backend_agg")
 
 
 def run(particles: Location, job: Location, **options: Any) -> Job:

@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.analysis.cloud import Cloud
-from specvols_cli.formats.job_folder import JobFolder
-from specvols_cli.pipeline.kinds import Count, Folder
-from specvols_cli.pipeline.options import checked
+from specvols_cli.formats.jobs.folder import JobFolder
+from specvols_cli.pipeline.options.base import checked
+from specvols_cli.pipeline.options.kinds import Count, Folder
 from specvols_cli.pipeline.table import STAGES
 from specvols_cli.runtime.errors import InputError, UsageError, foreseen
 from specvols_cli.runtime.progress import log
-from specvols_cli.stages.reconstruct import combine
+from specvols_cli.stages.volumes.reconstruct import combine
 
 
 class Job(JobFolder):

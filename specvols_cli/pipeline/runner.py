@@ -11,13 +11,14 @@ from pathlib import Path
 import numpy as np
 from scipy import fft
 
-from specvols_cli.formats import job_writer
-from specvols_cli.formats.job_writer import Request
-from specvols_cli.formats.mrc import write_map
-from specvols_cli.formats.particles import Particles
+from specvols_cli.formats.io.mrc import write_map
+from specvols_cli.formats.jobs import writer as job_writer
+from specvols_cli.formats.jobs.checkpoints import Checkpoints
+from specvols_cli.formats.jobs.writer import Request
+from specvols_cli.formats.particles.reader import Particles
 from specvols_cli.pipeline.job import Job
-from specvols_cli.pipeline.kinds import File
-from specvols_cli.pipeline.options import Common, Options, Resources
+from specvols_cli.pipeline.options.base import Common, Options, Resources
+from specvols_cli.pipeline.options.kinds import File
 from specvols_cli.pipeline.session import Output, Session
 from specvols_cli.pipeline.table import FIRST, Stage
 from specvols_cli.runtime import checkpoint, context, memory, ranks, threads
@@ -62,7 +63,7 @@ class Runner:
         request = self._request(stage, options)
         if ranks.on_first(lambda: self._reuse(request)):
             return
-        started, saved = time.monotonic(), job_writer.Checkpoints(self.job, request, ranks.index(), ranks.count())
+        started, saved = time.monotonic(), Checkpoints(self.job, request, ranks.index(), ranks.count())
         try:
             with checkpoint.using(saved):
                 output = stage.module.compute(self.session, options)
@@ -113,7 +114,7 @@ class Runner:
         threads.each(lambda file: write_map(folder / file, output.maps[file], output.pixel_size), mine)
         ranks.gather(None)
 
-    def _store(self, request: Request, output: Output, saved: job_writer.Checkpoints) -> None:
+    def _store(self, request: Request, output: Output, saved: Checkpoints) -> None:
         name, folder = request.name, job_writer.staging(self.job, request.name)
         output.tables(folder)
         if output.solves:

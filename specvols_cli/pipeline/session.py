@@ -9,17 +9,17 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.engine.calibration import Calibration
-from specvols_cli.engine.conjugate import Convergence, Stopping
-from specvols_cli.engine.images import Images
-from specvols_cli.engine.kept import Kept
-from specvols_cli.formats import user_maps
-from specvols_cli.formats.job_folder import Record
-from specvols_cli.formats.particles import Particles
+from specvols_cli.engine.images.calibration import Calibration
+from specvols_cli.engine.images.kept import Kept
+from specvols_cli.engine.images.stream import Images
+from specvols_cli.engine.solvers.conjugate import Convergence, Stopping
+from specvols_cli.formats.jobs.folder import Record
+from specvols_cli.formats.particles.reader import Particles
+from specvols_cli.formats.user import maps as user_maps
 from specvols_cli.imaging import fourier
 from specvols_cli.imaging.adjustments import Adjustments
 from specvols_cli.pipeline.job import Job
-from specvols_cli.pipeline.stage_options import Iterating
+from specvols_cli.pipeline.options.stages import Iterating
 from specvols_cli.runtime.errors import InputError
 
 T = TypeVar("T")

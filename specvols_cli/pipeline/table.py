@@ -7,9 +7,9 @@ import importlib
 from dataclasses import dataclass
 from types import ModuleType
 
-from specvols_cli.pipeline import stage_options
-from specvols_cli.pipeline.bodies_options import BodiesOptions
-from specvols_cli.pipeline.options import Common, Option, Options, all_options
+from specvols_cli.pipeline.options import stages as stage_options
+from specvols_cli.pipeline.options.base import Common, Option, Options, all_options
+from specvols_cli.pipeline.options.bodies import BodiesOptions
 
 
 @dataclass(frozen=True)
@@ -27,11 +27,11 @@ class Stage:
 
     @property
     def module(self) -> ModuleType:
-        """`pipeline.NAME`: it has `compute(session, options)`, and may have `check(particles, given, options)`.
+        """`steps.NAME`: it has `compute(session, options)`, and may have `check(particles, given, options)`.
 
         `check` refuses at the start of `run` what would otherwise fail only after the stages before it.
         """
-        return importlib.import_module(f"{__package__}.{self.name}")
+        return importlib.import_module(f"{__package__}.steps.{self.name}")
 
     @property
     def known(self) -> dict[str, Option]:

@@ -3,7 +3,7 @@
 from collections import Counter
 from html import escape
 
-from specvols_cli.formats import landscapes
+from specvols_cli.formats.jobs import landscapes
 from specvols_cli.report import markup
 from specvols_cli.report.result import Result
 from specvols_cli.report.states import interval

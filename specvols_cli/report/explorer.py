@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from specvols_cli.analysis import pictures
 from specvols_cli.analysis.lasso import named_axes
-from specvols_cli.formats import lasso
+from specvols_cli.formats.jobs import lasso
 from specvols_cli.report import markup, packing
 from specvols_cli.report.result import Result
-from specvols_cli.stages.reconstruct import combine
+from specvols_cli.stages.volumes.reconstruct import combine
 
 SCRIPTS = ("maps.js", "colours.js", "mesh.js", "surface.js", "slices.js", "cloud.js", "lasso.js", "explorer.js")
 _MOST_COORDINATES = 64  # another tool's may number a thousand, and would crowd out the particles

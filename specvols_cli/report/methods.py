@@ -3,7 +3,7 @@
 from html import escape
 
 from specvols_cli import __version__
-from specvols_cli.formats.job_folder import Record
+from specvols_cli.formats.jobs.folder import Record
 from specvols_cli.report import markup
 from specvols_cli.report.result import Result
 

@@ -3,7 +3,7 @@
 from html import escape
 from string import Template
 
-from specvols_cli.formats.job_folder import JobFolder
+from specvols_cli.formats.jobs.folder import JobFolder
 from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.report import markup, stills
 from specvols_cli.report.answer import answer

@@ -10,15 +10,15 @@ from numpy.typing import NDArray
 
 from specvols_cli.analysis import paths, pictures
 from specvols_cli.analysis.cloud import Cloud
-from specvols_cli.formats import landscapes
-from specvols_cli.formats.job_folder import JobFolder, Record
-from specvols_cli.formats.mrc import read_map
+from specvols_cli.formats.io.mrc import read_map
+from specvols_cli.formats.jobs import landscapes
+from specvols_cli.formats.jobs.folder import JobFolder, Record
 from specvols_cli.imaging import fourier
 from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.report import packing
 from specvols_cli.report.states import PageStates, page_states
 from specvols_cli.runtime import threads
-from specvols_cli.stages.reconstruct import variance_map
+from specvols_cli.stages.volumes.reconstruct import variance_map
 
 _FRAMES = 24  # as in `specvols movie`
 

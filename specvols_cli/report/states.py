@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from numpy.typing import NDArray
 
 from specvols_cli.analysis.cloud import Cloud
-from specvols_cli.formats.landscapes import Landscape
+from specvols_cli.formats.jobs.landscapes import Landscape
 
 
 @dataclass(frozen=True)

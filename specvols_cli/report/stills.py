@@ -8,7 +8,7 @@ from specvols_cli.analysis.lasso import named_axes
 from specvols_cli.imaging.poses import euler_from_rotations
 from specvols_cli.report import markup
 from specvols_cli.report.result import Result
-from specvols_cli.stages.significance import THRESHOLD
+from specvols_cli.stages.components.significance import THRESHOLD
 
 _FRAMES = 6
 _VOLUMES = 7  # spectral volumes, beside the mean and the variance

@@ -57,7 +57,7 @@ def measure(command, cwd=None, env=None):
 
 def pipeline_cases(args, options, work):
     """Name, command, working directory and environment of each measurement."""
-    from specvols_cli.formats.particles import read_particles
+    from specvols_cli.formats.particles.reader import read_particles
 
     listing, job = args.particles.resolve(), work / "job"
     project = read_particles(listing).stacks.roots[0]

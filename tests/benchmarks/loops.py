@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 from scipy import fft
 
-from specvols_cli.engine.backprojection import Band, Sums
-from specvols_cli.engine.projection import Projector
+from specvols_cli.engine.operators.backprojection import Band, Sums
+from specvols_cli.engine.operators.projection import Projector
 from specvols_cli.runtime import context, threads
 
 sys.path.insert(0, str(Path(__file__).parent.parent))

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.engine.backprojection import coupled_then_pooled
-from specvols_cli.engine.images import BATCH_IMAGES
-from specvols_cli.engine.projection import projector_bytes
+from specvols_cli.engine.images.stream import BATCH_IMAGES
+from specvols_cli.engine.operators.backprojection import coupled_then_pooled
+from specvols_cli.engine.operators.projection import projector_bytes
 from specvols_cli.runtime import ranks, threads
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.landscape.anchors import Sketch, sketch
@@ -18,7 +18,7 @@ from specvols_cli.stages.landscape.likelihoods import CHUNK, Likelihoods
 from specvols_cli.stages.landscape.nodes import MOST_NODES, Nodes, cover
 from specvols_cli.stages.landscape.populations import DRAWS, FOLDS, Table, fit_populations
 from specvols_cli.stages.landscape.space import MOST_AXES, Scene
-from specvols_cli.stages.reconstruct import combine
+from specvols_cli.stages.volumes.reconstruct import combine
 
 _MOST_REFITS = 3
 _FADING = 0.85  # of an axis's variance: if a refit leaves less, shared noise is still draining from it

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
-from specvols_cli.engine.backprojection import Uncertainty
+from specvols_cli.engine.operators.backprojection import Uncertainty
 from specvols_cli.runtime import ranks, threads
 from specvols_cli.stages.landscape.likelihoods import CHUNK, with_fixed_signs
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.runtime import ranks, threads
-from specvols_cli.stages import posterior
+from specvols_cli.stages.poses import nuisances as posterior
 
 CHUNK = 2048  # particles whose likelihoods at all nodes fit a thread's cache
 _LEAST_INFORMATION = 1e-4  # of the best axis's: below it, rounding could pass for a difference between volumes

@@ -10,7 +10,7 @@ from specvols_cli.runtime import ranks
 from specvols_cli.stages.landscape.features import Classes
 from specvols_cli.stages.landscape.likelihoods import Likelihoods
 from specvols_cli.stages.landscape.space import Scene
-from specvols_cli.stages.reconstruct import combine
+from specvols_cli.stages.volumes.reconstruct import combine
 
 _REFITS = 2  # of the region's map, which starts as the mean's density there
 LEAST_EVIDENCE = 8  # nats for two levels over one; chance gives more about once in a thousand

@@ -8,16 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.engine import gridding
-from specvols_cli.engine.backprojection import coupled_then_pooled
-from specvols_cli.engine.local_prior import local_filter
-from specvols_cli.engine.projection import Projector
-from specvols_cli.engine.slices import SliceSource, sweep
+from specvols_cli.engine.filters.local import local_filter
+from specvols_cli.engine.images.slices import SliceSource, sweep
+from specvols_cli.engine.operators.backprojection import coupled_then_pooled
+from specvols_cli.engine.operators.projection import Projector
+from specvols_cli.engine.solvers import gridding
 from specvols_cli.imaging import fourier
-from specvols_cli.stages import posterior
 from specvols_cli.stages.landscape.features import Classes, Features, Views, of_classes
 from specvols_cli.stages.landscape.likelihoods import Likelihoods, packed, with_fixed_signs
-from specvols_cli.stages.reconstruct import combine
+from specvols_cli.stages.poses import nuisances as posterior
+from specvols_cli.stages.volumes.reconstruct import combine
 
 MOST_AXES = 24  # work per particle and node grows with their square
 _COUPLED = 10  # shells; beyond them one image's signal is too weak to need each voxel's own system

@@ -1,0 +1,1 @@
+"""Filters on maps that depend on place."""

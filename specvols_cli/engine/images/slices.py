@@ -1,0 +1,152 @@
+"""Images as weighted samples of a map's spectrum: what every solver consumes.
+
+With V the map's spectrum (see `imaging.fourier`), an image's Fourier coefficient is y = c V(q) + noise, where
+c holds the CTF, the shift and the contrast. The solvers need only weight = |c|^2 / variance and
+data = conj(c) y / variance. So data has mean weight * V(q) and variance weight, whatever the optics.
+
+Only one of each pair of Friedel mates is kept. Zero frequency is its own mate, so it counts half.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from specvols_cli.engine.operators.ball import view_order
+from specvols_cli.imaging.acquisition import runs
+from specvols_cli.runtime import checkpoint, progress, threads
+
+# Samples are stored ring by ring from the centre, and by angle within a ring.
+RING = 2
+
+
+@dataclass(frozen=True)
+class Slices:
+    """A batch of b whole particles, whose m images share a grid of S samples."""
+
+    rows: NDArray  # (b,) the particles' rows, from 0
+    half: NDArray  # (b,) half-set, 0 or 1
+    counts: NDArray  # (b,) how many consecutive images each has
+    images: NDArray  # (m,) their numbers in the acquisition
+    axes: NDArray  # (m, 2, 3) float32; sample (kx, ky) lies at q = kx * axes[0] + ky * axes[1], as (x, y, z)
+    points: NDArray  # (S, 2) float32, kx and ky in cycles per map box
+    rings: NDArray  # ring i holds samples rings[i] to rings[i + 1]
+    weight: NDArray  # (m, S) float32
+    data: NDArray  # (m, S) complex64
+
+    def __len__(self) -> int:
+        """The number of particles."""
+        return len(self.rows)
+
+    def per_image(self, values: NDArray) -> NDArray:
+        """The particles' values (b, ...), repeated for each of their images."""
+        return values if len(self.images) == len(self) else np.repeat(values, self.counts, 0)
+
+    def per_particle(self, values: NDArray) -> NDArray:
+        """The sums of the images' values (m, ...) over each particle."""
+        if len(self.images) == len(self):
+            return values
+        return np.add.reduceat(values, np.cumsum(self.counts) - self.counts)
+
+    def apart(self) -> "Slices":
+        """A view in which each image stands for a particle."""
+        return replace(
+            self, rows=self.per_image(self.rows), half=self.per_image(self.half), counts=np.ones_like(self.images)
+        )
+
+    @property
+    def radii(self) -> NDArray:
+        """(S,) each sample's frequency."""
+        return np.hypot(*self.points.T)
+
+    def positions(self) -> NDArray:
+        """q for every sample, (m, S, 3) as (x, y, z), in cycles per map box."""
+        return self.points.astype(float) @ self.axes.astype(float)
+
+    def view_order(self) -> NDArray:
+        """An order of the particles in which neighbours are seen from like sides."""
+        return view_order(self.axes[np.cumsum(self.counts) - 1])
+
+    def between(self, start: float, stop: float) -> "Slices":
+        """A view of the rings that hold frequencies from `start` up to `stop`."""
+        first, last = (self.rings[min(max(i, 0), len(self.rings) - 1)] for i in (int(start // RING), ring_count(stop)))
+        part = slice(first, last)
+        rings = self.rings.clip(first, last) - first
+        return replace(
+            self, points=self.points[part], rings=rings, weight=self.weight[:, part], data=self.data[:, part]
+        )
+
+    def take(self, which: NDArray | slice) -> "Slices":
+        """Some of the particles. A slice gives views of their samples, anything else copies."""
+        images = self._images_of(which)
+        data, weight = threads.each(lambda samples: samples[images], (self.data, self.weight))
+        particles = self.rows[which], self.half[which], self.counts[which]
+        return Slices(*particles, self.images[images], self.axes[images], self.points, self.rings, weight, data)
+
+    def _images_of(self, which: NDArray | slice) -> NDArray | slice:
+        if len(self.images) == len(self):
+            return which
+        edges = np.r_[0, np.cumsum(self.counts)]
+        if isinstance(which, slice):
+            start, stop, _ = which.indices(len(self))
+            return slice(edges[start], edges[stop])
+        return runs(edges[:-1][which], self.counts[which])
+
+
+def ring_count(limit: float) -> int:
+    return int(np.ceil(limit / RING))
+
+
+def sample_bytes(limit: float) -> float:
+    """About the size of one image's samples below `limit`."""
+    return 12 * (np.pi / 2 * limit**2 + limit)
+
+
+class SliceSource(Protocol):
+    """Anything that can stream a rank's share of the particles."""
+
+    def __len__(self) -> int:
+        """The number of rows, over all ranks."""
+
+    @property
+    def rows(self) -> NDArray:
+        """This rank's rows, ascending."""
+
+    def batches(self, limit: float, skip: NDArray | None = None) -> Iterator[Slices]:
+        """One pass over the rings below `limit` cycles per box, without the rows where `skip` is true."""
+
+
+@dataclass(frozen=True)
+class Subset:
+    """Only the rows of a source where `chosen` is true. They keep their numbers."""
+
+    source: SliceSource
+    chosen: NDArray
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    @property
+    def rows(self) -> NDArray:
+        return self.source.rows[self.chosen[self.source.rows]]
+
+    def batches(self, limit: float, skip: NDArray | None = None) -> Iterator[Slices]:
+        return self.source.batches(limit, ~self.chosen if skip is None else skip | ~self.chosen)
+
+
+def sweep(source: SliceSource, limit: float, label: str, **sums: NDArray) -> Iterator[Slices]:
+    """One resumable pass. The caller adds each batch to `sums` in place; `label` is unique within its stage."""
+    done = np.zeros(len(source), bool)
+    saved = checkpoint.Pass(label, {"done": done, **sums})
+    if saved.resumed:
+        progress.log.info(f"{label}: resuming after {done.sum():,} particles")
+    with progress.bar(label, len(source.rows)) as advance:
+        for batch in source.batches(limit, done.copy()):
+            yield batch
+            done[batch.rows] = True
+            advance(len(batch))
+            del batch  # or two batches are held while the next is read
+            saved.batch_done()
+    saved.finish()

@@ -1,0 +1,237 @@
+"""Weighted back-projection: the normal equations of every Fourier voxel, for each half-set.
+
+The problem is to find r volumes a that minimise sum_s |y_s - P_s sum_l w_sl a_l|^2, given each particle's
+weights w_s and their second moments. Samples are spread trilinearly and neighbouring voxels are not coupled,
+so each voxel has its own r x r system. The solution is the map times `apodisation`.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+from threading import Event
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from specvols_cli.engine.images.slices import RING, Slices, ring_count
+from specvols_cli.engine.kernels import runs, small_systems
+from specvols_cli.engine.kernels.lanes import aligned_zeros, compiled, padded
+from specvols_cli.engine.kernels.spreading import Channels
+from specvols_cli.engine.operators.ball import ball, voxel_count
+from specvols_cli.imaging.poses import near_planes, spread_directions
+from specvols_cli.runtime import ranks, threads
+
+_CHANNEL_BYTES = 48 << 20  # of the images' products of weights that are held at a time
+_CHEAP_WORK = 1e9  # samples times channels that take about a second to spread
+_DIRECTIONS = near_planes(np.zeros((0, 3))).shape[1]  # of frequency, each with its pooled Gram matrix
+_PRIOR_IMAGES = 20  # a direction's pooled matrix starts as this many images' worth of the overall one
+_POOLED_RIDGE = 1e-3  # of each diagonal element, since their scales can differ widely; keeps the matrix invertible
+
+
+def _gram_channels(r: int, coupled: bool) -> int:
+    return r * (r + 1) // 2 if coupled else 1
+
+
+@dataclass(frozen=True)
+class Band:
+    """The voxels with frequencies from `start` up to `stop`.
+
+    A coupled band holds whole Gram matrices. An uncoupled one holds only their mean diagonal, and takes them to be
+    that times the identity or, if `pooled`, times a matrix that all voxels in one direction share: equation M.11.
+    """
+
+    start: float
+    stop: float
+    coupled: bool = True
+    pooled: bool = False
+
+    def reach(self, limit: float) -> tuple[float, float]:
+        """The whole rings of samples that touch these voxels, if the data end at `limit`."""
+        return max(self.start // RING - 1, 0) * RING, ring_count(min(self.stop + RING, limit)) * RING
+
+    def size(self, r: int, limit: float) -> float:
+        """The memory of the sums of both half-sets, and of solving them."""
+        return voxel_count(*self.reach(limit)) * (8 * padded(_gram_channels(r, self.coupled) + 2 * r) + 48)
+
+
+def affordable_limit(r: int, limit: float, images: int, like: int) -> float:
+    """The frequency up to which coupling r volumes costs no more than coupling `like` of them up to `limit`."""
+    samples = np.pi / 2 * limit**2
+    allowed = max(_gram_channels(like, True) + 2 * like, _CHEAP_WORK / (images * samples))
+    share = allowed / (_gram_channels(r, True) + 2 * r)
+    return limit if share >= 1 else limit * np.sqrt(share) // RING * RING
+
+
+def coupled_then_pooled(coupled: float, limit: float, cuts: Iterable[float] = ()) -> list[Band]:
+    """Bands from 0 to `limit` that are coupled below one frequency and pooled above it, and also end at any `cuts`."""
+    edges = sorted({0, min(coupled, limit), limit, *cuts})
+    return [Band(start, stop, stop <= coupled, stop > coupled) for start, stop in pairwise(edges)]
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """The posterior covariance of weights that were fitted to the images' frequencies below `limit`.
+
+    There the weights share the images' noise, which their second moments allow for. The covariance depends
+    mostly on the view, so it is kept as an average for each group of views.
+    """
+
+    covariances: NDArray  # (groups, r, r)
+    group: NDArray  # (n,)
+    limit: float
+
+
+@compiled("void(f4[:, ::1], f4[:, :, ::1], i8[::1], b1, f4[:, ::1])")
+def _fill_rows(weights: NDArray, covariances: NDArray, group: NDArray, coupled: bool, rows: NDArray) -> None:
+    """Each particle's second moments, as a packed lower triangle or their diagonal's mean, then its weights twice."""
+    r = weights.shape[1]
+    for s in range(len(weights)):
+        own, covariance, out, at = weights[s], covariances[group[s]], rows[s], 0
+        for i in range(r):
+            if coupled:
+                for j in range(i + 1):
+                    out[np.uint64(at + j)] = own[i] * own[j] + covariance[i, j]
+                at += i + 1
+            else:
+                out[0] += (own[i] * own[i] + covariance[i, i]) / r
+        first = at if coupled else 1
+        for i in range(r):
+            out[first + i] = out[first + r + i] = own[i]
+
+
+class Sums:
+    """A band's normal equations. Add every batch, then `finish`, then `solve`."""
+
+    def __init__(self, band: Band, r: int, limit: float) -> None:
+        self.band, self.r, self.reach = band, r, band.reach(limit)
+        self.ball = ball(*self.reach)
+        self.grams = _gram_channels(r, band.coupled)
+        width = padded(self.grams + 2 * r)
+        self.values = aligned_zeros(2 * len(self.ball), width).reshape(2, -1, width)
+        # For each half-set and direction, and last for all directions: the images' summed second moments and count.
+        self.moments = np.zeros((2, _DIRECTIONS + 1, r * r + 1) if band.pooled else 0, np.float32)
+        self.unmixing = np.zeros(0, np.float32)
+
+    def state(self, name: str) -> dict[str, NDArray]:
+        """The running sums, for a checkpoint."""
+        return {name: self.values} | ({f"{name}_moments": self.moments} if self.band.pooled else {})
+
+    def add(
+        self, slices: Slices, weights: NDArray, covariances: NDArray | None = None, group: NDArray | None = None
+    ) -> None:
+        """Add particles with weights (b, r), whose second moments are outer products plus any covariances.
+
+        Those are (b, r, r), or (groups, r, r) if each particle's `group` is given.
+        """
+        if covariances is None:
+            covariances, group = np.zeros((1, self.r, self.r), np.float32), np.zeros(len(slices), int)
+        group = np.arange(len(slices)) if group is None else group
+        if self.band.pooled:
+            self._pool(slices, weights, covariances, group)
+        weights, covariances = (np.ascontiguousarray(own, np.float32) for own in (weights, covariances))
+        at_once = max(_CHANNEL_BYTES // (4 * self.values.shape[2]), 1)
+        for start in range(0, len(slices), at_once):
+            some = slice(start, start + at_once)
+            part = slices.between(*self.reach).take(some)
+            channels = self._channels(part, weights[some], covariances, np.array(group[some], np.int64))
+            self._spread(part, channels, np.where(weights[some].any(1), part.half, -1))
+
+    def _channels(self, part: Slices, weights: NDArray, covariances: NDArray, group: NDArray) -> Channels:
+        width, coupled = self.values.shape[2], self.band.coupled
+        values = aligned_zeros(len(part), width)
+        threads.each_part(lambda p: _fill_rows(weights[p], covariances, group[p], coupled, values[p]), len(part))
+        part_of_column = np.searchsorted(self.grams + self.r * np.arange(3), np.arange(width), "right")
+        return Channels(part.per_image(values), np.float32(1) * (part_of_column == np.arange(3)[:, None]))
+
+    def _pool(self, slices: Slices, weights: NDArray, covariances: NDArray, group: NDArray) -> None:
+        near = np.c_[near_planes(np.cross(slices.axes[:, 0], slices.axes[:, 1])), np.ones(len(slices.axes), bool)]
+        counts = slices.per_particle(near.astype(np.float32)) * weights.any(1, keepdims=True)
+
+        def pool(half: int) -> None:
+            own = np.flatnonzero(slices.half == half)
+            by_group = sparse.csr_array(
+                (np.ones(len(own), np.float32), (group[own], own)), (len(covariances), len(group))
+            )
+            self.moments[half, :, :-1] += (by_group @ counts).T @ covariances.reshape(len(covariances), -1)
+            self.moments[half, :, -1] += counts[own].sum(0)
+            for total, count in zip(self.moments[half], counts[own].T, strict=True):
+                seen = weights[own[count > 0]]
+                total[:-1] += ((seen.T * count[count > 0]) @ seen).ravel()
+
+        threads.each(pool, (0, 1))
+
+    def _spread(self, part: Slices, channels: Channels, halves: NDArray) -> None:
+        """Each particle goes to one of the `halves`, or with -1 to neither."""
+        halves = part.per_image(halves)
+        members = [np.flatnonzero(halves == half) for half in (0, 1)]
+
+        # Strips of two rings are wider than 2 sqrt(3), so only neighbours share voxels. The odd strips wait for the
+        # even ones beside them, which also fixes the order of the additions.
+        strips = list(pairwise(np.unique(np.r_[part.rings[::2], part.rings[-1]]).tolist()))[::-1]
+        turns = sorted(range(len(strips)), key=lambda strip: strip % 2)
+        done = {(half, strip): Event() for strip in turns for half in (0, 1)}
+
+        def spread(task: tuple[int, int]) -> None:
+            half, strip = task
+            try:
+                for neighbour in (strip - 1, strip + 1):
+                    if strip % 2 and neighbour < len(strips):
+                        done[half, neighbour].wait()
+                where = runs.geometry(part, members[half], samples=strips[strip])
+                channels.spread(self.values[half], self.ball.offsets, where)
+            finally:
+                done[task].set()
+
+        threads.each(spread, done)
+
+    def finish(self) -> None:
+        """Sum over the ranks, and give the plane x = 0 the samples whose mates were stored instead."""
+        ranks.total(self.values)
+        plane, mates = self.ball.mates()
+        mirrored = self.values[:, mates]
+        mirrored[..., self.grams + self.r :] *= -1
+        self.values[:, plane] += mirrored
+        if self.band.pooled:
+            self.unmixing = np.array([self._inverses(moments) for moments in ranks.total(self.moments)], np.float32)
+
+    def _inverses(self, moments: NDArray) -> NDArray:
+        """For each direction, the inverse of its pooled Gram matrix scaled to a mean diagonal of 1."""
+        sums, counts = moments[:, :-1].reshape(-1, self.r, self.r).astype(float), moments[:, -1]
+        pooled = sums[:-1] + sums[-1] * _PRIOR_IMAGES / max(counts[-1], 1)
+        pooled *= self.r / np.trace(pooled, axis1=1, axis2=2).clip(1e-30)[:, None, None]
+        ridge = _POOLED_RIDGE * pooled.clip(1e-30) * np.eye(self.r)
+        return np.linalg.inv(pooled + ridge) * (1 + _POOLED_RIDGE)
+
+    def owned(self) -> NDArray:
+        """The rows of the band's own voxels, which have all their samples."""
+        return np.flatnonzero((self.ball.radii >= self.band.start) & (self.ball.radii < self.band.stop))
+
+    def diagonal(self, half: int, voxels: NDArray) -> NDArray:
+        """The diagonals of the Gram matrices, (V, r), or (V, 1) if uncoupled."""
+        i = np.arange(self.r if self.band.coupled else 1)
+        rows, columns, out = self.values[half], i * (i + 3) // 2, np.empty((len(voxels), len(i)), np.float32)
+        threads.each_part(lambda part: np.copyto(out[part], rows[voxels[part, None], columns]), len(voxels))
+        return out
+
+    def solve(self, half: int, voxels: NDArray, ridge: NDArray) -> NDArray:
+        """The solutions (r, V) for these voxels, with `ridge`, shaped like their `diagonal`, added to it."""
+        if not self.band.coupled:
+            rows = self.values[half][voxels]
+            total = rows[:, :1] + ridge
+            rows *= np.divide(1, total, out=np.zeros_like(total), where=total > 0)
+            if self.band.pooled:
+                self._unmix(half, voxels, rows[:, 1 : 1 + 2 * self.r])
+            out = np.empty((self.r, len(voxels)), np.complex64)
+            out.real, out.imag = rows[:, 1 : 1 + self.r].T, rows[:, 1 + self.r : 1 + 2 * self.r].T
+            return out
+        out = np.empty((self.r, len(voxels)), np.complex64)
+        small_systems.solve_voxels(self.values[half], voxels, np.ascontiguousarray(ridge, np.float32), out)
+        return out
+
+    def _unmix(self, half: int, voxels: NDArray, rights: NDArray) -> None:
+        """Multiply the voxels' real and imaginary parts (V, 2 r), in place, by their direction's inverse."""
+        nearest = np.abs(self.ball.k[:, voxels].T @ spread_directions(_DIRECTIONS).T.astype(np.float32)).argmax(1)
+        for direction in np.unique(nearest):
+            own = np.flatnonzero(nearest == direction)
+            rights[own] = (rights[own].reshape(-1, self.r) @ self.unmixing[half, direction]).reshape(len(own), -1)

@@ -1,0 +1,156 @@
+"""The `grid` solver: one small system per Fourier voxel, a band of shells at a time."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from specvols_cli.engine.images.slices import RING, Slices, SliceSource, sweep
+from specvols_cli.engine.operators.backprojection import Band, Sums, Uncertainty
+from specvols_cli.engine.operators.ball import apodisation
+from specvols_cli.imaging import fourier, masks
+from specvols_cli.runtime import ranks, threads
+
+DAMPING = 0.1  # under a prior: keeps thinly sampled voxels from ringing through the maps
+_SOLVED_AT_ONCE = 16_384
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """Unfiltered solutions, still multiplied by the apodisation."""
+
+    values: NDArray  # (sets, r, N, N, N/2 + 1) complex64: each half-set's, then both together if asked for
+    coverage: NDArray  # (2, N, N, N/2 + 1) the mean diagonal of each half-set's Gram matrix
+
+    @classmethod
+    def zeros(cls, r: int, box: int, whole: bool = False) -> "Spectra":
+        shape = (box, box, box // 2 + 1)
+        return cls(np.zeros((2 + whole, r, *shape), np.complex64), np.zeros((2, *shape), np.float32))
+
+    def fill(self, sums: Sums, damping: float) -> None:
+        """Solve a finished band, each rank a share of its voxels; `gather` puts the shares together.
+
+        `damping` times the shell's mean Gram diagonal is added to each voxel's, so that voxels with
+        few samples, or none, stay small. The solutions are scaled up to make good the average loss.
+        """
+        voxels = sums.owned()
+        for index in range(len(self.values)):
+            if index == 2:
+                sums.values[0] += sums.values[1]
+            self._fill_set(sums, index, voxels, damping)
+
+    def _fill_set(self, sums: Sums, index: int, voxels: NDArray, damping: float) -> None:
+        half, box = index % 2, self.coverage.shape[1]
+        diagonal, shell = sums.diagonal(half, voxels), np.rint(sums.ball.radii[voxels]).astype(np.intp)
+        counts = np.maximum(np.bincount(shell), 1)
+        ridge = np.asarray([damping * np.bincount(shell, column) / counts for column in diagonal.T], np.float32).T
+        flat, mine = self.values[index].reshape(sums.r, -1), ranks.share(len(voxels))
+
+        def solve(part: slice) -> None:
+            rows = voxels[mine][part]
+            places = sums.ball.places(box, rows)
+            flat[:, places] = sums.solve(half, rows, ridge[shell[mine][part]]) * np.float32(1 + damping)
+            if index < 2:
+                self.coverage[half].ravel()[places] = diagonal[mine][part].mean(1)
+
+        threads.each_part(solve, mine.stop - mine.start, _SOLVED_AT_ONCE)
+
+    def masked_halves(self, mask: NDArray) -> NDArray:
+        """The half-sets' spectra, in place, with the apodisation undone and the maps multiplied by a mask."""
+        window = fft.ifftshift(mask / apodisation(len(mask)))
+
+        def finish(spectrum: NDArray) -> None:
+            volume = fft.irfft(fft.ifft2(spectrum, axes=(0, 1), overwrite_x=True))
+            volume *= window
+            spectrum[:] = fft.rfftn(volume)
+
+        spectra = self.values[:2].reshape(-1, *self.values.shape[2:])
+        mine = ranks.share(len(spectra))
+        spectra[: mine.start], spectra[mine.stop :] = 0, 0
+        threads.each(finish, spectra[mine])
+        return ranks.total(self.values[:2])
+
+    def gather(self) -> None:
+        ranks.total(self.values)
+        ranks.total(self.coverage)
+
+
+def to_maps(spectra: NDArray, mask: NDArray | None = None) -> NDArray:
+    """The maps of apodised spectra (r, ...), within a mask: by default the sphere, outside which is only noise."""
+    box = spectra.shape[-2]
+    window = (masks.sphere(box) if mask is None else mask) / apodisation(box)
+    maps = np.empty((len(spectra), box, box, box), np.float32)
+    threads.each(lambda i: np.multiply(fourier.to_volume(spectra[i]), window, out=maps[i]), range(len(maps)))
+    return maps
+
+
+def plan_passes(bands: Sequence[Band], r: int, limit: float, budget: float) -> list[list[Band]]:
+    """Cut bands up and group them, so that the sums of each pass over the images fit in `budget` bytes."""
+    passes: list[list[Band]] = [[]]
+    for band in bands:
+        start = band.start
+        while start < band.stop:
+            free = budget - sum(other.size(r, limit) for other in passes[-1])
+            stops = [*np.arange(start + RING, band.stop, RING).tolist(), band.stop]
+            fitting = [stop for stop in stops if replace(band, start=start, stop=stop).size(r, limit) <= free]
+            if fitting or not passes[-1]:
+                passes[-1].append(replace(band, start=start, stop=(fitting or stops[:1])[-1]))
+                start = passes[-1][-1].stop
+            if start < band.stop:
+                passes.append([])
+    return passes
+
+
+def least_band_bytes(bands: Sequence[Band], r: int, limit: float) -> float:
+    """The memory of the thinnest possible pass."""
+    return max(Band(max(band.stop - RING, 0), band.stop, band.coupled).size(r, limit) for band in bands)
+
+
+def solve(
+    source: SliceSource,
+    box: int,
+    weights: NDArray,
+    *,
+    label: str,
+    damping: float,
+    bands: Sequence[Band] | None = None,
+    uncertainty: Uncertainty | None = None,
+    whole: bool = False,
+    budget: float = np.inf,
+    observe: Callable[[Slices], None] | None = None,
+    observed: Sequence[NDArray] = (),
+) -> Spectra:
+    """Back-project with weights (n, r) and solve.
+
+    `uncertainty` applies to the bands that start below its limit. `observe` sees every batch once at full
+    resolution, and the arrays that it adds to, `observed`, are checkpointed too.
+    """
+    r, limit = weights.shape[1], box / 2
+    spectra = Spectra.zeros(r, box, whole)
+    for group in plan_passes(bands or [Band(0, limit)], r, limit, budget):
+        sums = [Sums(band, r, limit) for band in group]
+        last = group[-1].stop >= limit
+        state = {name: array for i, part in enumerate(sums) for name, array in part.state(f"sums{i}").items()}
+        state |= {f"observed{i}": array for i, array in enumerate(observed if last else ())}
+        for batch in sweep(
+            source, min(sums[-1].reach[1], limit), f"{label}, shells {group[0].start:g}-{group[-1].stop:g}", **state
+        ):
+            mine = weights[batch.rows]
+            for part in sums:
+                if uncertainty and part.band.start < uncertainty.limit:
+                    part.add(batch, mine, uncertainty.covariances, uncertainty.group[batch.rows])
+                else:
+                    part.add(batch, mine)
+            if observe and last:
+                observe(batch)
+            del batch
+        del state
+        while sums:
+            part = sums.pop()
+            part.finish()
+            spectra.fill(part, damping)
+        del part
+    spectra.gather()
+    return spectra

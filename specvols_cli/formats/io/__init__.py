@@ -1,0 +1,1 @@
+"""File syntax: STAR, MRC and text tables, opened leniently and written whole."""

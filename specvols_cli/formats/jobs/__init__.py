@@ -1,0 +1,1 @@
+"""What specvols writes: job folders, landscapes, movies and selections."""

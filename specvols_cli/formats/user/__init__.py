@@ -1,0 +1,1 @@
+"""What users bring beside their particles: masks, maps, models and coordinates."""

@@ -1,0 +1,1 @@
+"""The models that give a job's maps."""

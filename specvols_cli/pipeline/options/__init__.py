@@ -1,0 +1,1 @@
+"""Typed options, which serve the library and the commands alike."""

@@ -1,0 +1,1 @@
+"""The work of each row of the table of stages."""

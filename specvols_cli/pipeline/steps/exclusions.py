@@ -1,0 +1,60 @@
+"""What a stage stores and says about the particles that it excludes."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from specvols_cli.formats.io import star
+from specvols_cli.formats.jobs.folder import Record
+from specvols_cli.formats.particles.reader import Particles
+from specvols_cli.stages.mean.junk import Judgement
+
+_NAMED = 10  # faulty images that a warning names one by one
+
+
+def arrays(judgement: Judgement) -> dict[str, NDArray]:
+    kinds, kind = np.unique(judgement.reasons.astype(str), return_inverse=True)
+    return {
+        "excluded": judgement.excluded,
+        "junk_probability": judgement.probability.astype(np.float32),
+        "reasons": kinds,
+        "reason": kind.astype(np.int32),
+    }
+
+
+def stored(mean: Record) -> Judgement:
+    """The mean stage's judgement."""
+    excluded = mean["excluded"]
+    if "reasons" not in mean:  # format 1
+        return Judgement(mean["contrast"], 1.0 * excluded, np.where(excluded, "junk", "").astype(object))
+    return Judgement(mean["contrast"], mean["junk_probability"], mean["reasons"].astype(object)[mean["reason"]])
+
+
+def summary(judgement: Judgement) -> dict[str, Any]:
+    kinds, counts = np.unique(judgement.reasons[judgement.excluded].astype(str), return_counts=True)
+    return {"excluded": int(counts.sum()), "excluded_reasons": dict(zip(kinds.tolist(), counts.tolist(), strict=True))}
+
+
+def write(folder: Path, particles: Particles, judgement: Judgement) -> None:
+    rows = np.flatnonzero(judgement.excluded)
+    columns = particles.stacks.name_column(rows) | {
+        "specvolsRow": rows + 1,
+        "specvolsReason": judgement.reasons[rows],
+        "specvolsJunkProbability": judgement.probability[rows].astype(float).round(3),
+    }
+    star.write_table(folder / "excluded.star", "excluded", columns)
+
+
+def fault_warnings(particles: Particles, faults: NDArray) -> list[str]:
+    """One warning for all the images that could not be used. `faults` has each image's, or ""."""
+    faulty = np.flatnonzero(faults != "")
+    if not len(faulty):
+        return []
+    tilts = particles.acquisition.counts is not None
+    names = [particles.stacks.image_name(i) if tilts else f"row {i + 1}" for i in faulty[:_NAMED]]
+    listed = "; ".join(f"{name}: {faults[i]}" for name, i in zip(names, faulty, strict=False))
+    rest = f"; and {len(faulty) - _NAMED:,} more" if len(faulty) > _NAMED else ""
+    ending = "Their particles' other images are used." if tilts else "They are listed in excluded.star."
+    return [f"{len(faulty):,} images of {particles.path} cannot be used, and are left out ({listed}{rest}). {ending}"]

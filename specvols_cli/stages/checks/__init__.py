@@ -1,0 +1,1 @@
+"""Tests of what the particle file and the user say, against a few of the images."""

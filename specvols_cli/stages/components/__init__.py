@@ -1,0 +1,1 @@
+"""The components of the covariance, their test, and each particle's coordinates."""

@@ -1,0 +1,1 @@
+"""Graphs on the particles, and placing each particle on them."""

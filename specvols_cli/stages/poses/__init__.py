@@ -1,0 +1,1 @@
+"""Errors of pose, blur and defocus: allowing for them, and refining them."""

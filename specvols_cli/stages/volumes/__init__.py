@@ -1,0 +1,1 @@
+"""The spectral volumes, and maps as sums of them."""

@@ -1,0 +1,396 @@
+"""The `bodies` stage: each operator against a witness, the search on exact maps, and the command as a user runs it."""
+
+import shutil
+from dataclasses import replace
+
+import mrcfile
+import numpy as np
+import pytest
+from scipy.linalg import expm
+from scipy.spatial.transform import Rotation
+from scipy.stats import multivariate_normal
+from support import (
+    MPIRUN,
+    acquisition,
+    clean_images,
+    correlation,
+    in_memory,
+    lump,
+    needs_mpi,
+    needs_relion,
+    ok,
+    on_disk,
+    projections,
+    refused,
+    relative_error,
+    relion,
+    spawn,
+    stop_at,
+    summary,
+    volume,
+    with_noise,
+)
+
+import specvols_cli
+from specvols_cli.analysis import body_motion
+from specvols_cli.engine.operators.moving import Frames, Movable, pull
+from specvols_cli.formats.io import mrc
+from specvols_cli.formats.user import conformations
+from specvols_cli.imaging import fourier, masks, twists
+from specvols_cli.pipeline.models.bodies import BodyModel
+from specvols_cli.pipeline.steps.bodies import composed
+from specvols_cli.simulation import phantoms, scenes
+from specvols_cli.stages.motion import body_finding as body_search
+from specvols_cli.stages.motion.bodies import Verdict
+from specvols_cli.stages.motion.body_poses import Comparison, Evidence, Prior, reseated, stepped
+
+BOX = 32
+POINTS = lump().positions(None)
+STILL = np.zeros((1, 1))
+
+
+def moved(points, twist):
+    """By the matrix exponential."""
+    (x, y, z), generator = twist[3:], np.zeros((4, 4))
+    generator[:3] = np.c_[[[0, -z, y], [z, 0, -x], [-y, x, 0]], twist[:3]]
+    matrix = expm(generator)
+    return points @ matrix[:3, :3].T + matrix[:3, 3]
+
+
+MOVING = phantoms.Blobs(lambda twist: moved(POINTS, twist), 0.03)
+
+
+def some_twists(count, turn=1.0, shift=0.03):
+    return np.random.default_rng(1).normal(size=(count, 6)) * np.repeat([shift, turn], 3)
+
+
+def turn_about(axis, point):
+    return np.r_[np.cross(point, axis), axis]
+
+
+@pytest.mark.parametrize("turn", [0, 1e-6, 0.1, 2])
+def test_twists_match_the_matrix_exponential(turn):
+    for twist, small in zip(some_twists(5, turn), 1e-6 * some_twists(5)[::-1], strict=True):
+        rotation, shift = twists.motions(twist)
+        assert np.allclose(POINTS @ rotation.T + shift, moved(POINTS, twist), atol=1e-9)
+        in_turn = moved(moved(POINTS, twists.jacobians(twist) @ small), twist)
+        assert np.allclose(moved(POINTS, twist + small), in_turn, rtol=0, atol=1e-10)
+
+
+def test_a_motion_gives_its_twist_back():
+    true = some_twists(20, 1.5)
+    assert np.allclose(twists.of_motions(true[:, twists.TURN], twists.motions(true)[1]), true)
+
+
+def test_maps_move_as_their_points_do():
+    original = lump().volume(STILL, 48)
+    for twist in some_twists(3):
+        exact, placed = MOVING.volume(twist[None], 48), np.zeros_like(original, np.float32)
+        Movable(original * (np.abs(original) > 1e-4 * original.max())).add_to(placed, twist)
+        assert relative_error(placed, exact) < 0.01
+        back = pull([np.float32(exact)], twist[None], twists.grid_points(48))
+        assert relative_error(back[0], original.ravel()) < 0.08  # linear interpolation blurs
+
+
+@pytest.mark.parametrize("tilts", [1, 3])
+def test_a_bodys_frame_undoes_its_motion(tilts):
+    """Both for the samples that the stage uses and for the poses that it writes."""
+    a, poses = acquisition(12, BOX), some_twists(12 // tilts)
+    pixels = clean_images(MOVING, a, np.repeat(poses, tilts, 0))
+    a = replace(a, half=a.half[: len(poses)], image=a.image[: len(poses)], counts=np.full(len(poses), tilts))
+    undone = in_memory(composed(a, poses, 216), pixels)
+    assert relative_error(*projections(undone, lump().volume(STILL, BOX))) < 0.02
+    (batch,), (expected,) = in_memory(a, pixels).batches(BOX / 2), undone.batches(BOX / 2)
+    frames, before = Frames(batch), batch.data.copy()
+    frames.of(poses[::-1])
+    found = frames.of(poses)
+    assert np.allclose(found.axes, expected.axes, atol=1e-5) and relative_error(found.data, expected.data) < 1e-4
+    assert relative_error(frames.of_consensus().data, before) < 1e-4 and (batch.data == before).all()
+
+
+def test_steps_find_the_poses_of_noise_free_images():
+    a, true = acquisition(20, BOX), some_twists(20, 0.8)
+    pixels = clean_images(MOVING, a, true)
+    (batch,) = in_memory(a, pixels, noise=np.full((1, BOX // 2 + 1), 1e-3 * pixels.var())).batches(BOX / 2)
+    comparison = Comparison(np.float32([[lump().volume(STILL, BOX)] * 2]), 24)
+    wide = Prior(np.zeros((1, 6)), np.ones(1), np.diag(np.repeat([0.03, 1], 3) ** 2), np.eye(6))
+    poses = (true + some_twists(20, 0.05, 0.005)[::-1])[:, None]
+    for _ in range(4):
+        poses = stepped(poses, comparison.equations(batch, poses), [wide])
+    assert np.degrees(np.abs(poses[:, 0] - true)[:, 3:].max()) < 0.5
+
+
+def noisy_evidence(true, error, rng):
+    roots = rng.normal(size=(len(true), 6, 12)) / np.sqrt(12) / error
+    grams = roots @ roots.swapaxes(1, 2)
+    return Evidence(grams, (grams @ true[..., None] + roots @ rng.normal(size=(len(true), 12, 1)))[..., 0])
+
+
+def test_the_posterior_matches_a_sum_over_gaussians():
+    rng = np.random.default_rng(0)
+    prior = Prior(rng.normal(size=(3, 6)), np.array([0.2, 0.3, 0.5]), np.cov(rng.normal(size=(6, 20))), np.eye(6))
+    evidence = noisy_evidence(rng.normal(size=(4, 6)), 1, rng)
+    for gram, right, found in zip(evidence.grams, evidence.rights, prior.posterior_means(evidence), strict=True):
+        measured, total = np.linalg.solve(gram, right), np.linalg.inv(gram) + prior.spread
+        chances = prior.shares * multivariate_normal(measured, total).pdf(prior.nodes)
+        means = prior.nodes + (measured - prior.nodes) @ np.linalg.solve(total, prior.spread)
+        assert np.allclose(found, chances @ means / chances.sum())
+
+
+def test_the_prior_learns_the_motion_and_not_the_noise():
+    rng = np.random.default_rng(0)
+    evidence = noisy_evidence(rng.normal(size=(3000, 1)) * np.eye(6)[3], 1, rng)
+    prior = Prior(np.zeros((1, 6)), np.ones(1), 0.1 * np.eye(6), np.eye(6))
+    for _ in range(30):
+        prior = prior.improved(evidence)
+    assert np.allclose(prior.spread, np.diag(np.eye(6)[3]), atol=0.12)
+
+
+@pytest.mark.parametrize(("best", "weight"), [(-0.2, 0), (0.3, 0.3), (1.5, 1)])
+def test_held_out_particles_weigh_what_is_not_rigid(best, weight):
+    own = np.random.default_rng(0).normal(size=400)
+    verdict = Verdict.of(own - own.mean() + 0.2 - (np.array([[0], [0.5], [1]]) - best) ** 2)
+    assert np.allclose([verdict.nonrigid_weight, verdict.gain], [weight, 0.2 - (weight - best) ** 2])
+    assert verdict.error == pytest.approx(0.05, rel=0.1) and verdict.helps == (best < 1)
+
+
+def exact_states(maps):
+    maps = np.float32(maps)
+    return body_search.States.of(
+        maps, np.repeat(np.eye(len(maps)), 40, 0), np.ones(40 * len(maps), bool), np.random.default_rng(0)
+    )
+
+
+def test_the_search_finds_two_arms_that_move_on_their_own():
+    rng, centres = np.random.default_rng(0), np.array([[0, 0, -0.12], [-0.17, 0, 0.12], [0.17, 0, 0.12]])
+    parts = [centre + rng.uniform(-0.09, 0.09, (40, 3)) for centre in centres]
+    hinges = [turn_about([0, 1, 0], [-0.1, 0, 0]), turn_about([1, 0, 0], [0.1, 0, 0])]
+    arms = phantoms.Blobs(
+        lambda s: np.r_[parts[0], moved(parts[1], s[0] * hinges[0]), moved(parts[2], s[1] * hinges[1])], 0.025
+    )
+    angles = np.radians([-12, -4, 4, 12])
+    states = exact_states([arms.volume(np.array([[a, b]]), BOX) for a in angles for b in angles])
+    base, *found = body_search.find_bodies(states, 8)
+    assert len(found) == 2 and body_search.travel(base, states.shares) < body_search.travel(found[0], states.shares) / 4
+    found.sort(key=lambda body: body_motion.centre_of(body.mass)[0])
+    for body, hinge in zip(found, hinges, strict=True):
+        (mode,) = body_motion.modes(body.poses[states.labels], body.mass, body.template, 216)
+        assert abs(np.dot(mode.axis, hinge[3:])) > 0.98 and mode.degrees == pytest.approx(24, rel=0.15)
+
+
+@pytest.fixture(scope="module")
+def tumbler():
+    """A base, a part of uneven shape that tumbles beside it, and the part's twelve twists."""
+    rng = np.random.default_rng(0)
+    base, part = rng.uniform(-0.12, 0.12, (80, 3)) - [0, 0, 0.2], rng.uniform(-1, 1, (25, 3)) * [0.13, 0.08, 0.05]
+    places = rng.uniform(-1, 1, (12, 3)) * [0.18, 0.18, 0.04] + [0, 0, 0.17]
+    return base, part, twists.of_motions(Rotation.random(12, rng).as_rotvec(), places)
+
+
+def test_the_search_finds_a_part_that_tumbles(tumbler):
+    base, part, true = tumbler
+    whole = phantoms.Blobs(lambda twist: np.r_[base, moved(part, twist)], 0.025)
+    states = exact_states([whole.volume(twist[None], BOX) for twist in true])
+    still, found = body_search.find_bodies(states, 2)
+    assert found.tumbles and not still.tumbles
+    in_its_frame = [moved(moved(part, a), -b) for a, b in zip(true, found.poses[states.labels[::40]], strict=True)]
+    assert np.std(in_its_frame, 0).max() < 0.3 / BOX
+
+
+def test_each_particle_takes_the_likeliest_of_far_apart_poses(tumbler):
+    _, part, nodes = tumbler
+    a, labels = acquisition(36, BOX), np.arange(36) % 12
+    phantom = phantoms.Blobs(lambda twist: moved(part, twist), 0.025)
+    images = in_memory(a, with_noise(clean_images(phantom, a, nodes[labels]), 1))
+    halves = np.float32([[phantom.volume(np.zeros((1, 6)), BOX)] * 2])
+    wrong, others = nodes[labels - 1, None], nodes[(labels[:, None] + [3, 0, 5]) % 12]
+    assert np.array_equal(reseated(images, halves, wrong, 0, others, 24, ""), nodes[labels])
+
+
+def test_a_part_that_comes_and_goes_is_no_body():
+    whole, part = (
+        lump().volume(STILL, BOX),
+        phantoms.Blobs(lambda _: 0.3 * POINTS + [0, 0, 0.28], 0.03).volume(STILL, BOX),
+    )
+    assert len(body_search.find_bodies(exact_states([whole + share * part / 4 for share in (0, 0.5, 1)]), 8)) == 1
+
+
+def test_a_screw_and_a_shift_in_numbers():
+    template, amounts = np.float32(lump().volume(STILL, BOX)), np.linspace(-0.5, 0.5, 1001)[:, None]
+    mass = template * (template > 0.2 * template.max())
+    (turn,) = body_motion.modes(amounts * turn_about([0.6, 0, 0.8], [0, 0.1, 0]), mass, template, 200)
+    assert turn.kind == "turn" and turn.symmetry == 1 and np.allclose(turn.axis, [0.6, 0, 0.8], atol=1e-3)
+    assert turn.degrees == pytest.approx(0.98 * 57.3, abs=0.1)
+    assert np.linalg.norm(np.cross(np.subtract(turn.point, [0, 20, 0]), turn.axis)) < 0.2
+    (shift,) = body_motion.modes(amounts * [0, -0.05, 0, 0, 0, 0], mass, template, 200)
+    assert shift.sentence() == "shifts over 9.8 A along (0.00, 1.00, 0.00)"
+
+
+def test_the_corrected_fsc_does_not_credit_a_tight_mask():
+    rng, radii = np.random.default_rng(0), fourier.radii(48)
+    signal = fourier.to_volume(fourier.to_spectrum(rng.normal(size=(48,) * 3)) * 30 * (radii < 6))
+    halves, mask = signal + rng.normal(size=(2, 48, 48, 48)) / 3, masks.centre_distance(48) < 0.25
+    plain = fourier.shell_correlation(*fourier.to_spectrum(halves * mask))
+    corrected = body_motion.corrected_fsc(halves, mask, rng)
+    assert plain[12:22].mean() > 0.3 and corrected[:5].min() > 0.99 and corrected[12:22].mean() < plain[12:22].mean()
+
+
+def explained(folder, maps):
+    """The share of the first particles' true motion that their maps hold."""
+    truth = conformations.read_truth(folder / "data")
+    true = np.array(
+        [scenes.phantom(truth).volume(state[None], maps.shape[-1]) for state in truth["states"][: len(maps)]]
+    )
+    return 1 - relative_error(maps - maps.mean(0), true - true.mean(0)) ** 2
+
+
+def reconstructed(job, model):
+    ok("reconstruct", job, "--rows", "1-12", "--model", model, "-o", job.parent / model)
+    return np.array([volume(path) for path in sorted((job.parent / model).glob("particle_*.mrc"))])
+
+
+@pytest.fixture(scope="module")
+def spun(spin, tmp_path_factory):
+    folder = shutil.copytree(spin, tmp_path_factory.mktemp("bodies") / "project")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(body_search, "BOXES", (28,))  # coarser than the maps, as it is for real data
+        ok("bodies", folder / "job")
+    return folder
+
+
+def test_the_spinning_head_is_a_body_with_its_own_symmetry(spun):
+    found = summary(spun / "job")
+    assert found["body_count"] == 2 and found["bodies_help"]
+    (mode,) = found["bodies"][1]["modes"]
+    assert mode["axis"][2] > 0.999 and np.hypot(*mode["point"][:2]) < 1 and mode["symmetry"] == 4
+    assert mode["degrees"] == pytest.approx(90, rel=0.1) and "every angle" in found["bodies"][1]["motion"]
+    assert all(mrcfile.validate(path) for path in (spun / "job").glob("body_*.mrc"))
+    assert (spun / "job/bodies.bild").read_text().count(".arrow") == 6 and (spun / "job/report.html").exists()
+    assert "bodies: up to date" in ok("bodies", spun / "job").err
+
+
+def test_bodies_give_better_maps(spun):
+    with_bodies, without = (explained(spun, reconstructed(spun / "job", model)) for model in ("bodies", "specvols"))
+    assert with_bodies > max(without, 0.9)
+
+
+def test_what_is_not_rigid_is_solved_only_as_far_as_the_mean_has_signal(spun, tmp_path, monkeypatch):
+    folder, shells = tmp_path / "project", 10
+    for name in ("data", "job"):
+        shutil.copytree(spun / name, folder / name)
+    monkeypatch.setattr(body_search, "BOXES", (28,))
+    monkeypatch.setattr("specvols_cli.pipeline.steps.bodies.signal_box", lambda fsc: 2 * shells)
+    ok("bodies", folder / "job", "--force")
+    mean, left = (fourier.to_spectrum(volume(folder / "job" / name)) for name in ("mean.mrc", "nonrigid_000.mrc"))
+    power = fourier.cross_power(left, left)
+    assert power[shells + 2 :].sum() < 0.01 * power.sum()
+    assert power.sum() < 0.01 * fourier.cross_power(mean, mean)[:shells].sum()
+    assert explained(folder, reconstructed(folder / "job", "bodies")) > 0.9
+
+
+def test_every_frame_of_a_full_circle_is_a_state_that_was_seen(spun):
+    """Averaging twists across the place where the circle closes would give the opposite state."""
+    model = BodyModel.of(specvols_cli.Job(spun / "job"))
+    angles = model.poses[:, 1, 5]
+    for row in np.argsort(angles)[[0, 20, len(angles) // 2, -20, -1]]:
+        apart = model.poses_at(model.eigenvectors[row])[1, 5] - angles[row]
+        assert np.cos(4 * apart) > 0.9
+    ok("movie", spun / "job", "--model", "bodies", "--frames", 4, "-o", spun / "movie")
+    first, opposite = (volume(spun / f"movie/frame_00{i}.mrc") for i in (1, 3))
+    head = volume(spun / "job/body_01_mask.mrc") == 0
+    assert np.sum((first - opposite)[head] ** 2) > 0.5 * np.sum((first - opposite) ** 2)
+
+
+def test_a_bodys_star_file_shows_it_sharp(spun):
+    mask, body = volume(spun / "job/body_02_mask.mrc") > 0.9, volume(spun / "job/body_02.mrc")
+    assert len(on_disk(spun / "job/body_02_particles.star")) == 2000
+    ok("mean", spun / "job/body_02_particles.star", "-o", spun / "again")
+    sharp, blurred = (correlation(volume(spun / job / "mean.mrc")[mask], body[mask]) for job in ("again", "job"))
+    assert 1 - sharp < (1 - blurred) / 3
+
+
+@needs_relion
+def test_relion_goes_on_from_a_bodys_star_file(spun):
+    relion("relion_reconstruct --i ../job/body_02_particles.star --o ../theirs.mrc --ctf", spun / "data")
+    mask, body = volume(spun / "job/body_02_mask.mrc") > 0.9, volume(spun / "job/body_02.mrc")
+    sharp, blurred = (correlation(volume(spun / name)[mask], body[mask]) for name in ("theirs.mrc", "job/mean.mrc"))
+    assert 1 - sharp < (1 - blurred) / 3
+
+
+def test_a_still_molecule_has_one_body(still, tmp_path):
+    job = shutil.copytree(still, tmp_path / "project") / "job"
+    assert specvols_cli.bodies(job).summary()["body_count"] == 1 and not list(job.glob("body_*"))
+    assert (reconstructed(job, "bodies") == reconstructed(job, "specvols")).all()
+
+
+def slabs(folder, box, *ranges):
+    height = ((np.arange(box) - box // 2) / box)[:, None, None]
+    paths = [folder / f"slab{i}.mrc" for i in range(len(ranges))]
+    for path, (low, high) in zip(paths, ranges, strict=True):
+        mrc.write_map(path, masks.sphere(box) * ((low < height) & (height <= high)), 216 / box)
+    return paths
+
+
+def test_masks_on_a_still_molecule_do_not_help(still, tmp_path):
+    job = shutil.copytree(still, tmp_path / "project") / "job"
+    ok("bodies", job, "--body-mask", *slabs(tmp_path, BOX, (0.1, 1)))
+    found = summary(job)
+    assert not found["bodies_help"] and not list(job.glob("nonrigid_*"))
+    assert (reconstructed(job, "bodies") == reconstructed(job, "specvols")).all()
+    assert found["body_count"] == 2 and not any(
+        mode["degrees"] > 1 for body in found["bodies"] for mode in body["modes"]
+    )
+
+
+def test_masks_name_the_bodies(tiny):
+    head, base, wide, outside = slabs(tiny, 16, (0.1, 1), (-1, 0.1), (0.05, 1), (-1, -0.42))
+    refused("reconstruct", tiny / "job", "--rows", 1, "--model", "bodies", "-o", tiny, naming="specvols bodies")
+    refused(
+        "bodies", tiny / "job", "--body-mask", head, "--body-mask", wide, naming=["slab0", "slab2", "the same part"]
+    )
+    refused("bodies", tiny / "job", "--body-mask", outside, naming=["slab3", "none of the molecule"])
+    refused("bodies", tiny / "job", "--body-mask", head, "--max-memory", "100M", naming="Raise --max-memory")
+    found = specvols_cli.bodies(tiny / "job", body_mask=[head, base]).summary()
+    assert found["body_count"] == 2 and abs(found["bodies"][0]["modes"][0]["axis"][0]) > 0.98
+    assert np.allclose(volume(tiny / "job/body_01_mask.mrc"), volume(head))
+    assert "up to date" in ok("bodies", tiny / "job", "--body-mask", head, "--body-mask", base).err
+    refused("bodies", tiny / "job", "--body-mask", head, naming="--force")
+    ok("specvols", tiny / "job", "--force")
+    assert specvols_cli.Job(tiny / "job").state("bodies") == "stale"
+
+
+def test_a_plain_stack_has_no_bodies(tmp_path):
+    ok("simulate", "clock2d", "-o", tmp_path / "data", "--box", 16, "-n", 100)
+    ok("mean", *(tmp_path / "data").glob("*.mrcs"), "-o", tmp_path / "job")
+    refused("bodies", tmp_path / "job", naming="plain stack")
+
+
+def test_a_tilt_series_has_one_pose_per_particle_and_body(tmp_path):
+    ok("simulate", "hinge", "-o", tmp_path, "--tilts", 5, "--box", 16, "-n", 150, "--noise", 0.5)
+    job = specvols_cli.run(tmp_path / "optimisation_set.star", tmp_path / "job", r=4)
+    poses = specvols_cli.bodies(job.path).require("bodies")["twists"]
+    angles = conformations.read_truth(tmp_path)["states"][:, 0]
+    assert poses.shape == (150, 2, 6) and correlation(poses[:, 1, 3], angles) > 0.98
+
+
+def same_bodies(job, other):
+    ours, theirs = (np.load(folder / "bodies.npz")["twists"] for folder in (job, other))
+    maps = (volume(folder / "body_02.mrc") for folder in (job, other))
+    gains = [summary(folder)["bodies_gain"] for folder in (job, other)]
+    return relative_error(ours, theirs) < 1e-3 and relative_error(*maps) < 1e-3 and np.isclose(*gains, rtol=0.01)
+
+
+def test_a_stopped_stage_resumes(tiny, monkeypatch):
+    ok("bodies", tiny / "whole", "--from", tiny / "job")
+    stop_at(monkeypatch, [3, 15])
+    for _ in range(2):
+        refused("bodies", tiny / "job", naming="stopped by SIGTERM")
+    assert "resuming after" in ok("bodies", tiny / "job").err and same_bodies(tiny / "job", tiny / "whole")
+
+
+@needs_mpi
+def test_ranks_give_the_same_bodies(tiny):
+    result = spawn("bodies", tiny / "ranks", "--from", tiny / "job", prefix=[MPIRUN, "-n", "2"])
+    assert result.code == 0, result.err
+    ok("bodies", tiny / "job")
+    assert same_bodies(tiny / "job", tiny / "ranks")

@@ -1,0 +1,57 @@
+"""The local filter and placement do what they are for."""
+
+import numpy as np
+from support import ok, particle_maps, relative_error, summary
+
+from specvols_cli.engine.filters import places as priors
+from specvols_cli.engine.filters.local import local_filter
+from specvols_cli.imaging import fourier, masks
+from specvols_cli.simulation import scenes
+from specvols_cli.stages.manifold import placement
+
+
+def noisy_halves(deviation):
+    """Six volumes that vary only in one small region, and two noisy copies of their spectra."""
+    box, rng = 32, np.random.default_rng(0)
+    region = np.roll(masks.centre_distance(box) < 0.15, 5, 0)
+    truth = fourier.to_volume(
+        fourier.to_spectrum(rng.standard_normal((6, box, box, box)) * region) * (fourier.radii(box) < 11)
+    )
+    noise = fourier.to_volume(fourier.to_spectrum(rng.standard_normal((2, *truth.shape))) * (fourier.radii(box) < 16))
+    return (
+        truth * masks.sphere(box),
+        fourier.to_spectrum(np.float32((truth + deviation * noise) * masks.sphere(box))),
+        masks.sphere(box),
+    )
+
+
+def test_the_local_filter_beats_the_best_filter_by_shell():
+    truth, halves, mask = noisy_halves(0.7)
+    by_shell = priors.shell_filter(halves, np.array([priors.shell_snr(*pair) for pair in halves.swapaxes(0, 1)]))
+    assert relative_error(local_filter(halves, mask), truth) < 0.8 * relative_error(by_shell, truth)
+
+
+def test_the_local_filter_leaves_clean_maps_alone():
+    truth, halves, mask = noisy_halves(1e-3)
+    assert relative_error(local_filter(halves.copy(), mask), truth) < 0.02
+    assert relative_error(local_filter(halves, mask, separately=True)[1], truth) < 0.02
+
+
+def motion_error(job, data):
+    truth, rows = np.load(data / "truth.npz"), slice(60)
+    true = np.array([scenes.phantom(truth).volume(state[None], 32) for state in truth["states"][rows]])
+    found = particle_maps(job, rows)
+    return relative_error(found - found.mean(0), true - true.mean(0))
+
+
+def test_placement_improves_the_maps_also_of_particles_that_it_did_not_learn_from(stretch, tmp_path, monkeypatch):
+    monkeypatch.setattr(placement, "LEARNERS", 1200)
+    for name, options in (("plain", ["--no-placement"]), ("sampled", ["--seed", 1])):
+        ok("laplacian", tmp_path / name, "--from", stretch / "job", *options)
+        ok("specvols", tmp_path / name)
+    plain, sampled, placed = (
+        motion_error(job, stretch / "data") for job in (tmp_path / "plain", tmp_path / "sampled", stretch / "job")
+    )
+    assert placed < 0.95 * plain
+    assert sampled < 0.99 * plain  # fewer learners gain less
+    assert "placement_rounds" in summary(stretch / "job") and "placement_rounds" not in summary(tmp_path / "plain")
