@@ -51,7 +51,7 @@ class Session:
     @cached_property
     def particles(self) -> Particles:
         """One per row of the job's arrays."""
-        return self.job.particles(self.given)
+        return self.job.particle_set(self.given)
 
     @property
     def planar(self) -> bool:

@@ -1,101 +1,62 @@
-"""Reading a job folder: which stages are finished, and what they hold. `job_writer` writes it."""
+"""Reading a job folder: which stages are finished, and what they hold. `writer` writes it."""
 
 import json
-import threading
-import zipfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, ClassVar
 
-import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.formats.io.mrc import read_map
+from specvols_cli.formats.jobs.record import Record, Request, opened_arrays
+from specvols_cli.formats.jobs.results import CovarianceResult, Exclusions, MeanResult
+from specvols_cli.formats.jobs.results.manifold import unused_stages
 from specvols_cli.formats.particles import source
 from specvols_cli.formats.particles.reader import Particles
-from specvols_cli.runtime import threads
 from specvols_cli.runtime.errors import InputError
 
-FORMAT_VERSION = 2  # a stage of version 1 has fewer arrays, and is read as it is
-_PARSING = threading.Lock()
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    """One thread at a time: NumPy reads an array's header with `ast`, which in Python 3.11 is not thread-safe."""
-    with _PARSING, np.load(path) as arrays:
-        yield arrays
+FORMAT_VERSION = 2  # a stage of an earlier version has fewer entries, and `results` reads it as it is
+REPORT = "report.html"
+SUMMARY = "summary.json"
 
 
 @lru_cache(maxsize=32)
-def _heading(path: Path, *identity: int) -> tuple[int, str]:
+def _heading(path: Path, *identity: int) -> tuple[int, str | None]:
     """A stage file's format version and record. A file that is replaced has another `identity`."""
-    with _opened(path) as arrays:
-        return int(arrays["format_version"]), str(arrays["record"])
-
-
-@dataclass(frozen=True)
-class Record:
-    """A finished stage. Its NPZ file is renamed into place last, and holds this record as JSON."""
-
-    name: str
-    path: Path
-    token: str  # new every time the stage is computed
-    parents: dict[str, str]  # the tokens of the stages that it was computed from
-    parameters: dict[str, Any]  # its options as given; None means chosen from the data
-    inputs: dict[str, str]  # fingerprints of the files that it read from outside the job
-    files: list[str]  # what it wrote beside its NPZ file
-    summary: dict[str, Any]  # its headline results
-    warnings: list[str]
-    command: str
-    version: str
-
-    def __getitem__(self, key: str) -> NDArray:
-        with _opened(self.path) as arrays:
-            if json.loads(str(arrays["record"]))["token"] != self.token:
-                raise InputError(f"{self.path} was rewritten while this command was reading it. Run it again.")
-            return arrays[key]
-
-    def __contains__(self, key: str) -> bool:
-        with _opened(self.path) as arrays:
-            return key in arrays
-
-    def maps(self, prefix: str, count: int | None = None) -> NDArray:
-        """This stage's maps whose names start with `prefix`, stacked in order; only the first `count` if given."""
-        names = [name for name in self.files if name.startswith(prefix) and name.endswith(".mrc")][:count]
-        first = read_map(self.path.parent / names[0])[0]
-        stack = np.empty((len(names), *first.shape), np.float32)
-        stack[0] = first
-        threads.each(lambda i: np.copyto(stack[i], read_map(self.path.parent / names[i])[0]), range(1, len(names)))
-        self["format_version"]  # fails if another command replaced the stage meanwhile
-        return stack
+    with opened_arrays(path, f"Delete it and run `specvols {path.stem}` again.") as arrays:
+        version = int(arrays["format_version"])
+        return version, str(arrays["record"]) if version <= FORMAT_VERSION else None
 
 
 @dataclass(frozen=True)
 class JobFolder:
     path: Path
     layout: ClassVar[Mapping[str, tuple[str, ...]]]  # the stages in order, with the patterns of their files
+    derived: ClassVar[tuple[str, ...]] = (REPORT, SUMMARY)  # the files that any new result outdates
 
     def recorded(self, name: str) -> Record | None:
         """The stage as last written, even if it is stale."""
         path = self.path / f"{name}.npz"
         if not path.exists():
             return None
-        try:
-            status = path.stat()
-            version, record = _heading(path, status.st_ino, status.st_size, status.st_mtime_ns)
-        except (zipfile.BadZipFile, KeyError, ValueError, EOFError) as error:
-            raise InputError(
-                f"{path} is damaged, or specvols did not write it. Delete it and run `specvols {name}` again."
-            ) from error
-        if version > FORMAT_VERSION:
+        status = path.stat()
+        version, text = _heading(path, status.st_ino, status.st_size, status.st_mtime_ns)
+        if text is None:
             raise InputError(
                 f"{path} has format {version}, newer than this release's {FORMAT_VERSION}. Upgrade specvols."
             )
-        return Record(name, path, **json.loads(record))
+        record = Record(name, path, **json.loads(text))
+        return replace(record, map_box=self._map_box(record))
+
+    def _map_box(self, record: Record) -> int | None:
+        """The box of a stage's maps, which is all that can be checked of them in formats 1 and 2."""
+        if record.name == MeanResult.stage:
+            return MeanResult(record).box
+        if record.name == CovarianceResult.stage:
+            return CovarianceResult(record).box
+        mean = self.recorded(MeanResult.stage) if record.map_names() and not record.checksums else None
+        return mean.map_box if mean else None
 
     def state(self, name: str) -> str:
         """One of "done", "missing", "unfinished" (a file is gone) and "stale" (an earlier stage was redone)."""
@@ -126,6 +87,22 @@ class JobFolder:
         arguments = f"PARTICLES -o {self.path}" if name == "mean" else self.path
         raise InputError(f"{self.path}: the {name} stage {problem}. Run `specvols {name} {arguments}` first.")
 
+    def lineage(self, name: str) -> list[Record]:
+        """The stages that this one was computed from, directly or not, in order; and then itself."""
+        records = {name: self.require(name)}
+        for later in reversed(list(self.layout)):
+            if later in records:
+                records |= {parent: self.require(parent) for parent in records[later].parents}
+        return [records[stage] for stage in self.layout if stage in records]
+
+    def refuse_other(self, stage: Record, request: Request) -> None:
+        """A finished stage with other options or inputs than the request's is not replaced unasked."""
+        if differences := request.differences(stage):
+            raise InputError(
+                f"{self.path} already has another {request.name} stage: {'; '.join(differences)}. "
+                f"Add --force to replace it, or start a new job with --from {self.path}."
+            )
+
     def summary(self) -> dict[str, Any]:
         """The headline results of the stages that are up to date, as in summary.json."""
         stages = [stage for name in self.layout if (stage := self.get(name))]
@@ -137,21 +114,29 @@ class JobFolder:
             "warnings": [warning for stage in stages for warning in stage.warnings],
         }
 
-    def excluded(self, own: bool | None = None) -> NDArray:
-        """(n,) true for the particles that take no part in any fit.
+    def covariance_in_use(self) -> CovarianceResult | None:
+        """The covariance stage, unless it is not done or the graph was built on other coordinates."""
+        return None if CovarianceResult.stage in unused_stages(self) else CovarianceResult.if_done(self)
 
-        Without `own`, what the covariance stage found is ignored. By default it is if the graph ignores it.
-        """
-        mean, covariance = self.require("mean"), self.get("covariance")
-        if own is None:
-            laplacian = self.get("laplacian")
-            own = not laplacian or "coords" in laplacian.parents
-        return (covariance if own and covariance and "excluded" in covariance else mean)["excluded"]
+    def exclusions(self, with_covariance: bool | None = None) -> Exclusions:
+        """The last judgement of the particles. By default the covariance stage's counts if the graph rests on it."""
+        mean = MeanResult.of(self)
+        if with_covariance is None:
+            covariance = self.covariance_in_use()
+        else:
+            covariance = CovarianceResult.if_done(self) if with_covariance else None
+        return covariance.exclusions if covariance and covariance.judged_junk else mean.exclusions
+
+    def excluded(self, own: bool | None = None) -> NDArray:
+        """(n,) true for the particles that take no part in any fit. `own` is `with_covariance` of `exclusions`."""
+        return self.exclusions(own).excluded
 
     def locate(self, particles: Particles, path: Path | None = None) -> str:
-        """The record from which `particles` finds them again, at `path` if that is not where they are now."""
+        """The record from which `particle_set` finds them again, at `path` if that is not where they are now."""
         return source.describe(self.path, particles, path)
 
-    def particles(self, known: Particles | None = None) -> Particles:
+    def particle_set(self, known: Particles | None = None) -> Particles:
         """The particles of this job, one per row of its arrays: `known`, if they are. No image is read."""
-        return source.find(self.path, str(self.require("mean")["source"]), known)
+        return source.find(self.path, str(MeanResult.of(self).source), known)
+
+    particles = particle_set

@@ -8,47 +8,22 @@ import shutil
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
 from itertools import takewhile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli import __version__
 from specvols_cli.formats.io.atomic import atomic_path, explain_write_errors, write_arrays, write_text
-from specvols_cli.formats.jobs.folder import FORMAT_VERSION, JobFolder, Record
+from specvols_cli.formats.jobs.folder import FORMAT_VERSION, REPORT, JobFolder
+from specvols_cli.formats.jobs.record import Request
 from specvols_cli.formats.particles import source
 from specvols_cli.formats.particles.reader import Particles
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import copied_to, log
 
 EXPANDED = "particles_expanded.star"
-REPORT = "report.html"
-
-
-@dataclass(frozen=True)
-class Request:
-    """What a stage is asked to compute. A finished stage with the same request is up to date."""
-
-    name: str
-    parents: dict[str, str]
-    parameters: dict[str, Any]
-    inputs: dict[str, str] = field(default_factory=dict)
-
-    def differences(self, stage: Record) -> list[str]:
-        changed = [
-            f"{key} was {stage.parameters.get(key)} and is now {value}".replace("None", "automatic")
-            for key, value in self.parameters.items()
-            if stage.parameters.get(key, value) != value
-        ]
-        names = dict.fromkeys([*self.inputs, *stage.inputs])
-        return changed + [f"the {key} input differs" for key in names if self.inputs.get(key) != stage.inputs.get(key)]
-
-    @property
-    def digest(self) -> str:
-        return hashlib.sha256(json.dumps([__version__, vars(self)], sort_keys=True).encode()).hexdigest()[:16]
 
 
 @contextmanager

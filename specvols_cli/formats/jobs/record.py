@@ -1,0 +1,155 @@
+"""What a stage is asked for, and the record and files that it leaves."""
+
+import hashlib
+import json
+import threading
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from specvols_cli import __version__
+from specvols_cli.formats.io.mrc import read_map
+from specvols_cli.runtime import threads
+from specvols_cli.runtime.errors import InputError
+
+_PARSING = threading.Lock()
+# What zipfile and NumPy raise for a spoilt directory, header or member. A spoilt flag asks for a password or a codec.
+_SIGNS_OF_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    tokenize.TokenError,
+    EOFError,
+    KeyError,
+    RuntimeError,
+    SyntaxError,
+    ValueError,
+)
+
+
+class DamagedError(InputError):
+    """A result that is no longer as it was written."""
+
+
+@contextmanager
+def opened_arrays(path: Path, remedy: str) -> Iterator[Any]:
+    """An NPZ file. Damage that shows while it is read, a missing array included, is a `DamagedError`.
+
+    One thread at a time: NumPy reads an array's header with `ast`, which in Python 3.11 is not thread-safe.
+    """
+    with _PARSING, path.open("rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file) as arrays:
+                yield arrays
+        except (*_SIGNS_OF_DAMAGE, OSError) as error:
+            raise DamagedError(f"{path} is damaged, or specvols did not write it. {remedy}") from error
+
+
+def checksum(volume: NDArray) -> int:
+    """Of a map's values as they are stored. Its header may be edited freely."""
+    return zlib.crc32(np.ascontiguousarray(volume, "<f4").data)
+
+
+@dataclass(frozen=True)
+class Record:
+    """A finished stage. Its NPZ file is renamed into place last, and holds this record as JSON."""
+
+    name: str
+    path: Path
+    token: str  # new every time the stage is computed
+    parents: dict[str, str]  # the tokens of the stages that it was computed from
+    parameters: dict[str, Any]  # its options as given; None means chosen from the data
+    inputs: dict[str, str]  # fingerprints of the files that it read from outside the job
+    files: list[str]  # what it wrote beside its NPZ file
+    summary: dict[str, Any]  # its headline results
+    warnings: list[str]
+    command: str
+    version: str
+    checksums: dict[str, int] = field(default_factory=dict)  # of its maps, from format 3 on
+    map_box: int | None = None  # the box that its maps must have; not stored
+
+    @property
+    def _remedy(self) -> str:
+        return f"Repeat the command that made it, which will compute it again: {self.command}"
+
+    def __getitem__(self, key: str) -> NDArray:
+        with opened_arrays(self.path, self._remedy) as arrays:
+            if json.loads(str(arrays["record"]))["token"] != self.token:
+                raise InputError(f"{self.path} was rewritten while this command was reading it. Run it again.")
+            if key in arrays:
+                return arrays[key]
+        raise KeyError(f"{self.path} has no array {key}")
+
+    def __contains__(self, key: str) -> bool:
+        with opened_arrays(self.path, self._remedy) as arrays:
+            return key in arrays
+
+    def arrays(self) -> dict[str, NDArray]:
+        """Everything in its NPZ file."""
+        with opened_arrays(self.path, self._remedy) as arrays:
+            return dict(arrays)
+
+    def map_names(self, prefix: str = "") -> list[str]:
+        return [name for name in self.files if name.startswith(prefix) and name.endswith(".mrc")]
+
+    def map(self, name: str) -> NDArray:
+        """One of this stage's maps, which must be as it was written."""
+        path = self.path.parent / name
+        try:
+            volume = read_map(path)[0]
+        except InputError as error:
+            problem = str(error).rpartition(". ")[0]  # without the advice, which is for a user's own map
+            raise DamagedError(f"{problem}. {self._remedy}") from error
+        if self.map_box not in (None, len(volume)):
+            raise DamagedError(f"{path} has a box of {len(volume)}, not the job's {self.map_box}. {self._remedy}")
+        if name in self.checksums and checksum(volume) != self.checksums[name]:
+            raise DamagedError(f"{path} is damaged, or was changed after specvols wrote it. {self._remedy}")
+        return volume
+
+    def maps(self, prefix: str, count: int | None = None) -> NDArray:
+        """This stage's maps whose names start with `prefix`, stacked in order; only the first `count` if given."""
+        names = self.map_names(prefix)[:count]
+        first = self.map(names[0])
+        stack = np.empty((len(names), *first.shape), np.float32)
+        stack[0] = first
+        threads.each(lambda i: np.copyto(stack[i], self.map(names[i])), range(1, len(names)))
+        self["format_version"]  # fails if another command replaced the stage meanwhile
+        return stack
+
+    def verify(self) -> None:
+        """Read every array and map, one at a time. Damage is a `DamagedError`."""
+        with opened_arrays(self.path, self._remedy) as arrays:
+            if spoilt := arrays.zip.testzip():
+                raise zipfile.BadZipFile(spoilt)
+        for name in self.map_names():
+            self.map(name)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a stage is asked to compute. A finished stage with the same request is up to date."""
+
+    name: str
+    parents: dict[str, str]
+    parameters: dict[str, Any]
+    inputs: dict[str, str] = field(default_factory=dict)
+
+    def differences(self, stage: Record) -> list[str]:
+        changed = [
+            f"{key} was {stage.parameters.get(key)} and is now {value}".replace("None", "automatic")
+            for key, value in self.parameters.items()
+            if stage.parameters.get(key, value) != value
+        ]
+        names = dict.fromkeys([*self.inputs, *stage.inputs])
+        return changed + [f"the {key} input differs" for key in names if self.inputs.get(key) != stage.inputs.get(key)]
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(json.dumps([__version__, vars(self)], sort_keys=True).encode()).hexdigest()[:16]

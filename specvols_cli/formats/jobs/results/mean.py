@@ -1,0 +1,73 @@
+"""The result of `mean`."""
+
+from dataclasses import fields
+
+from numpy.typing import NDArray
+
+from specvols_cli.engine.images.calibration import Calibration
+from specvols_cli.formats.jobs.record import Record
+from specvols_cli.formats.jobs.results.base import Array, Contents, Entry, Fact, Map, MapSeries, StageResult
+from specvols_cli.formats.jobs.results.exclusions import StoredExclusions
+
+_CALIBRATION_KEYS = {known.name: f"image_{known.name}" for known in fields(Calibration)}
+
+
+class _StoredCalibration(Entry[Calibration | None]):
+    def read(self, record: Record) -> Calibration | None:
+        if _CALIBRATION_KEYS["gain"] not in record:  # format 1
+            return None
+        values: dict = {name: record[key] for name, key in _CALIBRATION_KEYS.items()}
+        return Calibration(**values)
+
+    def store(self, value: Calibration | None, contents: Contents) -> None:
+        if value is not None:
+            contents.arrays |= {key: getattr(value, name) for name, key in _CALIBRATION_KEYS.items()}
+
+
+class MeanResult(StageResult):
+    """Of a plain stack, the maps are images, and there is no mask, noise, sign, calibration or FSC."""
+
+    stage = "mean"
+
+    particle_count = Fact[int]("particles")
+    box = Fact[int]()
+    pixel_size = Fact[float]()  # in angstroms, of the job's maps
+    planar = Fact[bool]()  # whether the input is a plain stack
+    resolution = Fact[float | None](default=None)  # in angstroms
+
+    volume = Map("mean.mrc")  # (N, N, N), with the input's poses; see `Poses.mean`
+    halves = MapSeries("mean_half", first=1, digits=1)  # (2, N, N, N)
+    mask = Map("mask.mrc")  # (N, N, N)
+
+    source = Array()  # JSON text: where the particles are
+    noise = Array()  # (groups, shells) variance per pixel
+    contrast = Array()  # (n,)
+    sign = Array()  # () -1 if the images are negated, else 1
+    image_snr = Array()  # (shells,)
+    fsc = Array()  # (2, shells) without and with the mask
+    calibration = _StoredCalibration()
+    exclusions = StoredExclusions()
+
+    @property
+    def field_of_view(self) -> float:
+        """In angstroms."""
+        return self.box * self.pixel_size
+
+    @property
+    def masked_fsc(self) -> NDArray:
+        """(shells,)"""
+        return self.fsc[1]
+
+    @property
+    def masked(self) -> bool:
+        """Whether a solvent mask was used."""
+        return not self.record.parameters["no_mask"]
+
+    @property
+    def screened(self) -> bool:
+        """Whether contrasts were fitted and junk was looked for."""
+        return self.record.parameters["screen"]
+
+    @property
+    def stacks_fingerprint(self) -> str:
+        return self.record.inputs["stacks"]
