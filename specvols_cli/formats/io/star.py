@@ -35,7 +35,7 @@ def quote(text: str) -> str:
 
 
 @dataclass
-class Table:
+class StarTable:
     """One block. A block of `_label value` pairs is a table with one row. Labels match in either case."""
 
     path: Path
@@ -108,11 +108,11 @@ class Table:
         """One value as it is written, if there is such a column."""
         return unquote(self._split(row, 1)[0][self.position(label)]) if label in self else None
 
-    def take(self, rows: Iterable[int]) -> "Table":
+    def take(self, rows: Iterable[int]) -> "StarTable":
         rows = list(rows)
         return replace(self, rows=[self.rows[i] for i in rows], lines=[self.lines[i] for i in rows])
 
-    def with_columns(self, columns: Mapping[str, ArrayLike], only: NDArray | None = None) -> "Table":
+    def with_columns(self, columns: Mapping[str, ArrayLike], only: NDArray | None = None) -> "StarTable":
         """A copy with these columns added, or replaced where `only` is true. Other fields keep their text."""
         table = replace(self, labels=self.labels + [label for label in columns if label not in self], rows=[])
         cells = {table.position(label): _cells(values) for label, values in columns.items()}
@@ -139,14 +139,14 @@ def _cells(values: ArrayLike) -> list[str]:
     return [quote(str(value)) for value in (array.astype(int) if array.dtype == bool else array).tolist()]
 
 
-def new_table(name: str, columns: Mapping[str, ArrayLike]) -> Table:
+def new_table(name: str, columns: Mapping[str, ArrayLike]) -> StarTable:
     count = len(np.asarray(next(iter(columns.values()))))
-    return Table(Path(), name, rows=[""] * count, lines=[0] * count).with_columns(columns)
+    return StarTable(Path(), name, rows=[""] * count, lines=[0] * count).with_columns(columns)
 
 
-def read_star(path: Path) -> list[Table]:
+def read_star(path: Path) -> list[StarTable]:
     """Every block of a STAR file, in order. Blank lines and comments may stand anywhere."""
-    tables: list[Table] = []
+    tables: list[StarTable] = []
     looping = False
     titles, notes = 0, {}
     for number, written in enumerate(read_lines(path), 1):
@@ -156,7 +156,7 @@ def read_star(path: Path) -> list[Table]:
                 notes[note[1]] = note[2]
             continue
         if line[:5].lower() == "data_" and len(fields := split_fields(line)) == 1:
-            tables.append(Table(path, fields[0][5:], notes=notes))
+            tables.append(StarTable(path, fields[0][5:], notes=notes))
             looping = False
         elif not tables:
             titles += 1
@@ -164,7 +164,7 @@ def read_star(path: Path) -> list[Table]:
                 raise InputError(f"{path} is not a STAR file: line {number} comes before any data_ block. Check it.")
         elif line[:5].lower() == "loop_" and len(split_fields(line)) == 1:
             if tables[-1].labels:
-                tables.append(Table(path, tables[-1].name, notes=notes))
+                tables.append(StarTable(path, tables[-1].name, notes=notes))
             looping = True
         elif line[0] == "_" and not (looping and tables[-1].rows):
             _add_label(tables[-1], split_fields(line), number, looping)
@@ -178,7 +178,7 @@ def read_star(path: Path) -> list[Table]:
     return tables
 
 
-def _add_label(table: Table, fields: list[str], number: int, looping: bool) -> None:
+def _add_label(table: StarTable, fields: list[str], number: int, looping: bool) -> None:
     label = fields[0][1:].partition("#")[0]
     if label in table:
         raise InputError(f"{table.path}, line {number}: {label} appears twice in data_{table.name}. Delete one.")
@@ -189,7 +189,7 @@ def _add_label(table: Table, fields: list[str], number: int, looping: bool) -> N
         table.rows, table.lines = [" ".join([*table.rows, value])], [number]
 
 
-def write_star(path: Path, tables: Iterable[Table], notes: Mapping[str, str] | None = None) -> None:
+def write_star(path: Path, tables: Iterable[StarTable], notes: Mapping[str, str] | None = None) -> None:
     """Write tables with their rows as they are, in the form that RELION needs."""
     parts = [f"# specvols {key}: {text}" for key, text in (notes or {}).items() if text.isprintable()]
     for table in tables:

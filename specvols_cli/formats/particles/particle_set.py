@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.formats.io.star import Table
+from specvols_cli.formats.io.star import StarTable
 from specvols_cli.formats.particles.plausible import PIXEL_SIZE
 from specvols_cli.formats.particles.stacks import Stacks, first_appearance
 from specvols_cli.formats.relion.kinds import Listing
@@ -58,7 +58,7 @@ class Particles:
         return len(self.acquisition)
 
     @property
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[StarTable]:
         """Of a STAR file: the optics table, if there is one, and the particles."""
         return [table for table in (self.listing.optics, self.listing.table) if table] if self.listing else []
 

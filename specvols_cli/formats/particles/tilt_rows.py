@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.formats.io.star import Table
+from specvols_cli.formats.io.star import StarTable
 from specvols_cli.formats.particles import plausible
 from specvols_cli.formats.particles.particle_set import Particles, Tilts, assign_halves
 from specvols_cli.formats.particles.stacks import first_appearance, occurrence
@@ -76,7 +76,7 @@ def _turn_about_one_axis(rows: Particles, owner: NDArray) -> bool:
     return bool(np.median(steadiness[counts > 1]) > _ONE_AXIS)
 
 
-def _joined(rows: Particles, table: Table, owner: NDArray, label: str, names: NDArray) -> Particles:
+def _joined(rows: Particles, table: StarTable, owner: NDArray, label: str, names: NDArray) -> Particles:
     a, coordinates = rows.acquisition, (*relion.COORDINATES, "rlnCoordinateZ")
     texts = ("rlnTomoName", "rlnMicrographName")
     columns, screen = relion_optics.screened(table, {_PRE_EXPOSURE: plausible.DOSE}, texts, coordinates)

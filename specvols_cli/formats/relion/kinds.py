@@ -8,7 +8,7 @@ from pathlib import Path
 from numpy.typing import NDArray
 
 from specvols_cli.formats.io import opening
-from specvols_cli.formats.io.star import Table, read_star
+from specvols_cli.formats.io.star import StarTable, read_star
 from specvols_cli.formats.particles import plausible
 from specvols_cli.runtime.errors import InputError
 
@@ -41,21 +41,21 @@ _EXTRACT_STACKS = (
 class Listing:
     """The blocks of a particle file."""
 
-    table: Table
-    optics: Table | None = None
-    general: Table | None = None
-    bodies: list[Table] = field(default_factory=list)  # of a multi-body refinement, row by row beside `table`
+    table: StarTable
+    optics: StarTable | None = None
+    general: StarTable | None = None
+    bodies: list[StarTable] = field(default_factory=list)  # of a multi-body refinement, row by row beside `table`
 
 
 def _refuse(path: Path, what: str) -> InputError:
     return InputError(f"{path} {what}. {_REMEDY}")
 
 
-def first_value(tables: list[Table], label: str) -> str | None:
+def first_value(tables: list[StarTable], label: str) -> str | None:
     return next((table.value(label) for table in tables if label in table), None)
 
 
-def _sibling(path: Path, kind: str) -> list[Table]:
+def _sibling(path: Path, kind: str) -> list[StarTable]:
     """The model or optimiser file that RELION wrote with this data file, if it is there.
 
     Up to RELION 3.1 the final run_data.star has no optimiser file of its own, so the last iteration's is taken.
@@ -71,7 +71,7 @@ def _sibling(path: Path, kind: str) -> list[Table]:
     return next((read_star(other) for other in found if other.is_file()), [])
 
 
-def particle_tables(path: Path, tables: list[Table]) -> Listing:
+def particle_tables(path: Path, tables: list[StarTable]) -> Listing:
     if data_file := first_value(tables, "rlnExperimentalDataStarFile"):
         raise InputError(f"{path} is an optimiser file. Use its data file, {data_file}.")
     bodies = [table for table in tables if table.name.lower().startswith("images_body")]
@@ -100,7 +100,7 @@ def particle_tables(path: Path, tables: list[Table]) -> Listing:
     return Listing(table, optics, general, [body for body in bodies if len(body) == len(table)])
 
 
-def _holds_subtomograms(tables: list[Table], table: Table) -> bool:
+def _holds_subtomograms(tables: list[StarTable], table: StarTable) -> bool:
     if first_value(tables, "rlnImageDimensionality") == "3":
         return True
     if "rlnTomoName" in table and first_value(tables, "rlnTomoSubTomosAre2DStacks") == "0":
@@ -109,7 +109,7 @@ def _holds_subtomograms(tables: list[Table], table: Table) -> bool:
     return "rlnCtfImage" in table and "@" not in (table.value("rlnImageName") or "")
 
 
-def _no_images(path: Path, tables: list[Table]) -> InputError:
+def _no_images(path: Path, tables: list[StarTable]) -> InputError:
     for label, (program, remedy) in _DIALECTS.items():
         if any(label in table for table in tables):
             return InputError(f"{path} is in {program}'s format, not RELION's. {remedy}.")
@@ -119,11 +119,11 @@ def _no_images(path: Path, tables: list[Table]) -> InputError:
     return _refuse(path, f"is {kind}, not a particle file" if kind else "has no rlnImageName column")
 
 
-def is_helical(table: Table) -> bool:
+def is_helical(table: StarTable) -> bool:
     return any(label in table for label in ("rlnHelicalTubeID", "rlnHelicalTrackLength", "rlnHelicalTrackLengthAngst"))
 
 
-def is_subtracted(table: Table) -> bool:
+def is_subtracted(table: StarTable) -> bool:
     """Whether relion_particle_subtract wrote this very file, or made it from its output by a selection."""
     if "rlnImageOriginalName" not in table or "subtract" in (table.value("rlnImageOriginalName") or "").lower():
         return False  # never subtracted, or reverted
@@ -133,7 +133,7 @@ def is_subtracted(table: Table) -> bool:
     return "subtract" in f"{path.parent.parent.name}/{path.name}".lower()
 
 
-def check_values(table: Table, columns: dict[str, NDArray]) -> list[str]:
+def check_values(table: StarTable, columns: dict[str, NDArray]) -> list[str]:
     """Refuse what are no 3D poses in degrees, and return warnings about data that are not quite single particles."""
     rot, tilt, psi = (columns[f"rlnAngle{name}"] for name in ("Rot", "Tilt", "Psi"))
     if len(table) > 1 and not rot.any() and not tilt.any() and "rlnTomoName" not in table:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.formats.io.star import Table
+from specvols_cli.formats.io.star import StarTable
 from specvols_cli.formats.particles import plausible
 from specvols_cli.formats.particles.plausible import Range, Screen
 from specvols_cli.formats.particles.stacks import Stacks, first_appearance
@@ -64,7 +64,7 @@ Columns = dict[str, NDArray]
 
 
 def screened(
-    table: Table, ranges: dict[str, Range], texts: tuple[str, ...] = (), loose: tuple[str, ...] = (),
+    table: StarTable, ranges: dict[str, Range], texts: tuple[str, ...] = (), loose: tuple[str, ...] = (),
     strict: bool = False,
 ) -> tuple[Columns, Screen]:  # fmt: skip
     """Those of the columns that exist, with wild cells replaced and noted. `loose` numbers may be anything, or NaN."""
@@ -76,7 +76,7 @@ def screened(
 
 
 def read_groups(
-    optics: Table | None, table: Table, columns: Columns, screen: Screen, stacks: Stacks, settings: set[str],
+    optics: StarTable | None, table: StarTable, columns: Columns, screen: Screen, stacks: Stacks, settings: set[str],
     warnings: list[str],
 ) -> tuple[tuple[OpticsGroup, ...], NDArray, Columns]:  # fmt: skip
     """The optics groups in use, each row's index into them, and the groups' own columns."""
@@ -96,7 +96,7 @@ def _repeated(columns: Columns, stacks: Stacks) -> tuple[NDArray, Columns]:
     return group, {"rlnOpticsGroup": np.arange(len(first)) + 1} | {k: v[first] for k, v in repeated.items()}
 
 
-def _joined(optics: Table, table: Table, columns: Columns, screen: Screen) -> tuple[NDArray, Columns]:
+def _joined(optics: StarTable, table: StarTable, columns: Columns, screen: Screen) -> tuple[NDArray, Columns]:
     optics.position("rlnOpticsGroup")
     if len(optics) > 1:
         table.position("rlnOpticsGroup")
@@ -158,7 +158,7 @@ def _zernike(path: Path, label: str, values: dict) -> tuple[float, ...]:
     raise InputError(f"{path}: {label} of optics group {values['rlnOpticsGroup']:g} is {text!r}. Write it as [a,b,c].")
 
 
-def ctf_rows(table: Table, columns: Columns, warnings: list[str]) -> NDArray:
+def ctf_rows(table: StarTable, columns: Columns, warnings: list[str]) -> NDArray:
     """Rows as in `CTF_COLUMNS`, with the defaults filled in and the doubtful ones named."""
     for label in ("rlnDefocusU", "rlnVoltage", "rlnSphericalAberration"):
         if label not in columns:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.formats.io.star import Table
+from specvols_cli.formats.io.star import StarTable
 from specvols_cli.formats.particles import plausible
 from specvols_cli.formats.particles.particle_set import Particles, assign_halves, check_count, exposure_numbers
 from specvols_cli.formats.particles.plausible import Range, Screen
@@ -72,7 +72,7 @@ def read_relion(listing: Listing, search: Sequence, phase_flipped: bool) -> Part
     return Particles(path, acquisition, stacks, warnings, listing, places=places, b_factor_sign=b_sign)
 
 
-def parse_image_names(table: Table, names: NDArray, search: Sequence = ()) -> Stacks:
+def parse_image_names(table: StarTable, names: NDArray, search: Sequence = ()) -> Stacks:
     sections, files = np.empty(len(names), np.int64), []
     for row, name in enumerate(names):
         parts = split_image_name(name)
@@ -91,7 +91,7 @@ def split_image_name(name: str) -> tuple[str, int] | None:
     return match[2].removeprefix("./"), int(match[1] or 1) - 1
 
 
-def _shifts(table: Table, columns: Columns, pixel_size: NDArray, has_optics: bool, warnings: list[str]) -> NDArray:
+def _shifts(table: StarTable, columns: Columns, pixel_size: NDArray, has_optics: bool, warnings: list[str]) -> NDArray:
     for labels, unit in ((ORIGINS, 1.0), (PIXEL_ORIGINS, pixel_size[:, None])):
         if any(label in columns for label in labels):
             for label in labels:
@@ -112,7 +112,7 @@ def _b_factor_sign(columns: Columns) -> int:
 
 
 def _ctf(
-    table: Table, columns: Columns, screen: Screen, b_sign: int, pixel_size: float, warnings: list[str]
+    table: StarTable, columns: Columns, screen: Screen, b_sign: int, pixel_size: float, warnings: list[str]
 ) -> NDArray | None:
     if not any(label.startswith("rlnDefocus") for label in columns):
         warnings.append(f"{table.path} has no rlnDefocusU, so the images are taken to have no CTF.")
@@ -132,7 +132,7 @@ def subsets(columns: Columns, screen: Screen) -> NDArray | None:
     return screen.keep("rlnRandomSubset", subset, (subset == 1) | (subset == 2), "1 or 2") - 1
 
 
-def gains(table: Table, columns: Columns, screen: Screen, warnings: list[str]) -> NDArray:
+def gains(table: StarTable, columns: Columns, screen: Screen, warnings: list[str]) -> NDArray:
     """Refinement multiplies each image by the average norm correction over its own. Subtraction has done so already."""
     norm = columns.get("rlnNormCorrection")
     if norm is None or not norm.any() or relion_kinds.is_subtracted(table):

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.formats.io.star import Table
+from specvols_cli.formats.io.star import StarTable
 from specvols_cli.formats.particles import plausible
 from specvols_cli.formats.particles.particle_set import Particles, Tilts, assign_halves, check_count
 from specvols_cli.formats.particles.stacks import Stacks, first_appearance
@@ -118,7 +118,7 @@ def read_tilt_stacks(listing: Listing, tomograms: Path | None, search: Sequence[
 
 
 def _centres(
-    table: Table, columns: Columns, series: list[TiltSeries], tomogram: NDArray, pixel_size: NDArray
+    table: StarTable, columns: Columns, series: list[TiltSeries], tomogram: NDArray, pixel_size: NDArray
 ) -> NDArray:
     """Where each box was cut, in angstroms from its tomogram's centre."""
     if all(label in columns for label in CENTRES):
@@ -139,7 +139,7 @@ def _centres(
 
 
 def _visible_images(
-    table: Table, texts: NDArray, series: list[TiltSeries], tomogram: NDArray, stacks: Stacks
+    table: StarTable, texts: NDArray, series: list[TiltSeries], tomogram: NDArray, stacks: Stacks
 ) -> tuple[NDArray, NDArray, NDArray]:
     """For each image: its particle, its tilt among those of all series, and its section."""
     lengths = np.array([len(one.table) for one in series])

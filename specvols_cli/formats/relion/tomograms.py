@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.formats.io import opening
-from specvols_cli.formats.io.star import Table, read_star
+from specvols_cli.formats.io.star import StarTable, read_star
 from specvols_cli.formats.particles import plausible
 from specvols_cli.formats.particles.plausible import Range
 from specvols_cli.formats.particles.stacks import project_folders
@@ -38,7 +38,7 @@ _PER_TILT = CTF_RANGES | dict.fromkeys(_STAGE_ANGLES, plausible.ANGLE) | {"rlnMi
 class TiltSeries:
     """One tomogram's f tilts, in the order of its table."""
 
-    table: Table
+    table: StarTable
     stage: NDArray  # (f, 3, 3) from the tomogram's coordinates to each image's
     ctf: NDArray  # (f, 9) at the tomogram's centre
     dose: NDArray  # (f,) before each tilt
@@ -101,7 +101,7 @@ def read_tomograms(path: Path, lenses: dict[str, dict], warnings: list[str]) -> 
     return found
 
 
-def _tilt_table(path: Path, tables: list[Table], name: str, shared: dict) -> Table:
+def _tilt_table(path: Path, tables: list[StarTable], name: str, shared: dict) -> StarTable:
     if "rlnTomoTiltSeriesStarFile" in shared:
         path = locate(shared["rlnTomoTiltSeriesStarFile"], path, "tilt table")
         tables = read_star(path)
@@ -118,7 +118,7 @@ def _tilt_table(path: Path, tables: list[Table], name: str, shared: dict) -> Tab
     return table
 
 
-def _series(name: str, table: Table, shared: dict, warnings: list[str]) -> TiltSeries:
+def _series(name: str, table: StarTable, shared: dict, warnings: list[str]) -> TiltSeries:
     columns, screen = relion_optics.screened(table, _PER_TILT, _MATRIX_ROWS)
     table.position("rlnMicrographPreExposure")
     lens = {label: shared[label] for label in _LENS if label in shared}
@@ -148,7 +148,7 @@ def _series(name: str, table: Table, shared: dict, warnings: list[str]) -> TiltS
     )
 
 
-def _stage(table: Table, columns: Columns) -> NDArray:
+def _stage(table: StarTable, columns: Columns) -> NDArray:
     """Each tilt's matrix: as given, else right-handed turns about x, then y, then z."""
     if all(label in columns for label in _MATRIX_ROWS):
         rows = [[_matrix_row(table, label, i, text) for i, text in enumerate(columns[label])] for label in _MATRIX_ROWS]
@@ -162,7 +162,7 @@ def _stage(table: Table, columns: Columns) -> NDArray:
     return z @ y @ x
 
 
-def _matrix_row(table: Table, label: str, row: int, text: str) -> list[float]:
+def _matrix_row(table: StarTable, label: str, row: int, text: str) -> list[float]:
     try:
         values = [float(part) for part in text.strip("[]").split(",")]
         if len(values) == 4 and (np.abs(values[:3]) < 10).all():

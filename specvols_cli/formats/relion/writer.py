@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from specvols_cli.formats.cryosparc import rows as cryosparc
 from specvols_cli.formats.cryosparc import table as cs_table
 from specvols_cli.formats.io import opening
-from specvols_cli.formats.io.star import Table, new_table, write_star
+from specvols_cli.formats.io.star import StarTable, new_table, write_star
 from specvols_cli.formats.particles.particle_set import Particles, check_count
 from specvols_cli.formats.relion import kinds as relion_kinds
 from specvols_cli.formats.relion import optics as relion_optics
@@ -32,7 +32,7 @@ _REFINED_CTF = ("rlnDefocusU", "rlnDefocusV", "rlnCtfBfactor")
 Columns = dict[str, ArrayLike]
 
 
-def relion_tables(acquisition: Acquisition, image_names: Sequence[str]) -> list[Table]:
+def relion_tables(acquisition: Acquisition, image_names: Sequence[str]) -> list[StarTable]:
     """The optics and particle tables of RELION 3.1."""
     groups = acquisition.groups
     numbers = np.array([group.number for group in groups])
@@ -186,7 +186,7 @@ def write_particles(
     _write_companions(path, particles)
 
 
-def _written_poses(table: Table) -> tuple[NDArray, NDArray]:
+def _written_poses(table: StarTable) -> tuple[NDArray, NDArray]:
     """The table's rotations, and which rows have them."""
     angles = tilt_stacks.vectors(table.columns(relion.ANGLES, lenient=True), relion.ANGLES, len(table))
     sound = (np.abs(angles) <= relion.POSE_RANGES[relion.ANGLES[0]].high).all(1)
@@ -243,7 +243,7 @@ def _moves_in_map(a: Acquisition, shifts: NDArray) -> NDArray:
     return np.einsum("nij,nj->ni", np.linalg.pinv(normal, 1e-6, hermitian=True), right)
 
 
-def _refined_ctf(table: Table, particles: Particles, after: Acquisition) -> Columns:
+def _refined_ctf(table: StarTable, particles: Particles, after: Acquisition) -> Columns:
     before, columns = particles.acquisition, {}
     if before.ctf is None or after.ctf is None:
         return {}

@@ -22,7 +22,7 @@ _READ_PIXELS = 1 << 20
 
 
 @dataclass(frozen=True)
-class Sample:
+class ExaminedImages:
     """K images' Fourier coefficients at S frequencies, with the shifts undone and a mean square of 1 in every shell."""
 
     acquisition: Acquisition
@@ -125,7 +125,7 @@ def sampled_radius(a: Acquisition) -> float:
     return float(np.clip(radius, *_RADII))
 
 
-def draw_sample(a: Acquisition, read: Callable[[NDArray], NDArray], particles: NDArray) -> Sample | None:
+def draw_sample(a: Acquisition, read: Callable[[NDArray], NDArray], particles: NDArray) -> ExaminedImages | None:
     """From evenly spaced ones of these particles, which share a box and a pixel size. None if too few can be used."""
     optics = a.groups[a.group[a.first[particles[0]]]]
     own_field = optics.box * optics.pixel_size
@@ -159,7 +159,7 @@ def draw_sample(a: Acquisition, read: Callable[[NDArray], NDArray], particles: N
     power = np.bincount(shell, inner(values, values).mean(0))[shell] / np.bincount(shell)[shell]
     values /= np.sqrt(power).clip(1e-6).astype(np.float32)
     half = np.searchsorted(chosen, a.owner[images]) % 2
-    return Sample(a, images, half, frequencies, values, amplitude[sound], roughness)
+    return ExaminedImages(a, images, half, frequencies, values, amplitude[sound], roughness)
 
 
 def _transforms(

@@ -1,6 +1,6 @@
 """Were the images prepared as their particle file says? Each test corrects what it can, and says what it found.
 
-All compare the images of one half of a `Sample` with the map of the other, so that no image vouches for itself.
+All compare the images of one half of a `ExaminedImages` with the map of the other, so that no image vouches for itself.
 """
 
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.imaging.corrections import Corrections
-from specvols_cli.stages.checks.examined import Sample, draw_sample, inner, z_score
+from specvols_cli.stages.checks.examined import ExaminedImages, draw_sample, inner, z_score
 
 SURE = 5  # standard errors
 _MOST_SETS = 4  # optics groups that are examined one by one; more are pooled
@@ -31,7 +31,7 @@ RAW, FLIPPED, PREMULTIPLIED, FILTERED = "raw", "flipped", "premultiplied", "filt
 class Findings:
     corrections: Corrections = field(default_factory=Corrections)
     warnings: list[str] = field(default_factory=list)
-    sample: Sample | None = None  # of the largest set of images
+    sample: ExaminedImages | None = None  # of the largest set of images
 
     def add(self, warning: str | None, **corrections: object) -> None:
         self.corrections = replace(self.corrections, **corrections)  # type: ignore[arg-type]
@@ -71,20 +71,20 @@ def _sets(a: Acquisition) -> list[NDArray]:
     return [sets[0], *(part for part in sets[1:_MOST_SETS] if len(part) >= _FEWEST_IN_SET)]
 
 
-def _groups_like(a: Acquisition, sample: Sample) -> list[int]:
+def _groups_like(a: Acquisition, sample: ExaminedImages) -> list[int]:
     """The optics groups of the set that a sample stands for."""
     own = int(a.group[sample.images[0]])
     return next(np.unique(a.group[a.first[part]]).tolist() for part in _sets(a) if own in a.group[a.first[part]])
 
 
-def transfer(a: Acquisition, sample: Sample) -> NDArray:
+def transfer(a: Acquisition, sample: ExaminedImages) -> NDArray:
     """The real factor (K, S) between the map's slices and the sample."""
     ctf = np.multiply(*sample.contrast(a))
     group = a.group[sample.images[0]]
     return ctf**2 if a.groups[group].premultiplied else np.abs(ctf) if a.flipped[group] else ctf
 
 
-def ctf_treatment(sample: Sample) -> tuple[str, bool] | None:
+def ctf_treatment(sample: ExaminedImages) -> tuple[str, bool] | None:
     """What has been done about the CTF, if the sample tells, and whether the noise bears that out.
 
     Where the CTF is positive, every treatment leaves the signal's sign. Where it is negative, the signal is
@@ -116,7 +116,7 @@ def ctf_treatment(sample: Sample) -> tuple[str, bool] | None:
     return (FLIPPED if 0.5 < at_zeros < 1.3 and on_slopes < 1.3 else FILTERED), True
 
 
-def _check_ctf_correction(a: Acquisition, samples: list[Sample], told_flipped: bool, found: Findings) -> None:
+def _check_ctf_correction(a: Acquisition, samples: list[ExaminedImages], told_flipped: bool, found: Findings) -> None:
     verdicts = [ctf_treatment(sample) for sample in samples]
     for sample, verdict in zip(samples, verdicts, strict=True):
         groups = _groups_like(a, sample)
@@ -170,7 +170,7 @@ def _follow(
         )
 
 
-def _check_hand(a: Acquisition, sample: Sample, depth: NDArray, may_turn: bool, found: Findings) -> None:
+def _check_hand(a: Acquisition, sample: ExaminedImages, depth: NDArray, may_turn: bool, found: Findings) -> None:
     """Whether the defocus falls with depth where the file has it rise."""
     other = Corrections(other_hand=True).apply(a, depth)
     (given, envelope), (turned, _) = sample.contrast(a), sample.contrast(other)
@@ -203,7 +203,7 @@ def _check_hand(a: Acquisition, sample: Sample, depth: NDArray, may_turn: bool, 
         )
 
 
-def _check_shifts(a: Acquisition, sample: Sample, found: Findings) -> None:
+def _check_shifts(a: Acquisition, sample: ExaminedImages, found: Findings) -> None:
     """Whether the images agree better with the shifts as a faulty conversion would have left them."""
     phase = np.asarray(2 * np.pi * a.shifts[sample.images] @ sample.frequencies.T, np.float32)
     if phase.std() < _FELT_PHASE:
@@ -229,7 +229,7 @@ def _check_shifts(a: Acquisition, sample: Sample, found: Findings) -> None:
         found.add(f"The images show that the file's shifts {faults[best]}. Check the conversion.", shift_factor=best)
 
 
-def _check_norm(a: Acquisition, sample: Sample, found: Findings) -> None:
+def _check_norm(a: Acquisition, sample: ExaminedImages, found: Findings) -> None:
     """Images whose amplitude rises in step with the factor that they are to be multiplied by have had it."""
     gain, amplitude = np.log(np.abs(a.gain[sample.images])), np.log(sample.amplitude)
     if gain.std() < 1e-3:
@@ -249,7 +249,7 @@ def kept_by_mask(roughness: NDArray) -> float:
     return float(np.minimum(roughness / level, 1).mean())
 
 
-def _check_mask(a: Acquisition, sample: Sample, found: Findings) -> None:
+def _check_mask(a: Acquisition, sample: ExaminedImages, found: Findings) -> None:
     if (kept := kept_by_mask(sample.roughness)) == 1:
         return
     factor = transfer(a, sample)
@@ -261,7 +261,7 @@ def _check_mask(a: Acquisition, sample: Sample, found: Findings) -> None:
         found.add(None if a.dose is not None else warning, noise_kept=round(kept, 4))  # RELION masks every tilt
 
 
-def _check_signs(a: Acquisition, samples: list[Sample], found: Findings) -> None:
+def _check_signs(a: Acquisition, samples: list[ExaminedImages], found: Findings) -> None:
     """Whether a smaller set has the opposite contrast to the largest."""
     first, *others = samples
     maps = first.half_maps(transfer(a, first)) if others else None

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from specvols_cli.imaging import masks, symmetry
 from specvols_cli.imaging.acquisition import Acquisition
-from specvols_cli.stages.checks.examined import Sample, inner
+from specvols_cli.stages.checks.examined import ExaminedImages, inner
 from specvols_cli.stages.checks.preparation import transfer
 
 _SYMMETRIC = 0.7  # the agreement under the group's turns, over that without; moving parts cost a little
@@ -15,7 +15,7 @@ _MOLECULE = 0.15  # of the blurred map's peak
 _COVERED = 0.6  # of the molecule, by a solvent mask
 
 
-def symmetry_agreement(a: Acquisition, sample: Sample, turns: NDArray) -> float | None:
+def symmetry_agreement(a: Acquisition, sample: ExaminedImages, turns: NDArray) -> float | None:
     """How well the images fit the map after the worst of these turns, against 1 without. None if there is no signal.
 
     The spherical average has every symmetry, so it is taken out. Each shell with a clear signal counts alike.
@@ -42,7 +42,7 @@ def _some_turns(name: str) -> NDArray:
     return turns[np.unique(np.linspace(0, len(turns) - 1, _TRIED + (len(turns) > _TRIED)).astype(int))]
 
 
-def symmetry_warnings(a: Acquisition, sample: Sample, name: str) -> list[str]:
+def symmetry_warnings(a: Acquisition, sample: ExaminedImages, name: str) -> list[str]:
     agreement = symmetry_agreement(a, sample, _some_turns(name))
     if agreement is None or agreement >= _SYMMETRIC:
         return []
