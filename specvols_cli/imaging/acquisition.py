@@ -37,6 +37,7 @@ class OpticsGroup:
     odd_zernike: tuple[float, ...] = ()
     beam_tilt: tuple[float, float] = (0.0, 0.0)  # milliradians
     magnification: tuple[float, float, float, float] = (1.0, 0.0, 0.0, 1.0)  # row by row
+    mtf: tuple[float, ...] = ()  # the detector's over the groups' mean, evenly from 0 to the images' Nyquist; () is 1
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class Acquisition:
     dose: NDArray | None = None  # (m,) electrons per square angstrom before each image, if it damps the CTF
     noise_kept: float = 1.0  # the share of the noise's power that a circular mask on the images has left
     unflipped: tuple[int, ...] = ()  # indices of the groups of a merged set to which `phase_flipped` does not apply
+    filament: NDArray | None = None  # (n,) 0, 1, 2 ... for the segments of one filament; None if these are not helical
 
     def __len__(self) -> int:
         """The number of particles."""
@@ -123,7 +125,8 @@ class Acquisition:
 
     def _subset(self, rows: NDArray, images: NDArray, counts: NDArray | None) -> "Acquisition":
         by_image = {name: values[images] for name in _BY_IMAGE if (values := getattr(self, name)) is not None}
-        return replace(self, half=self.half[rows], image=self.image[rows], counts=counts, **by_image)
+        filament = None if self.filament is None else self.filament[rows]
+        return replace(self, half=self.half[rows], image=self.image[rows], counts=counts, filament=filament, **by_image)
 
 
 _BY_IMAGE = ("rotations", "shifts", "ctf", "group", "gain", "micrograph", "unusable", "dose")

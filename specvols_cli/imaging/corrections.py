@@ -5,7 +5,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.imaging.acquisition import Acquisition
+from specvols_cli.imaging.acquisition import Acquisition, OpticsGroup
+
+CONTESTED = "another particle's row names the same image"
 
 
 @dataclass(frozen=True)
@@ -20,26 +22,60 @@ class Corrections:
     norm_applied: bool = False  # the pixels already hold the norm correction
     other_hand: bool = False  # a tilt series' defocus changes with depth the other way
     duplicates: list[tuple[int, int]] = field(default_factory=list)  # an image's number, and an earlier one's
+    contested: list[int] = field(default_factory=list)  # numbers of the images that different particles name
+    whole_filaments: bool = False  # the half-sets are made anew, of whole filaments
+    magnification_inverted: bool = False  # the file has the inverses of RELION's matrices
+    mtf: list[list[float]] = field(default_factory=list)  # each group's `OpticsGroup.mtf`, if their detectors differ
 
     def apply(self, a: Acquisition, depth: NDArray | None = None) -> Acquisition:
         """`depth` (m,) is the part of each image's defocus whose sign is the hand's."""
-        groups = list(a.groups)
-        for index, truth in self.premultiplied:
-            groups[index] = replace(groups[index], premultiplied=truth)
         gain = np.sign(a.gain) if self.norm_applied else a.gain
-        if self.shift_factor != 1:
-            a = replace(a, shifts=a.shifts * self.shift_factor)
         if self.negated:
             gain = np.where(np.isin(a.image, self.negated)[a.owner], -gain, gain)
+        if self.shift_factor != 1:
+            a = replace(a, shifts=a.shifts * self.shift_factor)
         if self.other_hand and a.ctf is not None and depth is not None:
             a = replace(a, ctf=np.column_stack([a.ctf[:, :2] - 2 * depth[:, None], a.ctf[:, 2:]]))
+        if self.contested:
+            unusable = np.full(len(a.group), "", object) if a.unusable is None else a.unusable.copy()
+            unusable[np.isin(a.image, self.contested)[a.owner]] = CONTESTED
+            a = replace(a, unusable=unusable)
+        if self.whole_filaments and a.filament is not None:
+            a = replace(a, half=filament_halves(a.filament))
         if self.duplicates:
-            original = np.arange(a.image.max() + 1)
-            later, earlier = np.transpose(self.duplicates)
-            original[later] = earlier
-            _, first, image = np.unique(original[a.image], return_index=True, return_inverse=True)
-            a = replace(a, image=image, half=a.half[first][image])
+            a = self._with_duplicates_as_copies(a)
         flipped = a.flipped
         for index, truth in self.flipped:
             flipped[index] = truth
-        return replace(a.with_flipped(flipped), groups=tuple(groups), gain=gain, noise_kept=self.noise_kept)
+        return replace(a.with_flipped(flipped), groups=self._groups(a), gain=gain, noise_kept=self.noise_kept)
+
+    def _groups(self, a: Acquisition) -> tuple[OpticsGroup, ...]:
+        groups = list(a.groups)
+        for index, truth in self.premultiplied:
+            groups[index] = replace(groups[index], premultiplied=truth)
+        for index, curve in enumerate(self.mtf):
+            groups[index] = replace(groups[index], mtf=tuple(curve))
+        if self.magnification_inverted:
+            for index, group in enumerate(groups):
+                xx, xy, yx, yy = np.linalg.inv(np.reshape(group.magnification, (2, 2))).ravel().tolist()
+                groups[index] = replace(group, magnification=(xx, xy, yx, yy))
+        return tuple(groups)
+
+    def _with_duplicates_as_copies(self, a: Acquisition) -> Acquisition:
+        original = np.arange(a.image.max() + 1)
+        later, earlier = np.transpose(self.duplicates)
+        original[later] = earlier
+        _, first, image = np.unique(original[a.image], return_index=True, return_inverse=True)
+        return replace(a, image=image, half=a.half[first][image])
+
+
+def filament_halves(filament: NDArray) -> NDArray:
+    """(n,) half-sets of whole filaments: from the longest down, each joins the half that has fewer segments."""
+    sizes = np.bincount(filament)
+    half = np.zeros(len(sizes), np.int8)
+    totals = [0, 0]
+    for number in np.argsort(-sizes, kind="stable").tolist():
+        smaller = int(totals[1] < totals[0])
+        half[number] = smaller
+        totals[smaller] += sizes[number]
+    return half[filament]

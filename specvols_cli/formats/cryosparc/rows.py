@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from specvols_cli.formats.cryosparc import table as cs_table
 from specvols_cli.formats.cryosparc.table import Fields
-from specvols_cli.formats.particles import plausible
+from specvols_cli.formats.particles import notes, plausible
 from specvols_cli.formats.particles.particle_set import Particles, assign_halves, check_count, exposure_numbers
 from specvols_cli.formats.particles.plausible import Range, Screen
-from specvols_cli.formats.particles.stacks import Stacks, first_appearance, noted_folders
+from specvols_cli.formats.particles.stacks import Stacks, first_appearance
 from specvols_cli.formats.relion.kinds import HELICAL
 from specvols_cli.imaging.acquisition import Acquisition, OpticsGroup
 from specvols_cli.imaging.ctf import wavelength
@@ -63,7 +63,7 @@ def read_cryosparc(path: Path, passthrough: Path | None, search: Sequence[Path],
     warnings = [HELICAL] if any(name.startswith("filament/") for name in fields) else []
 
     if is_column(fields, STACKS_FIELD, "S"):
-        search = [*search, *noted_folders(path, texts(fields[STACKS_FIELD][:1])[0])]
+        search = [*search, *notes.noted_paths(path, texts(fields[STACKS_FIELD][:1])[0])]
     stacks = read_stacks(path, fields, values["blob/idx"], search)
     pixel_size, shift_pixel = values["blob/psize_A"], values["alignments3D/psize_A"]
     shifts = values["alignments3D/shift"] * np.where(shift_pixel > 0, shift_pixel, pixel_size)[:, None]

@@ -70,7 +70,8 @@ def read_fields(path: Path) -> Fields:
 
 def group_files(path: Path) -> list[Path]:
     """The `.cs` files of a result group, with the job's own results before what it passed through."""
-    names = dict.fromkeys(match[1] for line in opening.read_lines(path) if (match := _METAFILE.fullmatch(line)))
+    matches = filter(None, map(_METAFILE.fullmatch, opening.read_lines(path)))
+    names = dict.fromkeys(match[1].replace("''", "'") for match in matches)  # YAML doubles a quote within quotes
     found = []
     for name in sorted(names, key=lambda name: "passthrough" in name):
         places = [path.parent / name, path.parent.parent / name, path.parent / Path(name).name]

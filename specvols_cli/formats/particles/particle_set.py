@@ -67,6 +67,21 @@ class Particles:
         return self.fields.get("uid")
 
     @property
+    def has_tilt_stacks(self) -> bool:
+        """Whether each row names a stack of tilts, as in RELION 5."""
+        return bool(self.tilts and self.tilts.tomograms)
+
+    @property
+    def particle_of_row(self) -> NDArray:
+        """The particle of each row in the particle table."""
+        return self.tilts.owner if self.tilts else np.arange(len(self))
+
+    @property
+    def row_of_image(self) -> NDArray:
+        """(m,) each image's row in the particle table."""
+        return np.arange(len(self)) if self.stacks.row is None else self.stacks.row
+
+    @property
     def files(self) -> list[Path]:
         """The tables that were read, which no output may replace."""
         found = self.path, self.stacks.listing, self.passthrough, self.tilts and self.tilts.tomograms
@@ -109,6 +124,8 @@ class Particles:
             return self.declared.digest
         a = self.acquisition
         optics = [{**vars(group), "box": 0} for group in a.groups]  # the box may come from a stack
+        for group in optics:
+            del group["mtf"]  # which is never the particle file's own
         digest = hashlib.sha256(repr((optics, a.phase_flipped, self.stacks.names)).encode())
         for values in (a.rotations, a.shifts, a.ctf, a.gain, a.dose, a.counts):
             if values is not None:  # rounded, since the last bit of a sine differs between processors

@@ -11,12 +11,11 @@ from specvols_cli.formats.cryosparc.rows import read_cryosparc
 from specvols_cli.formats.io import opening
 from specvols_cli.formats.io.mrc import open_mrc
 from specvols_cli.formats.io.star import read_star
-from specvols_cli.formats.particles import plausible, tilt_rows
+from specvols_cli.formats.particles import notes, plausible, tilt_rows
 from specvols_cli.formats.particles.particle_set import Particles, check_acquisition, check_count
-from specvols_cli.formats.particles.stacks import Stacks, noted_folders
+from specvols_cli.formats.particles.stacks import Stacks
 from specvols_cli.formats.relion import kinds as relion_kinds
 from specvols_cli.formats.relion import tilt_stacks
-from specvols_cli.formats.relion import writer as relion_writer
 from specvols_cli.formats.relion.rows import read_relion
 from specvols_cli.formats.relion.tomograms import PARTICLES_FILE, TOMOGRAMS_FILE, locate
 from specvols_cli.imaging.acquisition import Acquisition, OpticsGroup
@@ -75,19 +74,20 @@ def read_particles(
 def _read_star(
     path: Path, search: Sequence[Path], phase_flipped: bool, tomograms: Path | None, tilt_series: bool | None
 ) -> Particles:
-    tables, given = read_star(path), path
+    given = path
+    tables = read_star(path)
     if name := relion_kinds.first_value(tables, PARTICLES_FILE):
         if not tomograms and (other := relion_kinds.first_value(tables, TOMOGRAMS_FILE)):
             tomograms = locate(other, given, "tomograms file")
         path = locate(name, given, "particles file")
         tables = read_star(path)
     listing = relion_kinds.particle_tables(path, tables)
-    notes = listing.table.notes
-    search = [*search, *noted_folders(path, notes.get(relion_writer.STACKS_NOTE, ""))]
-    if tilt_series is None and relion_writer.SERIES_NOTE in notes:
-        tilt_series = notes[relion_writer.SERIES_NOTE] == "yes"
-    if not tomograms and opening.is_file(noted := path.parent / notes.get(relion_writer.TOMOGRAMS_NOTE, "")):
-        tomograms = noted
+    noted = listing.table.notes
+    search = [*search, *notes.noted_paths(path, noted.get(notes.STACKS, ""))]
+    if tilt_series is None and notes.TILT_SERIES in noted:
+        tilt_series = noted[notes.TILT_SERIES] == "yes"
+    if not tomograms:
+        tomograms = next(filter(opening.is_file, notes.noted_paths(path, noted.get(notes.TOMOGRAMS, ""))), None)
     if not tilt_stacks.holds_stacks(listing):
         return replace(tilt_rows.as_tilt_series(read_relion(listing, search, phase_flipped), tilt_series), path=given)
     if tilt_series is False:

@@ -50,11 +50,6 @@ def project_folders(listing: Path) -> list[Path]:
     return list(dict.fromkeys(cwd + parents if cwd[0] in parents else parents + cwd))
 
 
-def noted_folders(listing: Path, note: str) -> list[Path]:
-    """The folders that a subset of ours names, from its own, as those where its stacks were found."""
-    return [Path(os.path.normpath(listing.resolve().parent / way)) for way in note.split(os.pathsep) if way]
-
-
 def _spellings(name: str) -> Iterator[list[str]]:
     """The names under which a stack may lie, in rounds from the most to the least certain."""
     plain = name.replace("\\", "/")

@@ -100,13 +100,18 @@ def particle_tables(path: Path, tables: list[StarTable]) -> Listing:
     return Listing(table, optics, general, [body for body in bodies if len(body) == len(table)])
 
 
+def names_sections(table: StarTable) -> bool:
+    """Whether the images are named as sections of stacks. A folder's name may hold an @ too."""
+    return bool(re.match(r"[^/]*@", table.value("rlnImageName") or ""))
+
+
 def _holds_subtomograms(tables: list[StarTable], table: StarTable) -> bool:
     if first_value(tables, "rlnImageDimensionality") == "3":
         return True
     if "rlnTomoName" in table and first_value(tables, "rlnTomoSubTomosAre2DStacks") == "0":
         return True
     # A subtomogram has a CTF volume; a single particle may still name its micrograph's power spectrum.
-    return "rlnCtfImage" in table and "@" not in (table.value("rlnImageName") or "")
+    return "rlnCtfImage" in table and not names_sections(table)
 
 
 def _no_images(path: Path, tables: list[StarTable]) -> InputError:

@@ -41,7 +41,7 @@ _FLAGS = re.compile(r"\[[01](,[01])*\]")
 
 
 def holds_stacks(listing: Listing) -> bool:
-    return "rlnTomoName" in listing.table and "@" not in (listing.table.value("rlnImageName") or "")
+    return "rlnTomoName" in listing.table and not relion_kinds.names_sections(listing.table)
 
 
 def vectors(columns: Columns, labels: Sequence[str], count: int) -> NDArray:

@@ -17,7 +17,8 @@ from specvols_cli.formats.relion.optics import CTF_RANGES, Columns
 from specvols_cli.imaging.poses import rotations_from_vectors
 from specvols_cli.runtime.errors import InputError
 
-PARTICLES_FILE, TOMOGRAMS_FILE = "rlnTomoParticlesFile", "rlnTomoTomogramsFile"
+PARTICLES_FILE = "rlnTomoParticlesFile"
+TOMOGRAMS_FILE = "rlnTomoTomogramsFile"
 _SIZES = ("rlnTomoSizeX", "rlnTomoSizeY", "rlnTomoSizeZ")
 _LENS = ("rlnVoltage", "rlnSphericalAberration", "rlnAmplitudeContrast")
 _GLOBAL = {
@@ -59,14 +60,21 @@ def locate(name: str, referrer: Path, what: str) -> Path:
     raise InputError(f"{referrer} names the {what} {name}, which is missing. Run from the project folder.")
 
 
-def find_tomograms(particles: Path) -> Path:
-    """The tomograms file of a particle file: by an optimisation set beside it, else by its usual names."""
-    stem = Path(opening.plain_name(particles)).stem
+def optimisation_set_beside(particles: Path) -> Path | None:
+    """The optimisation set in a particle file's folder that names it, and its tomograms."""
     for path in sorted(particles.parent.glob("*optimisation_set.star")):
         tables = read_star(path)
-        name = first_value(tables, TOMOGRAMS_FILE)
-        if name and Path(first_value(tables, PARTICLES_FILE) or "").name == opening.plain_name(particles):
-            return locate(name, path, "tomograms file")
+        named = Path(first_value(tables, PARTICLES_FILE) or "").name
+        if named == opening.plain_name(particles) and first_value(tables, TOMOGRAMS_FILE):
+            return path
+    return None
+
+
+def find_tomograms(particles: Path) -> Path:
+    """The tomograms file of a particle file: by an optimisation set beside it, else by its usual names."""
+    if beside := optimisation_set_beside(particles):
+        return locate(first_value(read_star(beside), TOMOGRAMS_FILE) or "", beside, "tomograms file")
+    stem = Path(opening.plain_name(particles)).stem
     for name in (f"{stem}_tomograms.star", "tomograms.star"):
         if particles.with_name(name).is_file():
             return particles.with_name(name)

@@ -12,7 +12,7 @@ from specvols_cli.formats.jobs import outputs
 from specvols_cli.formats.particles.reader import read_particles
 from specvols_cli.formats.relion import rows as relion
 from specvols_cli.formats.relion import tilt_stacks
-from specvols_cli.formats.relion import writer as relion_writer
+from specvols_cli.formats.relion.optimisation_sets import write_optimisation_set
 from specvols_cli.imaging.poses import euler_from_rotations
 from specvols_cli.runtime import progress
 from specvols_cli.simulation import microscope, tilt_series
@@ -46,7 +46,7 @@ def write_tilt_series(
             images = microscope.clean_images(phantom, each, a, a.images_of(np.array([row])))
             mrc.write_stack(output / name, [images + deviation * rng.standard_normal(images.shape)], pixel_size)
             advance(1)
-    relion_writer.write_optimisation_set(entry, Path(listing.name), Path(tomograms.name))
+    write_optimisation_set(entry, Path(listing.name), Path(tomograms.name))
     return entry, deviation
 
 
