@@ -22,16 +22,23 @@ def command_of(stage: table.Stage) -> click.Command:
         suggest(run_stage(stage, particles, job, given), stage.name)
 
     function = options.particles(options.new_job(command)) if stage is table.FIRST else options.job(command)
+    return click.command(stage.name, help=help_of(stage))(function)
+
+
+def help_of(stage: table.Stage) -> str:
     example = f"\b\nExample:\n  specvols {stage.name} {stage.example}"
-    return click.command(stage.name, help="\n\n".join(filter(None, [stage.purpose, stage.details, example])))(function)
+    return "\n\n".join(filter(None, [stage.purpose, stage.details, example]))
 
 
 def suggest(job: "Job", after: str) -> None:
     """Name the next command."""
-    folder, planar = shlex.quote(str(job.path)), job.require("mean").summary["planar"]
+    from specvols_cli.formats.jobs.results import BodiesResult, MeanResult
+
+    folder = shlex.quote(str(job.path))
+    planar = MeanResult.of(job).planar
     if following := table.following(after, planar):
         log.info(f"Next: specvols {following.name} {folder}")
-    elif after == "bodies" and job.require(after).summary["bodies_help"]:
+    elif after == BodiesResult.stage and BodiesResult.of(job).helps:
         log.info(f"Next: specvols movie {folder} --model bodies -o movie")
     elif planar:
         log.info(f"Next: specvols reconstruct {folder} --rows 1-5 -o denoised")

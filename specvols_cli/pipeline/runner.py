@@ -2,9 +2,9 @@
 
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
@@ -14,7 +14,8 @@ from scipy import fft
 from specvols_cli.formats.io.mrc import write_map
 from specvols_cli.formats.jobs import writer as job_writer
 from specvols_cli.formats.jobs.checkpoints import Checkpoints
-from specvols_cli.formats.jobs.writer import Request
+from specvols_cli.formats.jobs.folder import JobFolder
+from specvols_cli.formats.jobs.record import Request, checksum
 from specvols_cli.formats.particles.reader import Particles
 from specvols_cli.pipeline.job import Job
 from specvols_cli.pipeline.options.base import Common, Options, Resources
@@ -41,43 +42,78 @@ def resources(options: Resources, scratch: Path) -> Iterator[None]:
         yield
 
 
+def _named_files(options: Options) -> dict[str, tuple[Path, ...]]:
+    """The files that these options name, by option."""
+    files = {}
+    for known in options.listed():
+        value = getattr(options, known.name)
+        if isinstance(known.about.kind, File) and value:
+            files[known.name] = value if isinstance(value, tuple) else (value,)
+    return files
+
+
+def refuse_replacing(folder: JobFolder, stage: str, inputs: Iterable[Path]) -> None:
+    """No file that the stage may write in this folder may be one of the inputs."""
+    resolved = {path.resolve() for path in inputs}
+    for path in folder.files_like(stage):
+        if path.resolve() in resolved:
+            raise InputError(
+                f"{path} is an input, and {stage} would replace it. "
+                "Give a copy of it under another name, or choose another output."
+            )
+
+
 @dataclass(frozen=True)
 class Runner:
-    """Holds a job for writing, and brings its stages up to date."""
+    """Holds a folder for writing, and brings its stages up to date."""
 
     session: Session
+    home: JobFolder  # where results go: the job, or a stage's own folder
     force: bool
     origin: Job | None
     command: str
+    protected: set[Path] = field(default_factory=set)  # the command's input files
 
     @property
     def job(self) -> Job:
         return self.session.job
 
-    def update(self, stage: Stage, options: Options) -> None:
-        """Compute and store a stage, unless it is up to date. All ranks compute, and the first commits."""
+    def protect(self, chosen: Iterable[Options]) -> None:
+        """Let no stage write over a file that these options name. Each stage's own are protected anyway."""
+        for options in chosen:
+            for paths in _named_files(options).values():
+                self.protected.update(paths)
+
+    def update(self, stage: Stage, options: Options) -> bool:
+        """Compute and store a stage unless it is up to date, and say whether it was computed.
+
+        All ranks compute, and the first commits.
+        """
         if self.session.planar and not stage.planar:
             log.info(f"{stage.name}: not needed for a plain stack, whose graph is built on the pixels")
-            return
+            return False
         options = options.settled(self.session.planar)
+        self.protect([options])
         request = self._request(stage, options)
-        if ranks.on_first(lambda: self._reuse(request)):
-            return
-        started, saved = time.monotonic(), Checkpoints(self.job, request, ranks.index(), ranks.count())
+        if ranks.on_first(lambda: self._reuse(stage, request)):
+            return False
+        started = time.monotonic()
+        saved = Checkpoints(self.home, request, ranks.index(), ranks.count())
         try:
             with checkpoint.using(saved):
                 output = stage.module.compute(self.session, options)
-            self._write_maps(stage, output)
-            ranks.on_first(partial(self._store, request, output, saved))
+            checksums = self._write_maps(stage, output)
+            ranks.on_first(partial(self._store, request, output, checksums, saved))
         finally:
             if ranks.index() == 0:
-                shutil.rmtree(job_writer.staging(self.job, stage.name), ignore_errors=True)
+                shutil.rmtree(job_writer.staging(self.home, stage.name), ignore_errors=True)
         for warning in output.warnings:
             log.warning(warning)
         cost = f"{time.monotonic() - started:.1f} s, peak {memory.describe(memory.peak())}"
         log.info(f"{stage.name}: {output.headline} [{cost}]")
         del output
         memory.release()
+        return True
 
     def _request(self, stage: Stage, options: Options) -> Request:
         """All that the stage's result depends on. The first parent that is missing or stale is an error."""
@@ -86,45 +122,77 @@ class Runner:
         inputs = {}
         if stage is FIRST and (given := self.session.given):
             inputs = {"particles": given.digest, "stacks": given.stacks.fingerprint()}
-        for known in filter(lambda known: known.about.recorded, options.listed()):
-            value = getattr(options, known.name)
-            if not isinstance(known.about.kind, File):
-                parameters[known.name] = value
-            elif value:
-                paths = value if isinstance(value, tuple) else (value,)
-                inputs[known.name.replace("_", " ")] = " ".join(map(job_writer.file_digest, paths))
+        files = _named_files(options)
+        common = {known.name for known in Common.listed()}
+        for known in options.listed():
+            if known.name in common or not known.about.recorded:
+                continue
+            if known.name in files:
+                inputs[known.name.replace("_", " ")] = " ".join(map(job_writer.file_digest, files[known.name]))
+            elif not isinstance(known.about.kind, File):
+                parameters[known.name] = getattr(options, known.name)
         return Request(stage.name, parents, parameters, inputs)
 
-    def _reuse(self, request: Request) -> bool:
-        given = self.session.given if request.name == FIRST.name else None
-        if not self.force and job_writer.is_current(self.job, request):
-            log.info(f"{request.name}: up to date")
+    def _reuse(self, stage: Stage, request: Request) -> bool:
+        """Whether the result is there already, or could be copied from the job that `--from` names."""
+        given = self.session.given if stage is FIRST else None
+        if not self.force and job_writer.is_current(self.home, request):
+            log.info(f"{stage.name}: up to date")
             if given:
                 job_writer.follow_input(self.job, given)
             return True
-        theirs = self.origin and self.origin.get(request.name)
+        self._refuse_replacing_inputs(stage)
+        theirs = self.origin and self.origin.get(stage.name)
         if self.origin and theirs and theirs.parents == request.parents and not request.differences(theirs):
-            job_writer.adopt(self.job, self.origin, request.name, given)
+            job_writer.adopt(self.job, self.origin, stage.name, given)
             return True
         return False
 
-    def _write_maps(self, stage: Stage, output: Output) -> None:
-        """Each rank writes a share, and all wait for the last."""
-        folder, mine = job_writer.staging(self.job, stage.name), list(output.maps)[ranks.share(len(output.maps))]
-        threads.each(lambda file: write_map(folder / file, output.maps[file], output.pixel_size), mine)
-        ranks.gather(None)
+    def _refuse_replacing_inputs(self, stage: Stage) -> None:
+        """Every stage reads the particle files again, so the first refuses them for all the stages to come."""
+        particles = self.session.given if stage is FIRST else self.session.particles
+        assert particles
+        for name in self.home.layout if stage is FIRST else [stage.name]:
+            refuse_replacing(self.home, name, particles.files)
+        refuse_replacing(self.home, stage.name, self.protected)
 
-    def _store(self, request: Request, output: Output, saved: Checkpoints) -> None:
-        name, folder = request.name, job_writer.staging(self.job, request.name)
-        output.tables(folder)
+    def _write_maps(self, stage: Stage, output: Output) -> dict[str, int]:
+        """Each rank writes a share, and all wait for the last. Returns every map's checksum."""
+        folder = job_writer.staging(self.home, stage.name)
+        maps = output.contents.maps
+
+        def write(file: str) -> tuple[str, int]:
+            source = maps[file]
+            volume = source() if callable(source) else source
+            write_map(folder / file, volume, output.pixel_size)
+            return file, checksum(volume)
+
+        written = threads.each(write, list(maps)[ranks.share(len(maps))])
+        return dict(pair for share in ranks.gather(written) for pair in share)
+
+    def _store(self, request: Request, output: Output, checksums: dict[str, int], saved: Checkpoints) -> None:
+        name = request.name
+        contents = output.contents
+        if any(self.job.require(parent).token != token for parent, token in request.parents.items()):
+            raise InputError(f"{self.job.path} was rewritten while this command was reading it. Run it again.")
+        output.tables(job_writer.staging(self.home, name))
         if output.solves:
-            output.summary[f"{name}_solves"] = [vars(solve) for solve in output.solves]
+            contents.summary[f"{name}_solves"] = [vars(solve) for solve in output.solves]
         output.warnings += [warning for solve in output.solves for warning in solve.warnings]
-        for key, values in output.arrays.items():
+        for key, values in contents.arrays.items():
             if np.asarray(values).dtype.kind == "f" and not np.isfinite(values).all():
                 raise InputError(f"{name}: the {key} are not finite, so nothing was written. Check the images.")
-        job_writer.commit(self.job, request, output.arrays, output.summary, output.warnings, self.command)
+        job_writer.commit(
+            self.home, request, contents, checksums=checksums, warnings=output.warnings, command=self.command
+        )
         saved.clear()
+
+
+@contextmanager
+def _locked_by_first(folder: JobFolder, force: bool) -> Iterator[None]:
+    with ExitStack() as stack:
+        ranks.on_first(lambda: stack.enter_context(job_writer.locked(folder, force)))
+        yield
 
 
 @contextmanager
@@ -133,12 +201,15 @@ def holding(job: Job, start: Stage, options: Common, command: str, given: Partic
     origin = Job(options.origin) if options.origin else None
     if origin or start is not FIRST:
         (origin or job).require(FIRST.name)
-
-    def prepare() -> None:
-        stack.enter_context(job_writer.locked(job, options.force))
+    with _locked_by_first(job, options.force):
         if origin:
-            job_writer.adopt_earlier(job, origin, start.name, options.force)
+            ranks.on_first(lambda: job_writer.adopt_earlier(job, origin, start.name, options.force))
+        session = Session(job, options.seed, given)
+        yield Runner(session, home=job, force=options.force, origin=origin, command=command)
 
-    with ExitStack() as stack:
-        ranks.on_first(prepare)
-        yield Runner(Session(job, options.seed, given), options.force, origin, command)
+
+@contextmanager
+def holding_own_folder(session: Session, folder: JobFolder, force: bool, command: str) -> Iterator[Runner]:
+    """Lock the folder of a stage that is stored outside the job. The job is only read, so others may use it."""
+    with _locked_by_first(folder, force):
+        yield Runner(session, home=folder, force=force, origin=None, command=command)

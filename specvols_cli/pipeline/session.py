@@ -1,42 +1,69 @@
 """What a stage's `compute` is given, and what it returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.engine.images.calibration import Calibration
 from specvols_cli.engine.images.kept import Kept
 from specvols_cli.engine.images.stream import Images
+from specvols_cli.engine.operators.backprojection import Uncertainty
 from specvols_cli.engine.solvers.conjugate import Convergence, Stopping
-from specvols_cli.formats.jobs.folder import Record
+from specvols_cli.formats.jobs.results import Contents, CoordsResult, CovarianceResult, MeanResult, Poses
 from specvols_cli.formats.particles.reader import Particles
 from specvols_cli.formats.user import maps as user_maps
-from specvols_cli.imaging import fourier
-from specvols_cli.imaging.adjustments import Adjustments
 from specvols_cli.pipeline.job import Job
 from specvols_cli.pipeline.options.stages import Iterating
 from specvols_cli.runtime.errors import InputError
-
-T = TypeVar("T")
+from specvols_cli.stages.volumes.specvols import SpectralVolumes, estimate_specvols, signal_box
 
 
 @dataclass
 class Output:
     """A stage's results, ready to be written."""
 
-    arrays: dict[str, Any]
-    summary: dict[str, Any]
+    contents: Contents
     warnings: list[str] = field(default_factory=list)
-    maps: dict[str, NDArray] = field(default_factory=dict)
-    pixel_size: float = 0
+    pixel_size: float = 0  # of the maps
     tables: Callable[[Path], None] = lambda folder: None  # writes any further files
     solves: list[Convergence] = field(default_factory=list)
     headline: str = ""
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The images with all that some stages have learned of each, and what goes with them."""
+
+    images: Images
+    mean: NDArray  # (N, N, N)
+    excluded: NDArray  # (n,)
+
+
+@dataclass(frozen=True)
+class VolumeInputs(Fitted):
+    """All that is needed to fit volumes to the particles' weights."""
+
+    mask: NDArray | None  # (N, N, N) the solvent mask, if the job uses one
+    image_snr: NDArray  # (shells,)
+    box: int  # beyond it, no volume can stand above the noise
+
+    def estimate(self, weights: NDArray, uncertainty: Uncertainty | None, **solving: Any) -> SpectralVolumes:
+        """A volume for each column of the weights (n, r). `solving` is passed on to `estimate_specvols`."""
+        return estimate_specvols(
+            self.images,
+            weights,
+            self.excluded,
+            self.mean,
+            mask=self.mask,
+            image_snr=self.image_snr,
+            uncertainty=uncertainty,
+            box=self.box,
+            **solving,
+        )
 
 
 @dataclass
@@ -47,6 +74,7 @@ class Session:
     seed: int = 0
     given: Particles | None = None  # as read from the file that this call names, if it names one
     kept: Kept | None = None  # from the first pass of this call, for its later ones
+    output: Path | None = None  # the folder of a stage that is stored outside the job
 
     @cached_property
     def particles(self) -> Particles:
@@ -54,51 +82,55 @@ class Session:
         return self.job.particle_set(self.given)
 
     @property
+    def mean(self) -> MeanResult:
+        return MeanResult.of(self.job)
+
+    @property
     def planar(self) -> bool:
-        return self.given.planar if self.given else self.job.require("mean").summary["planar"]
+        return self.given.planar if self.given else self.mean.planar
 
     def check_stacks(self) -> None:
         self.particles.check_images()
-        if self.particles.stacks.fingerprint() != self.job.require("mean").inputs["stacks"]:
+        if self.particles.stacks.fingerprint() != self.mean.stacks_fingerprint:
             raise InputError(
                 f"the stacks of {self.particles.path} have changed since {self.job.path} was made. "
                 "Restore them, or run `specvols mean` again with --force."
             )
 
-    def images(self, contrast: NDArray | None = None) -> Images:
-        """The job's images, whitened and with the right sign."""
+    def images(self, poses: Poses | None = None, contrast: NDArray | None = None) -> Images:
+        """The job's images, whitened and with the right sign. By default they have the input's poses."""
         self.check_stacks()
-        mean, particles = self.job.require("mean"), self.particles
-        calibration = _stored(Calibration, mean, "image_")
+        mean = self.mean
+        given = self.particles.acquisition
+        stacks = self.particles.stacks
         return Images(
-            particles.acquisition,
-            particles.stacks.read,
-            mean.summary["box"],
-            mean["noise"],
-            contrast,
-            int(mean["sign"]),
-            calibration,
-            self.kept,
-            particles.stacks.expect,
+            poses.applied(given) if poses else given,
+            stacks.read,
+            box=mean.box,
+            noise=mean.noise,
+            contrast=contrast,
+            sign=int(mean.sign),
+            calibration=mean.calibration,
+            kept=self.kept,
+            expect=stacks.expect,
         )
 
-    def refined_images(self, contrast: NDArray | None = None) -> Images:
-        """The same, with the poses that the covariance stage has left."""
-        images, adjustments = self.images(contrast), _stored(Adjustments, self.job.require("covariance"), "refined_")
-        return replace(images, acquisition=adjustments.applied(images.acquisition)) if adjustments else images
+    def fitted(self, stage: str) -> Fitted:
+        """With the poses, contrasts and exclusions of this stage and of those that it was computed from."""
+        lineage = [record.name for record in self.job.lineage(stage)]
+        poses = Poses.after(self.job, stage)
+        contrast = CoordsResult.of(self.job).contrast if CoordsResult.stage in lineage else self.mean.contrast
+        exclusions = self.job.exclusions(with_covariance=CovarianceResult.stage in lineage)
+        return Fitted(self.images(poses, contrast), poses.mean(), exclusions.excluded)
 
-    def fitted_images(self, own: bool = True) -> Images:
-        """The images with all that has been learned of each. `own` is false for another tool's coordinates."""
-        if own:
-            return self.refined_images(self.job.require("coords")["contrast"])
-        return self.images(self.job.require("mean")["contrast"])
-
-    def fitted_mean(self, own: bool = True) -> NDArray:
-        """The mean that goes with `fitted_images` and `refined_images`."""
-        mean = self.mean_map()
-        if own and "mean_change" in (covariance := self.job.require("covariance")):
-            mean += fourier.resize(covariance["mean_change"], len(mean))
-        return mean
+    def volume_inputs(self, stage: str = "laplacian") -> VolumeInputs:
+        mean = self.mean
+        return VolumeInputs(
+            **vars(self.fitted(stage)),
+            mask=mean.mask if mean.masked else None,
+            image_snr=mean.image_snr,
+            box=signal_box(mean.masked_fsc),
+        )
 
     def plain_images(self, rows: NDArray) -> NDArray:
         """Some images of a plain stack; blank where they are excluded."""
@@ -108,21 +140,18 @@ class Session:
     def _excluded(self) -> NDArray:
         return self.job.excluded()
 
-    def mean_map(self, name: str = "mean.mrc") -> NDArray:
-        return self.job.require("mean").maps(name)[0]
-
     def mask(self, path: Path) -> NDArray:
         """A user's mask on the job's grid."""
-        summary = self.job.require("mean").summary
-        box = summary["box"]
-        return user_maps.read_mask(path, box, box * summary["pixel_size"], self.particles.acquisition.box)
-
-
-def _stored(kind: type[T], record: Record, prefix: str) -> T | None:
-    """A dataclass from a stage's arrays, if it has them."""
-    names = [known.name for known in fields(kind)]  # type: ignore[arg-type]
-    return kind(*(record[prefix + name] for name in names)) if prefix + names[0] in record else None
+        mean = self.mean
+        return user_maps.read_mask(path, mean.box, mean.field_of_view, self.particles.acquisition.box)
 
 
 def stopping(options: Iterating, default: Stopping) -> Stopping:
     return Stopping(options.tolerance or default.tolerance, options.iterations)
+
+
+def memory_warnings(limit: str | None) -> list[str]:
+    """A warning if what ended a model's growth was the memory: the result then depends on the machine."""
+    if not limit or "memory" not in limit:
+        return []
+    return [f"The memory limit forced a smaller model: {limit[0].lower()}{limit[1:]}"]

@@ -10,6 +10,7 @@ from types import ModuleType
 from specvols_cli.pipeline.options import stages as stage_options
 from specvols_cli.pipeline.options.base import Common, Option, Options, all_options
 from specvols_cli.pipeline.options.bodies import BodiesOptions
+from specvols_cli.pipeline.options.landscape import LandscapeOptions
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Stage:
     seeded: bool = False  # whether its result depends on the seed
     planar: bool = True  # whether it runs on a plain stack too
     optional: bool = False  # whether `run` leaves it out
+    own_folder: bool = False  # whether it is stored outside the job, which can then have many of it
 
     @property
     def module(self) -> ModuleType:
@@ -35,7 +37,7 @@ class Stage:
 
     @property
     def known(self) -> dict[str, Option]:
-        return all_options([self.options, Common])
+        return all_options([self.options] if self.own_folder else [self.options, Common])
 
     def parents(self, options: Options, planar: bool) -> list[str]:
         """The stages that it needs with these options and this kind of input."""
@@ -122,8 +124,32 @@ _TABLE = (
         planar=False,
         optional=True,
     ),
+    Stage(
+        "landscape",
+        "Find the states, their shares of the particles with error bars, and the free energy between them.",
+        "The shares are fitted to the images by likelihood. A continuum without basins is reported as one.",
+        "job -o landscape --maps",
+        LandscapeOptions,
+        needs=("specvols",),
+        stores=(
+            "states.star",
+            "nodes.star",
+            "paths.star",
+            "particles.star",
+            "particles_optimisation_set.star",
+            "references.star",
+            "landscape_[12]d.png",
+            "state_[0-9][0-9][0-9].mrc",
+            "nodes/node_[0-9][0-9][0-9].mrc",
+        ),
+        seeded=True,
+        planar=False,
+        optional=True,
+        own_folder=True,
+    ),
 )
-STAGES = {stage.name: stage for stage in _TABLE}
+STAGES = {stage.name: stage for stage in _TABLE if not stage.own_folder}  # those that a job holds
+LANDSCAPE = next(stage for stage in _TABLE if stage.name == "landscape")
 CHAIN = {stage.name: stage for stage in _TABLE if not stage.optional}  # those of `run`
 FIRST, *_, LAST = CHAIN.values()
 RUN_OPTIONS = all_options([stage_options.Presets, *(stage.options for stage in CHAIN.values()), Common])

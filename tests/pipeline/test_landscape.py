@@ -134,7 +134,7 @@ def test_a_finished_landscape_is_kept(project):
 
 def test_bad_requests(project):
     job, before = project / "job", (project / "data/particles.star").read_bytes()
-    refused("landscape", job, "-o", project / "data", "--force", naming="the job's input")
+    refused("landscape", job, "-o", project / "data", "--force", naming="is an input")
     refused("landscape", job, "-o", job, naming="folder of its own")
     refused("landscape", job, "-o", project / "new", "--max-memory", "360M", naming="Raise --max-memory")
     refused("landscape", project / "data", "-o", project / "new", naming="has not been run")

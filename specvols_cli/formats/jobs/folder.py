@@ -16,7 +16,7 @@ from specvols_cli.formats.particles import source
 from specvols_cli.formats.particles.reader import Particles
 from specvols_cli.runtime.errors import InputError
 
-FORMAT_VERSION = 2  # a stage of an earlier version has fewer entries, and `results` reads it as it is
+FORMAT_VERSION = 3  # a stage of an earlier version has fewer entries, and `results` reads it as it is
 REPORT = "report.html"
 SUMMARY = "summary.json"
 
@@ -63,11 +63,21 @@ class JobFolder:
         stage = self.recorded(name)
         if stage is None:
             return "missing"
+        if self.is_stale(stage):
+            return "stale"
+        return "done" if all((self.path / file).exists() for file in stage.files) else "unfinished"
+
+    def is_stale(self, stage: Record) -> bool:
         for parent, token in stage.parents.items():
             earlier = self.recorded(parent)
-            if earlier is None or earlier.token != token or self.state(parent) == "stale":
-                return "stale"
-        return "done" if all((self.path / file).exists() for file in stage.files) else "unfinished"
+            if earlier is None or earlier.token != token or self.is_stale(earlier):
+                return True
+        return False
+
+    def files_like(self, name: str) -> list[Path]:
+        """The files that are there under names that this stage may write, whoever wrote them."""
+        patterns = (f"{name}.npz", *self.layout[name], *self.derived)
+        return [path for pattern in patterns for path in self.path.glob(pattern)]
 
     def get(self, name: str) -> Record | None:
         """The stage if it is finished and up to date."""

@@ -1,6 +1,5 @@
 """A landscape's tables, and its record: `landscape.npz`, in its own folder and, for the latest one, in the job's."""
 
-import zipfile
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -9,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.formats.io import star
-from specvols_cli.formats.io.atomic import write_arrays
-from specvols_cli.formats.jobs.folder import JobFolder
+from specvols_cli.formats.jobs.folder import FORMAT_VERSION, JobFolder
+from specvols_cli.formats.jobs.record import opened_arrays
+from specvols_cli.formats.jobs.results import Contents, SpecvolsResult
 from specvols_cli.runtime.errors import InputError
 
 RECORD = "landscape.npz"
-FORMAT_VERSION = 1
 CAVEAT = "These are the populations of the picked particles, not of the solution."
 
 
@@ -57,53 +56,42 @@ class Landscape:
         states = [f"state {k}: {share(*row)}" for k, row in enumerate(np.c_[self.shares, self.share_intervals], 1)]
         if len(self.occupancies):
             overall, *by_state = (share(*row) for row in self.occupancies)
-            states = [f"{line}, of which {own} have the region" for line, own in zip(states, by_state, strict=True)]
+            states = [f"{line}, of which {part} have the region" for line, part in zip(states, by_state, strict=True)]
             states.append(f"occupancy: {overall}")
         return [self.verdict, *states, f"The intervals are 95%. {CAVEAT}"]
 
 
-def write(folder: Path, landscape: Landscape, token: str, request: str) -> None:
-    """`token` is that of the job's `specvols` stage, and `request` a digest of all that the result depends on."""
-    header = {"format_version": FORMAT_VERSION, "token": token, "request": request}
-    write_arrays(folder / RECORD, header | vars(landscape))
+def contents(landscape: Landscape, specvols: SpecvolsResult) -> Contents:
+    """The arrays that `stored` reads."""
+    return Contents(arrays={"token": specvols.token} | vars(landscape))
 
 
 def stored(folder: Path) -> tuple[Landscape, str, str]:
-    """A folder's landscape, its token and its request."""
+    """A folder's landscape, the token of the `specvols` stage that it was made from, and its request's digest."""
     path = folder / RECORD
     if not path.is_file():
         raise InputError(f"{folder} holds no finished landscape. Make one with `specvols landscape`.")
-    try:
-        with np.load(path) as arrays:
-            if int(arrays["format_version"]) > FORMAT_VERSION:
-                raise InputError(f"{path} was written by a later release. Upgrade specvols.")
-            values = {known.name: arrays[known.name] for known in fields(Landscape)}
-            token, request = str(arrays["token"]), str(arrays["request"])
-    except (zipfile.BadZipFile, KeyError, ValueError, EOFError) as error:
-        raise InputError(f"{path} is damaged. Delete it and run `specvols landscape` again.") from error
+    with opened_arrays(path, "Delete it and run `specvols landscape` again.") as arrays:
+        if int(arrays["format_version"]) > FORMAT_VERSION:
+            raise InputError(f"{path} was written by a later release. Upgrade specvols.")
+        values = {known.name: arrays[known.name] for known in fields(Landscape)}
+        token = str(arrays["token"])
+        request = str(arrays["request"])
     texts = {name: values[name].tolist() for name in ("verdict", "warnings")}
     return Landscape(**values | texts), token, request
-
-
-def request_of(folder: Path) -> str | None:
-    """The request of the landscape in a folder, if it holds one that can be read."""
-    try:
-        return stored(folder)[2]
-    except InputError:
-        return None
 
 
 def read(folder: Path, job: JobFolder) -> Landscape:
     """The landscape in a folder, which must have been made from this job's present results."""
     landscape, token, _ = stored(folder)
-    if token != job.require("specvols").token:
+    if token != SpecvolsResult.of(job).token:
         raise InputError(f"{folder} was made from other results than {job.path}'s. Run `specvols landscape` again.")
     return landscape
 
 
 def latest(job: JobFolder) -> Landscape | None:
     """The landscape last made from the job's present results, if there is one."""
-    specvols = job.get("specvols")
+    specvols = SpecvolsResult.if_done(job)
     if specvols is None or not (job.path / RECORD).is_file():
         return None
     landscape, token, _ = stored(job.path)
@@ -116,24 +104,25 @@ def _share_columns(shares: NDArray, intervals: NDArray, names: list[str]) -> dic
     return columns | {"rlnClassDistribution": shares, "specvolsShareLow": low, "specvolsShareHigh": high}
 
 
-def energy_columns(found: Landscape, nodes: NDArray | slice) -> dict[str, NDArray]:
-    return {"specvolsFreeEnergy": found.energies[nodes], "specvolsFreeEnergyError": found.energy_errors[nodes]}
+def energy_columns(landscape: Landscape, nodes: NDArray | slice) -> dict[str, NDArray]:
+    return {"specvolsFreeEnergy": landscape.energies[nodes], "specvolsFreeEnergyError": landscape.energy_errors[nodes]}
 
 
-def state_columns(found: Landscape, names: list[str]) -> dict[str, Any]:
+def state_columns(landscape: Landscape, names: list[str]) -> dict[str, Any]:
     """The table of states, whose maps have these names if there are any."""
-    columns: dict[str, Any] = {"rlnClassNumber": np.arange(len(found.shares)) + 1}
-    columns |= _share_columns(found.shares, found.share_intervals, names) | {"specvolsParticles": found.counts}
-    columns |= {"specvolsNode": found.peaks + 1} | energy_columns(found, found.peaks)
-    if len(found.occupancies):
+    columns: dict[str, Any] = {"rlnClassNumber": np.arange(len(landscape.shares)) + 1}
+    columns |= _share_columns(landscape.shares, landscape.share_intervals, names)
+    columns["specvolsParticles"] = landscape.counts
+    columns |= {"specvolsNode": landscape.peaks + 1} | energy_columns(landscape, landscape.peaks)
+    if len(landscape.occupancies):
         labels = ("specvolsOccupancy", "specvolsOccupancyLow", "specvolsOccupancyHigh")
-        columns |= dict(zip(labels, found.occupancies[1:].T, strict=True))
-    return columns | star.coordinate_columns(found.points)
+        columns |= dict(zip(labels, landscape.occupancies[1:].T, strict=True))
+    return columns | star.coordinate_columns(landscape.points)
 
 
-def node_columns(found: Landscape, names: list[str]) -> dict[str, Any]:
-    columns: dict[str, Any] = {"specvolsNode": np.arange(len(found.energies)) + 1}
-    columns |= _share_columns(found.node_shares, found.node_share_intervals, names)
-    columns |= {"rlnClassNumber": found.node_states + 1} | energy_columns(found, slice(None))
-    columns |= {f"specvolsAxis{i}": axis for i, axis in enumerate(found.node_axes.T, 1)}
-    return columns | star.coordinate_columns(found.node_points)
+def node_columns(landscape: Landscape, names: list[str]) -> dict[str, Any]:
+    columns: dict[str, Any] = {"specvolsNode": np.arange(len(landscape.energies)) + 1}
+    columns |= _share_columns(landscape.node_shares, landscape.node_share_intervals, names)
+    columns |= {"rlnClassNumber": landscape.node_states + 1} | energy_columns(landscape, slice(None))
+    columns |= {f"specvolsAxis{i}": axis for i, axis in enumerate(landscape.node_axes.T, 1)}
+    return columns | star.coordinate_columns(landscape.node_points)

@@ -10,14 +10,14 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from itertools import takewhile
 from pathlib import Path
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import Any
 
 from specvols_cli import __version__
 from specvols_cli.formats.io.atomic import atomic_path, explain_write_errors, write_arrays, write_text
-from specvols_cli.formats.jobs.folder import FORMAT_VERSION, REPORT, JobFolder
-from specvols_cli.formats.jobs.record import Request
+from specvols_cli.formats.jobs.folder import FORMAT_VERSION, SUMMARY, JobFolder
+from specvols_cli.formats.jobs.folder import REPORT as REPORT
+from specvols_cli.formats.jobs.record import DamagedError, Request
+from specvols_cli.formats.jobs.results import Contents, MeanResult
 from specvols_cli.formats.particles import source
 from specvols_cli.formats.particles.reader import Particles
 from specvols_cli.runtime.errors import InputError
@@ -31,8 +31,7 @@ def locked(job: JobFolder, force: bool = False) -> Iterator[None]:
     """Hold the job against other writers, and copy the log into it. The lock ends with the process."""
     lock = job.path / ".lock"
     if not lock.exists() and not force and not (job.path / "mean.npz").exists():
-        patterns = ["summary.json", REPORT, *(pattern for own in job.layout.values() for pattern in own)]
-        for path in (path for pattern in patterns for path in job.path.glob(pattern)):
+        for path in (path for name in job.layout for path in job.files_like(name)):
             raise InputError(f"{path} would be overwritten, and is not part of a job. Use another folder, or --force.")
     with ExitStack() as stack:
         with explain_write_errors(job.path):
@@ -46,6 +45,8 @@ def locked(job: JobFolder, force: bool = False) -> Iterator[None]:
                 log.warning(f"{job.path} is on a file system without locks. Run one command on it at a time.")
             for leftover in job.path.glob(".partial-*"):
                 shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
+            for name in job.layout:
+                _swap_in(job, name)  # in case a command was killed while it did so
             stack.enter_context(copied_to(job.path / "specvols.log"))
         yield
 
@@ -55,11 +56,12 @@ def is_current(job: JobFolder, request: Request) -> bool:
     stage = job.get(request.name)
     if stage is None:
         return False
-    if differences := request.differences(stage):
-        raise InputError(
-            f"{job.path} already has another {request.name} stage: {'; '.join(differences)}. "
-            f"Add --force to replace it, or start a new job with --from {job.path}."
-        )
+    job.refuse_other(stage, request)
+    try:
+        stage.verify()
+    except DamagedError:
+        log.warning(f"a file of the {stage.name} stage in {job.path} is damaged, so the stage is computed again.")
+        return False
     write_summary(job)
     return True
 
@@ -69,42 +71,80 @@ def staging(job: JobFolder, name: str) -> Path:
     return job.path / f".partial-{name}"
 
 
+def _ready(job: JobFolder, name: str) -> Path:
+    """What the staging folder is renamed to once they are."""
+    return job.path / f".ready-{name}"
+
+
+def _files_in(folder: Path) -> list[str]:
+    return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("[!.]*") if path.is_file())
+
+
 def commit(
-    job: JobFolder, request: Request, arrays: Mapping[str, NDArray], summary: dict, warnings: list[str], command: str
+    job: JobFolder,
+    request: Request,
+    contents: Contents,
+    *,
+    checksums: Mapping[str, int],
+    warnings: list[str],
+    command: str,
 ) -> None:
-    """Make the staged files, and these arrays, the stage's result."""
+    """Make the staged files, and these arrays and this summary, the stage's result. The maps are already staged."""
     folder = staging(job, request.name)
     record = {
         "token": uuid.uuid4().hex,
         "parents": request.parents,
         "parameters": request.parameters,
         "inputs": request.inputs,
-        "files": sorted(path.name for path in folder.glob("[!.]*")),
-        "summary": summary,
+        "files": _files_in(folder),
+        "checksums": checksums,
+        "summary": contents.summary,
         "warnings": warnings,
         "command": command,
         "version": __version__,
     }
-    header = {"format_version": np.array(FORMAT_VERSION), "record": np.array(json.dumps(record))}
-    write_arrays(folder / f"{request.name}.npz", {**header, **arrays})
+    header: dict[str, Any] = {"format_version": FORMAT_VERSION, "record": json.dumps(record), "request": request.digest}
+    write_arrays(folder / f"{request.name}.npz", header | contents.arrays)
     _publish(job, request.name)
 
 
 def _publish(job: JobFolder, name: str) -> None:
-    """Swap the staged files in. The old NPZ file goes first and the new one comes last, so no mix is ever valid."""
-    folder, marker = staging(job, name), f"{name}.npz"
+    """Replace the stage by the staged one. All that needs room on the disk comes before the earlier result goes."""
     with explain_write_errors(job.path):
-        for pattern in (REPORT, "summary.json", marker, _set_aside(name, "*")):
-            for path in job.path.glob(pattern):
-                path.unlink()
-        shared = _keep_earlier_versions(job, name)
-        for path in [path for pattern in job.layout[name] for path in job.path.glob(pattern)]:
-            if path.name not in shared:
-                path.unlink(missing_ok=True)
-        for path in sorted(folder.iterdir(), key=lambda path: path.name == marker):
-            path.replace(job.path / path.name)
-        folder.rmdir()
+        _keep_earlier_versions(job, name)
+        staging(job, name).replace(_ready(job, name))
+        _swap_in(job, name)
     write_summary(job)
+
+
+def _swap_in(job: JobFolder, name: str) -> None:
+    """Move a ready stage into place, if there is one. It can be stopped at any point, and repeated.
+
+    The old NPZ file goes before any new file comes, and the new one comes last, so no mix is ever valid.
+    """
+    ready = _ready(job, name)
+    marker = f"{name}.npz"
+    if (ready / marker).exists():
+        arriving = sorted(_files_in(ready), key=lambda file: file == marker)
+        outdated = [job.path / file for file in job.derived]
+        outdated += job.path.glob(_set_aside(name, "*"))
+        outdated += [path for path in _written_earlier(job, name) if not (ready / path.relative_to(job.path)).exists()]
+        for path in (*outdated, job.path / marker):
+            path.unlink(missing_ok=True)
+        for file in arriving:
+            (job.path / file).parent.mkdir(exist_ok=True)
+            (ready / file).replace(job.path / file)
+    shutil.rmtree(ready, ignore_errors=True)
+
+
+def _written_earlier(job: JobFolder, name: str) -> list[Path]:
+    """The files that the stage's present record lists. Any others with such names are the user's."""
+    try:
+        earlier = job.recorded(name)
+    except InputError:
+        return []
+    listed = {job.path / file for file in earlier.files} if earlier else set()
+    return [path for path in job.files_like(name) if path in listed]
 
 
 def _set_aside(stage: str, file: str) -> str:
@@ -112,41 +152,54 @@ def _set_aside(stage: str, file: str) -> str:
     return f".of-{stage}-{file}"
 
 
-def _keep_earlier_versions(job: JobFolder, name: str) -> list[str]:
-    """The files that earlier stages write too. Their versions are set aside, and put back until this stage's come."""
-    shared = []
-    for earlier in takewhile(lambda stage: stage != name, job.layout):
+def _copy(original: Path, copy: Path) -> None:
+    with atomic_path(copy) as partial:
+        shutil.copyfile(original, partial)
+
+
+def _stages_before(job: JobFolder, name: str) -> Iterator[str]:
+    return takewhile(lambda stage: stage != name, job.layout)
+
+
+def _keep_earlier_versions(job: JobFolder, name: str) -> None:
+    """Of the files that earlier stages write too: set theirs aside, and stage it if this stage has none."""
+    for earlier in _stages_before(job, name):
         for file in set(job.layout[earlier]) & set(job.layout[name]):
-            path, kept = job.path / file, job.path / _set_aside(earlier, file)
-            if kept.exists() or path.exists():
-                original, copy = (kept, path) if kept.exists() else (path, kept)
-                with atomic_path(copy) as partial:
-                    shutil.copyfile(original, partial)
-                shared.append(file)
-    return shared
+            kept = job.path / _set_aside(earlier, file)
+            staged = staging(job, name) / file
+            if (job.path / file).exists() and not kept.exists():
+                _copy(job.path / file, kept)
+            if kept.exists() and not staged.exists():
+                _copy(kept, staged)
 
 
 def write_summary(job: JobFolder) -> None:
-    path, text = job.path / "summary.json", json.dumps(job.summary(), indent=2) + "\n"
+    if SUMMARY not in job.derived:
+        return
+    path = job.path / SUMMARY
+    text = json.dumps(job.summary(), indent=2) + "\n"
     if not path.exists() or path.read_text(errors="replace") != text:
         write_text(path, text)
 
 
 def adopt(job: JobFolder, other: JobFolder, name: str, given: Particles | None = None) -> None:
     """Copy a finished stage from another job. `given` is its input, if that has just been read."""
-    stage, folder = other.require(name), staging(job, name)
+    stage = other.require(name)
+    stage.verify()
+    folder = staging(job, name)
     for file in stage.files:
-        with atomic_path(folder / file) as partial:
-            own_version = other.path / _set_aside(name, file)
-            shutil.copyfile(own_version if own_version.exists() else other.path / file, partial)
-    with np.load(stage.path) as stored:
-        arrays = dict(stored)
+        set_aside = other.path / _set_aside(name, file)
+        _copy(set_aside if set_aside.exists() else other.path / file, folder / file)
+    arrays = stage.arrays()
     if other.require(name).token != stage.token:
         raise InputError(f"{stage.path} was rewritten while it was being copied. Run this command again.")
-    if name == "mean":  # its paths are relative to the job
-        own = job.path / EXPANDED if EXPANDED in stage.files else None
-        record = source.updated(other.path, str(arrays["source"]), given) if given else str(arrays["source"])
-        arrays["source"] = np.array(job.locate(source.find(other.path, record, given), own))
+    if name == MeanResult.stage:  # its paths are relative to the job
+        their_source = str(MeanResult(stage).source)
+        if given:
+            their_source = source.updated(other.path, their_source, given)
+        expanded = job.path / EXPANDED if EXPANDED in stage.files else None
+        our_source = job.locate(source.find(other.path, their_source, given), expanded)
+        arrays |= MeanResult.contents(source=our_source).arrays
     write_arrays(folder / stage.path.name, arrays)
     _publish(job, name)
     log.info(f"{name}: copied from {other.path}")
@@ -154,20 +207,20 @@ def adopt(job: JobFolder, other: JobFolder, name: str, given: Particles | None =
 
 def follow_input(job: JobFolder, given: Particles) -> None:
     """If the job's unchanged input has moved, remember where. Its results, and their tokens, stay as they are."""
-    stage = job.require("mean")
-    before = str(stage["source"])
-    if (record := source.updated(job.path, before, given)) != before:
-        with np.load(stage.path) as stored:
-            arrays = dict(stored)
-        write_arrays(stage.path, arrays | {"source": np.array(record)})
-        log.info(f"{stage.name}: its input is now at {given.path}")
+    mean = MeanResult.of(job)
+    before = str(mean.source)
+    after = source.updated(job.path, before, given)
+    if after != before:
+        write_arrays(mean.record.path, mean.record.arrays() | MeanResult.contents(source=after).arrays)
+        log.info(f"{mean.stage}: its input is now at {given.path}")
 
 
 def adopt_earlier(job: JobFolder, other: JobFolder, name: str, force: bool) -> None:
     """Copy the other job's finished stages that come before `name`."""
     other.require("mean")
-    for earlier in takewhile(lambda stage: stage != name, job.layout):
-        theirs, ours = other.get(earlier), job.get(earlier)
+    for earlier in _stages_before(job, name):
+        theirs = other.get(earlier)
+        ours = job.get(earlier)
         if theirs is None or (ours and ours.token == theirs.token):
             continue
         if ours and not force:

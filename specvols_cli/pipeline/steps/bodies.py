@@ -2,20 +2,18 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.analysis import body_arrows, body_motion, pictures
 from specvols_cli.analysis.body_motion import Mode
-from specvols_cli.engine.operators.backprojection import Uncertainty
 from specvols_cli.formats.io import atomic, star
+from specvols_cli.formats.jobs.results import BodiesResult, BodyEntry, LaplacianResult, SpecvolsResult
 from specvols_cli.formats.relion import writer as relion_writer
 from specvols_cli.imaging import fourier, masks, twists
 from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.imaging.adjustments import Adjustments
-from specvols_cli.pipeline.models.bodies import coarse_volumes
 from specvols_cli.pipeline.options.bodies import BodiesOptions
 from specvols_cli.pipeline.session import Output, Session
 from specvols_cli.runtime import ranks
@@ -32,12 +30,14 @@ _MOSTLY = 0.8  # of a mask's density: if other masks hold more of it, it is no b
 
 
 def compute(session: Session, options: BodiesOptions) -> Output:
-    job, rng = session.job, np.random.default_rng(session.seed)
-    own, box = "coords" in job.require("laplacian").parents, job.require("mean").summary["box"]
+    job = session.job
+    rng = np.random.default_rng(session.seed)
     drawn = [session.mask(path) for path in options.body_mask or ()]
-    if not drawn and own and not job.require("covariance").summary["significant_components"]:
+    covariance = job.covariance_in_use()
+    if not drawn and covariance and not covariance.significant_components:
         return _one_body("no motion was detected")
-    states = States.of(coarse_volumes(job, body_search.BOXES[-1]), job.eigenvectors(), ~job.excluded(own), rng)
+    volumes = SpecvolsResult.of(job).coarse_volumes(body_search.BOXES[-1])
+    states = States.of(volumes, LaplacianResult.of(job).eigenvectors, ~job.excluded(), rng)
     if options.body_mask:
         bodies = ranks.on_first(lambda: _given(states, drawn, options.body_mask or ()))
     else:
@@ -45,24 +45,29 @@ def compute(session: Session, options: BodiesOptions) -> Output:
     if len(bodies) == 1:
         return _one_body("the mask holds the whole molecule" if drawn else "no part moves rigidly against the rest")
     log.info(f"bodies: refining {len(bodies)} bodies")
-    found = masks.interpolate(soft_masks([body.region for body in bodies]), box).clip(0, 1)
-    known = _known(session, own)
-    fit = fit_bodies(known, states, bodies, np.array([*drawn, *found[len(drawn) :]]), rng)
+    soft = masks.interpolate(soft_masks([body.region for body in bodies]), session.mean.box).clip(0, 1)
+    body_masks = np.array([*drawn, *soft[len(drawn) :]])
+    known = _known(session)
+    fit = fit_bodies(known, states, bodies, body_masks, rng)
     return _output(session, known, bodies, fit, states.shares, rng)
 
 
-def _known(session: Session, own: bool) -> Known:
-    job = session.job
-    mean, laplacian, uncertainty, coarse = job.require("mean"), job.require("laplacian"), None, None
-    if placement_box := laplacian.summary.get("placement_box"):
-        uncertainty = Uncertainty(laplacian["covariances"], laplacian["view_group"], placement_box / 2)
-        coarse = coarse_volumes(job, placement_box)
-    images = session.fitted_images(own)
-    mask = masks.sphere(images.box) if mean.parameters["no_mask"] else session.mean_map("mask.mrc")
+def _known(session: Session) -> Known:
+    laplacian = LaplacianResult.of(session.job)
+    placement_box = laplacian.placement_box
+    coarse_volumes = SpecvolsResult.of(session.job).coarse_volumes(placement_box) if placement_box else None
+    inputs = session.volume_inputs()
     return Known(
-        images, ~job.excluded(own), session.fitted_mean(own), mask, mean["image_snr"], signal_box(mean["fsc"][1]),
-        job.eigenvectors(), uncertainty, coarse,
-    )  # fmt: skip
+        images=inputs.images,
+        included=~inputs.excluded,
+        mean=inputs.mean,
+        mask=masks.sphere(inputs.images.box) if inputs.mask is None else inputs.mask,
+        image_snr=inputs.image_snr,
+        signal_box=signal_box(session.mean.masked_fsc),
+        eigenvectors=laplacian.eigenvectors,
+        uncertainty=laplacian.uncertainty(),
+        coarse_volumes=coarse_volumes,
+    )
 
 
 def _given(states: States, drawn: list[NDArray], paths: tuple[Path, ...]) -> list[Body]:
@@ -78,8 +83,7 @@ def _given(states: States, drawn: list[NDArray], paths: tuple[Path, ...]) -> lis
 
 def _one_body(reason: str) -> Output:
     verdict = f"one body: {reason}. {_FALLBACK}"
-    summary = {"body_count": 1, "bodies_help": False, "bodies_verdict": verdict, "bodies": []}
-    return Output({}, summary, headline=verdict)
+    return Output(BodiesResult.contents(count=1, helps=False, verdict=verdict, entries=[]), headline=verdict)
 
 
 def _sentence(count: int, verdict: Verdict) -> str:
@@ -97,25 +101,28 @@ def _motion(modes: list[Mode]) -> str:
 
 def composed(acquisition: Acquisition, poses: NDArray, field_of_view: float) -> Acquisition:
     """The poses in which the images show a body that each particle has moved by its twist (n, 6)."""
-    shifts, none = twists.motions(-poses)[1] * field_of_view, np.zeros(len(acquisition.group))
+    shifts = twists.motions(-poses)[1] * field_of_view
+    none = np.zeros(len(acquisition.group))
     return Adjustments(-poses[:, twists.TURN], shifts, none[: len(poses)], none).applied(acquisition)
 
 
 def _output(
     session: Session, known: Known, bodies: list[Body], fit: Fit, shares: NDArray, rng: np.random.Generator
 ) -> Output:
-    images, field = known.images, known.images.field_of_view
-    names = [f"body_{number:02d}" for number in range(1, len(bodies) + 1)]
+    images = known.images
+    field = images.field_of_view
+    names = [BodiesResult.stem(number) for number in range(1, len(bodies) + 1)]
     anchor = int(np.argmin([body_search.travel(body, shares) for body in bodies]))
     relative = (fit.poses - fit.poses[:, anchor, None])[known.included]
     motions = [
         [] if i == anchor else body_motion.modes(relative[:, i], body.mass, body.template, field)
         for i, body in enumerate(bodies)
     ]
-    mean_halves = session.job.require("mean").maps("mean_half")
+    mean_halves = session.mean.halves
     before = np.array([body_motion.corrected_fsc(mean_halves, mask, rng) for mask in fit.masks])
-    after = np.array([body_motion.corrected_fsc(*own, rng) for own in zip(fit.half_maps, fit.masks, strict=True)])
-    listed: list[dict[str, Any]] = [
+    halves_and_masks = zip(fit.half_maps, fit.masks, strict=True)
+    after = np.array([body_motion.corrected_fsc(halves, mask, rng) for halves, mask in halves_and_masks])
+    entries: list[BodyEntry] = [
         {
             "number": i + 1,
             "map": f"{names[i]}.mrc",
@@ -127,8 +134,8 @@ def _output(
         }
         for i, body in enumerate(bodies)
     ]
-    for own in listed:
-        log.info("body {number}: from {resolution_before:.1f} to {resolution_after:.1f} A. {motion}".format(**own))
+    for entry in entries:
+        log.info("body {number}: from {resolution_before:.1f} to {resolution_after:.1f} A. {motion}".format(**entry))
 
     def tables(folder: Path) -> None:
         for i, name in enumerate(names):
@@ -139,18 +146,24 @@ def _output(
             relion_writer.write_refined(folder / f"{name}_particles.star", session.particles, acquisition)
         atomic.write_text(folder / "bodies.bild", body_arrows.arrows(motions, [body.mass for body in bodies], field))
         level = pictures.contour_level(fit.maps.sum(0))
-        atomic.write_text(
-            folder / "bodies.cxc", body_arrows.script([own["map"] for own in listed], level, "bodies.bild")
-        )
+        script = body_arrows.script([entry["map"] for entry in entries], level, "bodies.bild")
+        atomic.write_text(folder / "bodies.cxc", script)
 
-    maps = {f"nonrigid_{i:03d}.mrc": volume for i, volume in enumerate(fit.nonrigid) if fit.verdict.helps}
-    for name, volume, mask, halves in zip(names, fit.maps, fit.masks, fit.half_maps, strict=True):
-        maps |= {f"{name}.mrc": volume, f"{name}_mask.mrc": mask}
-        maps |= {f"{name}_half{number}.mrc": half for number, half in enumerate(halves, 1)}
     verdict = _sentence(len(bodies), fit.verdict)
-    summary = {"body_count": len(bodies), "bodies_help": fit.verdict.helps, "bodies_verdict": verdict}
-    summary |= {"bodies_gain": round(fit.verdict.gain, 3), "nonrigid_weight": round(fit.verdict.nonrigid_weight, 3)}
-    summary |= {"bodies_box": fit.box, "bodies": listed}
-    metrics = np.array([twists.metric(body.mass) for body in bodies])
-    arrays = {"twists": fit.poses, "metrics": metrics, "fsc_before": before, "fsc_after": after}
-    return Output(arrays, summary, maps=maps, pixel_size=images.pixel_size, tables=tables, headline=verdict)
+    contents = BodiesResult.contents(
+        count=len(bodies),
+        helps=fit.verdict.helps,
+        verdict=verdict,
+        gain=round(fit.verdict.gain, 3),
+        nonrigid_weight=round(fit.verdict.nonrigid_weight, 3),
+        box=fit.box,
+        entries=entries,
+        twists=fit.poses,
+        metrics=np.array([twists.metric(body.mass) for body in bodies]),
+        fsc_before=before,
+        fsc_after=after,
+        nonrigid=fit.nonrigid if fit.verdict.helps else [],
+    )
+    for i in range(len(bodies)):
+        contents |= BodiesResult.maps_of_body(i + 1, fit.maps[i], fit.masks[i], fit.half_maps[i])
+    return Output(contents, pixel_size=images.pixel_size, tables=tables, headline=verdict)

@@ -6,6 +6,7 @@ import numpy as np
 
 from specvols_cli.analysis import diagnostics
 from specvols_cli.formats.io import star
+from specvols_cli.formats.jobs.results import CoordsResult, CovarianceResult, Poses
 from specvols_cli.pipeline.options.base import Options
 from specvols_cli.pipeline.session import Output, Session
 from specvols_cli.stages.components.coords import estimate_coords
@@ -14,29 +15,29 @@ _STEADY_CONTRAST = 0.05  # a contrast that varies by less is only an echo of the
 
 
 def compute(session: Session, options: Options) -> Output:
-    mean, covariance, particles = session.job.require("mean"), session.job.require("covariance"), session.particles
-    found = estimate_coords(
-        session.refined_images(),
-        session.fitted_mean(),
-        covariance.maps("eigenvolume_"),
-        covariance["eigenvalues"],
-        covariance["nuisances"],
-        covariance["nuisance_variances"],
+    covariance = CovarianceResult.of(session.job)
+    poses = Poses.after(session.job, covariance.stage)
+    particles = session.particles
+    nuisances = covariance.nuisances
+    posterior = estimate_coords(
+        session.images(poses),
+        poses.mean(),
+        covariance.eigenvolumes,
+        covariance.eigenvalues,
+        nuisances,
+        covariance.nuisance_variances,
     )
-    contrast, included = (
-        found.contrast if len(covariance["nuisances"]) else mean["contrast"],
-        ~session.job.excluded(True),
-    )
+    contrast = posterior.contrast if len(nuisances) else session.mean.contrast
+    included = ~session.job.exclusions(with_covariance=True).excluded
     varying = contrast if contrast[included].std() > _STEADY_CONTRAST else np.ones(len(contrast))
 
     def tables(folder: Path) -> None:
-        columns = particles.stacks.name_column() | star.coordinate_columns(found.coords)
+        columns = particles.stacks.name_column() | star.coordinate_columns(posterior.coords)
         star.write_table(folder / "coords.star", "coords", columns)
 
     return Output(
-        arrays=vars(found) | {"contrast": contrast},
-        summary={},
-        warnings=diagnostics.coordinate_warnings(found.coords, particles.acquisition, varying, included),
+        CoordsResult.contents(coords=posterior.coords, covariances=posterior.covariances, contrast=contrast),
+        warnings=diagnostics.coordinate_warnings(posterior.coords, particles.acquisition, varying, included),
         tables=tables,
-        headline=f"{found.coords.shape[1]} coordinates for {len(particles):,} particles",
+        headline=f"{posterior.coords.shape[1]} coordinates for {len(particles):,} particles",
     )

@@ -1,40 +1,25 @@
 """What a stage stores and says about the particles that it excludes."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.formats.io import star
-from specvols_cli.formats.jobs.folder import Record
+from specvols_cli.formats.jobs.results import Exclusions, MeanResult
 from specvols_cli.formats.particles.reader import Particles
 from specvols_cli.stages.mean.junk import Judgement
 
 _NAMED = 10  # faulty images that a warning names one by one
 
 
-def arrays(judgement: Judgement) -> dict[str, NDArray]:
-    kinds, kind = np.unique(judgement.reasons.astype(str), return_inverse=True)
-    return {
-        "excluded": judgement.excluded,
-        "junk_probability": judgement.probability.astype(np.float32),
-        "reasons": kinds,
-        "reason": kind.astype(np.int32),
-    }
+def of(judgement: Judgement) -> Exclusions:
+    return Exclusions(judgement.excluded, judgement.probability, judgement.reasons)
 
 
-def stored(mean: Record) -> Judgement:
-    """The mean stage's judgement."""
-    excluded = mean["excluded"]
-    if "reasons" not in mean:  # format 1
-        return Judgement(mean["contrast"], 1.0 * excluded, np.where(excluded, "junk", "").astype(object))
-    return Judgement(mean["contrast"], mean["junk_probability"], mean["reasons"].astype(object)[mean["reason"]])
-
-
-def summary(judgement: Judgement) -> dict[str, Any]:
-    kinds, counts = np.unique(judgement.reasons[judgement.excluded].astype(str), return_counts=True)
-    return {"excluded": int(counts.sum()), "excluded_reasons": dict(zip(kinds.tolist(), counts.tolist(), strict=True))}
+def judgement_of(mean: MeanResult) -> Judgement:
+    exclusions = mean.exclusions
+    return Judgement(mean.contrast, exclusions.junk_probability, exclusions.reasons)
 
 
 def write(folder: Path, particles: Particles, judgement: Judgement) -> None:

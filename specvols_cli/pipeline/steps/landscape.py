@@ -1,8 +1,8 @@
 """`landscape`: which states a job's particles are in, and how many are in each. docs/landscape.md describes it."""
 
 import os
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,25 +11,25 @@ from numpy.typing import NDArray
 from specvols_cli.engine.images.cache import Cached
 from specvols_cli.engine.images.slices import Subset, sample_bytes
 from specvols_cli.engine.images.stream import streaming_bytes
-from specvols_cli.engine.operators.backprojection import Uncertainty
 from specvols_cli.engine.operators.projection import Residuals
+from specvols_cli.formats.io import atomic
 from specvols_cli.formats.jobs import landscapes
 from specvols_cli.formats.jobs import writer as job_writer
-from specvols_cli.formats.jobs.checkpoints import Checkpoints
 from specvols_cli.formats.jobs.landscapes import Landscape
-from specvols_cli.formats.jobs.writer import Request
+from specvols_cli.formats.jobs.results import Contents, LaplacianResult, SpecvolsResult
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.imaging.poses import spread_directions
 from specvols_cli.pipeline import runner
 from specvols_cli.pipeline.job import Job
-from specvols_cli.pipeline.options.base import all_options, checked, refuse_unknown
+from specvols_cli.pipeline.options.base import checked, command_line, refuse_unknown
 from specvols_cli.pipeline.options.kinds import Folder
 from specvols_cli.pipeline.options.landscape import LandscapeOptions
-from specvols_cli.pipeline.session import Session
+from specvols_cli.pipeline.session import Fitted, Output, Session
 from specvols_cli.pipeline.steps import landscape_files
-from specvols_cli.pipeline.steps.landscape_files import LandscapeFolder, Maps
+from specvols_cli.pipeline.steps.landscape_files import LandscapeFolder
+from specvols_cli.pipeline.table import LANDSCAPE
 from specvols_cli.pipeline.tools import page
-from specvols_cli.runtime import checkpoint, memory, ranks
+from specvols_cli.runtime import memory, ranks
 from specvols_cli.runtime.errors import InputError, foreseen
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.components.growth import default_box
@@ -38,7 +38,7 @@ from specvols_cli.stages.landscape.estimate import Census
 from specvols_cli.stages.landscape.occupancy import estimate_occupancy
 from specvols_cli.stages.landscape.populations import interval
 from specvols_cli.stages.landscape.space import Scene
-from specvols_cli.stages.volumes.specvols import estimate_specvols
+from specvols_cli.stages.volumes.reconstruct import combine
 
 _FINER = 8  # the working box exceeds the covariance's by this much, as placement's does
 _FELT = 0.1  # a nuisance with less variance than this share of one image's noise is not worth fitting
@@ -47,174 +47,177 @@ _MANY_STRAYS = 0.02  # about the error of a share
 _NOT_EMPTY = 0.5  # of a region's density
 
 
-def landscape(job: str | os.PathLike, output: str | os.PathLike, **options: Any) -> Landscape:
+def landscape(job: Job | str | os.PathLike, output: str | os.PathLike, **options: Any) -> Landscape:
     """Find the states of a finished job and their shares, write them to the folder `output`, and return them.
 
     The options are those of `specvols landscape`. Bad input raises `InputError`.
     """
-    refuse_unknown(options, all_options([LandscapeOptions]))
-    chosen, opened = LandscapeOptions.among(options), Job(job)
+    refuse_unknown(options, LANDSCAPE.known)
+    chosen = LandscapeOptions.among(options)
+    opened = job if isinstance(job, Job) else Job(job)
     folder = LandscapeFolder(checked("the output", Folder(), output))
+    command = command_line([LANDSCAPE.name, opened.path, "-o", folder.path], options, LANDSCAPE.known)
     with foreseen(), runner.resources(chosen, folder.path):
-        session, token = Session(opened, chosen.seed), opened.require("specvols").token
-        if session.planar:
-            raise InputError(f"{opened.path} was made from a plain stack. A landscape needs particles with poses.")
-        folder.refuse_inputs(opened, session.particles)
-        mask = session.mask(chosen.mask) if chosen.mask else None
-        parameters = {"maps": chosen.maps, "states": chosen.states, "seed": chosen.seed}
-        inputs = {"mask": job_writer.file_digest(chosen.mask)} if chosen.mask else {}
-        request = Request("landscape", {"specvols": token}, parameters, inputs)
-        with _holding(folder, chosen.force):
-            found = ranks.on_first(lambda: None if chosen.force else folder.finished(request))
-            if found:
-                log.info("landscape: up to date")
-            else:
-                found = _compute_and_write(session, folder, request, chosen, mask)
-            ranks.on_first(lambda: _show_in_job(session, found, request))
-    for warning in found.warnings:
-        log.warning(warning)
-    return found
+        session = Session(opened, chosen.seed, output=folder.path)
+        _check(session, folder, chosen)
+        with runner.holding_own_folder(session, folder, chosen.force, command) as held:
+            computed = held.update(LANDSCAPE, chosen)
+            result = ranks.on_first(lambda: landscapes.stored(folder.path)[0])
+            ranks.on_first(lambda: _show_in_job(session, folder))
+    if not computed:
+        for warning in result.warnings:
+            log.warning(warning)
+    return result
 
 
-@contextmanager
-def _holding(folder: LandscapeFolder, force: bool) -> Iterator[None]:
-    with ExitStack() as stack:
-        ranks.on_first(lambda: stack.enter_context(job_writer.locked(folder, force)))
-        yield
-
-
-def _compute_and_write(
-    session: Session, folder: LandscapeFolder, request: Request, options: LandscapeOptions, mask: NDArray | None
-) -> Landscape:
-    saved = Checkpoints(folder, request, ranks.index(), ranks.count())
-    with checkpoint.using(saved):
-        census, occupancies, warnings = _measure(session, options, mask)
-        memory.release()
-        maps = _fit_maps(session, census) if options.maps else None
-    found = _described(session.job, census, occupancies, warnings)
-
-    def write() -> None:
-        if session.job.require("specvols").token != request.parents["specvols"]:
-            raise InputError(f"{session.job.path} was rewritten while this command was reading it. Run it again.")
-        landscape_files.write(folder, found, session.particles, maps, request)
-        saved.clear()
-
-    ranks.on_first(write)
-    return found
-
-
-def _show_in_job(session: Session, found: Landscape, request: Request) -> None:
-    """Leave the record in the job, and renew its report. The landscape is whole without either."""
+def _check(session: Session, folder: LandscapeFolder, options: LandscapeOptions) -> None:
+    """What can be refused before the folder is made."""
     job = session.job
-    if landscapes.request_of(job.path) == request.digest:
+    SpecvolsResult.of(job)
+    if session.planar:
+        raise InputError(f"{job.path} was made from a plain stack. A landscape needs particles with poses.")
+    if (folder.path / "mean.npz").exists():
+        raise InputError(f"{folder.path} is a job. Give the landscape a folder of its own.")
+    if options.mask:
+        session.mask(options.mask)
+    runner.refuse_replacing(folder, LANDSCAPE.name, session.particles.files)
+
+
+def _show_in_job(session: Session, folder: LandscapeFolder) -> None:
+    """Copy the record into the job, and renew its report. The landscape is whole without either."""
+    record = (folder.path / landscapes.RECORD).read_bytes()
+    copy = session.job.path / landscapes.RECORD
+    if copy.is_file() and copy.read_bytes() == record:
         return
     try:
-        with job_writer.locked(job):
-            landscapes.write(job.path, found, request.parents["specvols"], request.digest)
+        with job_writer.locked(session.job):
+            atomic.write_bytes(copy, record)
             page.write(session)
     except InputError as error:
         log.warning(f"the job's report does not show this landscape: {error}")
 
 
-def _has_own_coordinates(job: Job) -> bool:
-    return "coords" in job.require("laplacian").parents
+def compute(session: Session, options: LandscapeOptions) -> Output:
+    specvols = SpecvolsResult.of(session.job)
+    census, occupancies, warnings = _measure(session, options)
+    memory.release()
+    result = _described(session.job, census, occupancies, warnings)
+    contents = landscapes.contents(result, specvols)
+    if options.maps:
+        contents |= _maps(session, census, result)
+
+    def tables(folder: Path) -> None:
+        maps_in = session.output if options.maps else None
+        landscape_files.write_tables(folder, result, session.particles, maps_in)
+
+    return Output(
+        contents,
+        warnings=warnings,
+        pixel_size=session.mean.pixel_size,
+        tables=tables,
+        headline=f"states {len(result.shares)}, nodes {len(result.node_shares)}",
+    )
 
 
-def _scene(session: Session, included: NDArray) -> Scene:
+def _scene(session: Session, fitted: Fitted) -> Scene:
     """The images at the working box. With another tool's coordinates there is no covariance to take anything from."""
-    job, own = session.job, _has_own_coordinates(session.job)
-    images, laplacian = session.fitted_images(own), job.require("laplacian")
-    if own:
-        covariance = job.require("covariance")
-        region, felt = covariance["region"], covariance["nuisance_strengths"] > _FELT
-        nuisances, variances, coarse = (
-            covariance["nuisances"][felt],
-            covariance["nuisance_variances"][felt],
-            len(region),
-        )
+    images = fitted.images
+    included = ~fitted.excluded
+    if covariance := session.job.covariance_in_use():
+        coarse_box = covariance.box
+        region = covariance.region
+        felt = covariance.nuisance_strengths > _FELT
+        nuisances = covariance.nuisances[felt]
+        variances = covariance.nuisance_variances[felt]
     else:
-        region, coarse = session.mean_map("mask.mrc"), default_box(job.require("mean")["image_snr"])
-        nuisances, variances = np.zeros((0, coarse, coarse, coarse), np.float32), np.zeros(0)
-    box, (n, r) = min(coarse + _FINER, images.box), laplacian["eigenvectors"].shape
+        coarse_box = default_box(session.mean.image_snr)
+        region = session.mean.mask
+        nuisances = np.zeros((0, coarse_box, coarse_box, coarse_box), np.float32)
+        variances = np.zeros(0)
+    box = min(coarse_box + _FINER, images.box)
+
+    n = len(included)
+    r = LaplacianResult.of(session.job).r
     needed = estimate.memory_bytes(n, r, len(variances), box) + streaming_bytes(images.box) + 12 * images.box**3
     spare = memory.require("landscape", needed, "use more MPI ranks", n / ranks.count() * sample_bytes(box / 2))
 
-    source = Cached(Subset(Residuals(images, session.fitted_mean(own)), included), box / 2, spare)
+    source = Cached(Subset(Residuals(images, fitted.mean), included), box / 2, spare)
     directions = spread_directions(int(np.clip(included.sum() // _PER_VIEW_GROUP, 1, _VIEW_GROUPS)))
     views = features.Views(np.abs(images.acquisition.views @ directions.T).argmax(1), box / 2)
     region = np.minimum(masks.interpolate(region, box), masks.sphere(box))
     return Scene(source, region, fourier.resize(nuisances, box), variances, views)
 
 
-def _measure(session: Session, options: LandscapeOptions, mask: NDArray | None) -> tuple[Census, NDArray, list[str]]:
-    """The census, the occupancies and any warnings."""
-    job, own = session.job, _has_own_coordinates(session.job)
-    laplacian, included = job.require("laplacian"), ~job.excluded(own)
-    scene, uncertainty = _scene(session, included), None
-    if "covariances" in laplacian:
-        uncertainty = Uncertainty(laplacian["covariances"], laplacian["view_group"], scene.box / 2)
-    start = features.of_eigenvectors(laplacian["eigenvectors"], included, uncertainty)
-    if not own or job.require("covariance").summary["significant_components"]:
-        if start.means.shape[1] == 1:
-            raise InputError("one eigenvector shows no motion. Run `specvols laplacian` again with a larger -r.")
-        census = estimate.take_census(scene, start, session.particles.acquisition.image, options.states, options.seed)
-    elif (options.states or 1) > 1:
-        raise InputError(f"no motion was detected in {job.path}, so it has one state. Leave out --states.")
-    else:
-        census = Census.of_one_state(included, scene.box)
+def _census(session: Session, options: LandscapeOptions, scene: Scene, included: NDArray) -> Census:
+    covariance = session.job.covariance_in_use()
+    if covariance and not covariance.significant_components:
+        if (options.states or 1) > 1:
+            raise InputError(f"no motion was detected in {session.job.path}, so it has one state. Leave out --states.")
+        return Census.of_one_state(included, scene.box)
+    laplacian = LaplacianResult.of(session.job)
+    start = features.of_eigenvectors(laplacian.eigenvectors, included, laplacian.uncertainty(scene.box))
+    if start.means.shape[1] == 1:
+        raise InputError("one eigenvector shows no motion. Run `specvols laplacian` again with a larger -r.")
+    return estimate.take_census(scene, start, session.particles.acquisition.image, options.states, options.seed)
 
-    occupancies, warnings = np.zeros((0, 3)), []
+
+def _measure(session: Session, options: LandscapeOptions) -> tuple[Census, NDArray, list[str]]:
+    """The census, the occupancies and any warnings."""
+    fitted = session.fitted(SpecvolsResult.stage)
+    included = ~fitted.excluded
+    scene = _scene(session, fitted)
+    census = _census(session, options, scene, included)
+
+    occupancies = np.zeros((0, 3))
+    warnings = []
     if census.strays > _MANY_STRAYS:
         warnings.append(f"{census.strays:.0%} of the particles fit no state, as junk would not, and count in no share.")
-    if mask is not None:
-        mean, region = fourier.resize(session.fitted_mean(own), scene.box), masks.interpolate(mask, scene.box)
-        found = estimate_occupancy(scene, mean, region, census.motions, census.variances, census.chances, included)
-        occupancies = found.shares if found else occupancies
-        if not found:
+    if options.mask:
+        mean = fourier.resize(fitted.mean, scene.box)
+        region = masks.interpolate(session.mask(options.mask), scene.box)
+        occupancy = estimate_occupancy(scene, mean, region, census.motions, census.variances, census.chances, included)
+        occupancies = occupancy.shares if occupancy else occupancies
+        if not occupancy:
             warnings.append(
                 "No occupancy: the images do not fall into two levels of density within the mask. All particles have "
                 "the region, or none does, or it is too small to tell."
             )
-        elif found.remaining > _NOT_EMPTY:
+        elif occupancy.remaining > _NOT_EMPTY:
             warnings.append(
-                f"The particles that lack the region still have {found.remaining:.0%} of its density. It may move, "
+                f"The particles that lack the region still have {occupancy.remaining:.0%} of its density. It may move, "
                 "rather than come and go, and then its occupancy means little."
             )
     return census, occupancies, warnings
 
 
-def _fit_maps(session: Session, census: Census) -> Maps:
-    """Volumes at the job's box, from the particles' soft memberships of the nodes."""
-    job, own = session.job, _has_own_coordinates(session.job)
-    mean, (scaled, values) = job.require("mean"), census.for_maps()
+def _maps(session: Session, census: Census, result: Landscape) -> Contents:
+    """Each state's and each node's, at the job's box, from the particles' soft memberships of the nodes."""
+    memberships, node_weights = census.for_maps()
     # A likely stray's weights are all small. Its constant is not, since the mean was fitted to it.
-    weights = np.c_[np.ones(len(scaled.means), np.float32), scaled.means[:, 1:]]
-    volumes = estimate_specvols(
-        session.fitted_images(own),
-        weights,
-        job.excluded(own),
-        session.fitted_mean(own),
-        mask=None if mean.parameters["no_mask"] else session.mean_map("mask.mrc"),
-        image_snr=mean["image_snr"],
-        uncertainty=scaled.uncertainty,
-    ).volumes
-    return Maps(volumes, census.of_states(values), values, mean.summary["pixel_size"])
+    weights = np.c_[np.ones(len(memberships.means), np.float32), memberships.means[:, 1:]]
+    volumes = session.volume_inputs().estimate(weights, memberships.uncertainty).volumes
+    states, nodes = landscape_files.map_names(result)
+    named = zip(states + nodes, np.r_[census.of_states(node_weights), node_weights], strict=True)
+    return Contents(maps={name: partial(combine, row, volumes) for name, row in named})
 
 
 def _verdict(census: Census) -> str:
     count = census.states.max() + 1
     if len(census.nodes) == 1:
         return "One state: the images show no differences between the particles."
-    found = f"{census.basins} states, each a basin of the free energy."
+    seen = f"{census.basins} states, each a basin of the free energy."
     if census.basins == 1:
-        found = "One basin: the particles form a continuum, with no barrier that these images can show."
+        seen = "One basin: the particles form a continuum, with no barrier that these images can show."
     asked = "1 state was" if count == 1 else f"{count} states were"
-    return found if count == census.basins else f"{asked} asked for. The images show {found[0].lower()}{found[1:]}"
+    return seen if count == census.basins else f"{asked} asked for. The images show {seen[0].lower()}{seen[1:]}"
 
 
 def _described(job: Job, census: Census, occupancies: NDArray, warnings: list[str]) -> Landscape:
-    included, classes = ~job.excluded(), census.classes
-    node_weights, node_points = census.at_nodes(job.eigenvectors()), census.at_nodes(job.coordinates())
+    laplacian = LaplacianResult.of(job)
+    included = ~job.excluded()
+    classes = census.classes
+    node_weights = census.at_nodes(laplacian.eigenvectors)
+    node_points = census.at_nodes(laplacian.points)
     return Landscape(
         verdict=_verdict(census),
         warnings=warnings,

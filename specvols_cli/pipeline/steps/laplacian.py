@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.analysis import diagnostics
+from specvols_cli.formats.jobs.results import CoordsResult, CovarianceResult, LaplacianResult
 from specvols_cli.formats.particles.reader import Particles
 from specvols_cli.formats.user.embedding import read_embedding
 from specvols_cli.imaging import masks
 from specvols_cli.pipeline.options.inputs import Input
 from specvols_cli.pipeline.options.stages import LaplacianOptions
-from specvols_cli.pipeline.session import Output, Session
+from specvols_cli.pipeline.session import Output, Session, memory_warnings
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.manifold import estimate as manifold
 from specvols_cli.stages.manifold import laplacian
@@ -34,17 +35,18 @@ def check(particles: Particles, given: Input, options: LaplacianOptions) -> None
 
 def _read_points(particles: Particles, options: LaplacianOptions) -> NDArray:
     assert options.coords
-    return read_embedding(
-        options.coords, particles, options.coords_columns.split(",") if options.coords_columns else None
-    )
+    columns = options.coords_columns.split(",") if options.coords_columns else None
+    return read_embedding(options.coords, particles, columns)
 
 
 def compute(session: Session, options: LaplacianOptions) -> Output:
-    particles, included = session.particles, ~session.job.excluded(options.coords is None)
+    particles = session.particles
+    included = ~session.job.exclusions(with_covariance=options.coords is None).excluded
     if options.coords:
-        points, contrast = _read_points(particles, options), session.job.require("mean")["contrast"]
+        points = _read_points(particles, options)
         output = _output(_basis(session, options, included, points.__getitem__, options.r), points)
-        output.warnings[:0] = diagnostics.coordinate_warnings(points, particles.acquisition, contrast, included)
+        doubts = diagnostics.coordinate_warnings(points, particles.acquisition, session.mean.contrast, included)
+        output.warnings = doubts + output.warnings
         return output
     if session.planar:
         session.check_stacks()
@@ -53,8 +55,9 @@ def compute(session: Session, options: LaplacianOptions) -> Output:
         return _output(basis, varying if varying.size else basis.eigenvectors)
     if _can_place(session, options):
         return _placed(session, options, included)
-    points = session.job.require("coords")["coords"]
-    return _output(_basis(session, options, included, points[:, : _real(session)].__getitem__, options.r), points)
+    points = CoordsResult.of(session.job).coords
+    real_points = points[:, : CovarianceResult.of(session.job).real_components]
+    return _output(_basis(session, options, included, real_points.__getitem__, options.r), points)
 
 
 def _pixels(session: Session, rows: NDArray) -> NDArray:
@@ -85,55 +88,52 @@ def _basis(
 
 
 def _output(basis: Basis, points: NDArray) -> Output:
-    r, warnings = len(basis.eigenvalues), []
+    r = len(basis.eigenvalues)
+    warnings = []
     if basis.fragmented:
         warnings.append(
             f"The graph falls into more pieces than its {r} eigenvectors can tell apart, so different states share "
             "a map. Raise -k (or --sigma) for a continuous motion, or -r for separate states."
         )
     split = f"; the graph falls into {basis.pieces} pieces, as discrete states do" if basis.pieces > 1 else ""
-    return Output(
-        {
-            "eigenvectors": basis.eigenvectors,
-            "eigenvalues": basis.eigenvalues,
-            "points": np.asarray(points, np.float32),
-        },
-        {"r": r, "k": basis.neighbours, "graph_pieces": basis.pieces},
-        warnings,
-        headline=f"{r} eigenvectors, {basis.neighbours} neighbours{split}",
+    contents = LaplacianResult.contents(
+        eigenvectors=basis.eigenvectors,
+        eigenvalues=basis.eigenvalues,
+        points=np.asarray(points, np.float32),
+        r=r,
+        neighbours=basis.neighbours,
+        graph_pieces=basis.pieces,
     )
-
-
-def _real(session: Session) -> int:
-    """How many coordinates enter the graph: not one that was kept only so that there is a plane to plot."""
-    covariance = session.job.require("covariance")
-    padded = covariance.parameters["q"] is None and covariance.summary["q"] == 2
-    return 1 if padded and covariance.summary["significant_components"] == 1 else covariance.summary["q"]
+    return Output(contents, warnings, headline=f"{r} eigenvectors, {basis.neighbours} neighbours{split}")
 
 
 def _can_place(session: Session, options: LaplacianOptions) -> bool:
     """Placement needs a constant first eigenvector and others, and a motion: it would only fit noise."""
     if not options.placement or options.symmetric or options.r == 1:
         return False
-    return bool(session.job.require("covariance").summary["significant_components"])
+    return bool(CovarianceResult.of(session.job).significant_components)
 
 
 def _placer(session: Session, included: NDArray, r: int) -> Placer:
-    covariance, images = session.job.require("covariance"), session.fitted_images()
-    region = masks.interpolate(covariance["region"], min(covariance.summary["covariance_box"] + _FINER, images.box))
-    felt = covariance["nuisance_strengths"] > _FELT
+    covariance = CovarianceResult.of(session.job)
+    fitted = session.fitted(CoordsResult.stage)
+    region = masks.interpolate(covariance.region, min(covariance.box + _FINER, fitted.images.box))
+    felt = covariance.nuisance_strengths > _FELT
     felt[:1] = False  # the images already carry their contrast
-    nuisances, variances = covariance["nuisances"][felt], covariance["nuisance_variances"][felt]
-    return Placer(images, session.fitted_mean(), region, included, nuisances, variances, r, session.seed)
+    nuisances = covariance.nuisances[felt]
+    variances = covariance.nuisance_variances[felt]
+    return Placer(fitted.images, fitted.mean, region, included, nuisances, variances, r, session.seed)
 
 
 def _motions(session: Session, included: NDArray, most: int) -> tuple[list[Motion], list[NDArray]]:
     """The independent motions, and the points for each one's graph."""
-    covariance, coords, real = session.job.require("covariance"), session.job.require("coords"), _real(session)
-    deviations = np.sqrt(covariance["eigenvalues"]).astype(np.float32)
-    factors = (covariance.maps("eigenvolume_") * deviations[:, None, None, None])[:real]
+    covariance = CovarianceResult.of(session.job)
+    coords = CoordsResult.of(session.job)
+    real = covariance.real_components
+    deviations = np.sqrt(covariance.eigenvalues).astype(np.float32)
+    factors = (covariance.eigenvolumes * deviations[:, None, None, None])[:real]
     whitening = np.diag(1 / deviations)[:, :real]
-    particles = Gaussians(coords["coords"], coords["covariances"])
+    particles = Gaussians(coords.coords, coords.covariances)
     motions = find_motions(factors, particles.means[included] @ whitening, most)
     return motions, manifold.points_of_motions(particles, whitening, motions, included, session.seed)
 
@@ -145,40 +145,47 @@ def _placed(session: Session, options: LaplacianOptions, included: NDArray) -> O
     def build(points: NDArray, r: int, nodes: int | None) -> Basis:
         return _basis(session, options, included, points.__getitem__, r, nodes)
 
-    most = most_volumes(placer.images, signal_box(session.job.require("mean")["fsc"][1]))
-    found = manifold.fit_manifold(placer, points, build, options.r, most)
-    output, uncertainty = _output(found.basis, session.job.require("coords")["coords"]), found.placed.uncertainty
-    output.arrays |= {
-        "eigenvectors": found.placed.eigenvectors,
-        "graph_eigenvectors": found.basis.eigenvectors,
-        "covariances": uncertainty.covariances,
-        "view_group": uncertainty.group,
-        "motion": found.motion,
-    }
-    output.summary |= {"placement_box": placer.box, "placement_rounds": len(found.placed.gains), "r_limit": found.limit}
-    output.summary |= _independence(motions, found.motion, placer.images.field_of_view)
-    for sentence in filter(None, (output.summary["r_limit"], output.summary["independence"])):
+    most = most_volumes(placer.images, signal_box(session.mean.masked_fsc))
+    fit = manifold.fit_manifold(placer, points, build, options.r, most)
+    parts = _independent_parts(motions, fit.motion, placer.images.field_of_view)
+    independence = _independence(parts) if parts else None
+    output = _output(fit.basis, CoordsResult.of(session.job).coords)
+    output.contents |= LaplacianResult.contents(
+        eigenvectors=fit.placed.eigenvectors,
+        graph_eigenvectors=fit.basis.eigenvectors,
+        covariances=fit.placed.uncertainty.covariances,
+        view_group=fit.placed.uncertainty.group,
+        motion=fit.motion,
+        placement_box=placer.box,
+        placement_rounds=len(fit.placed.gains),
+        r_limit=fit.limit,
+        independent_parts=parts,
+        independence=independence,
+    )
+    output.warnings += memory_warnings(fit.limit)
+    for sentence in filter(None, (fit.limit, independence)):
         log.info(f"laplacian: {sentence}")
     return output
 
 
-def _independence(motions: list[Motion], motion: NDArray, field_of_view: float) -> dict[str, Any]:
-    """The parts that move independently, as data and as a sentence."""
+def _independent_parts(motions: list[Motion], motion_of_volume: NDArray, field_of_view: float) -> list[dict[str, Any]]:
     if len(motions) == 1:
-        return {"independent_parts": [], "independence": None}
-    parts: list[dict[str, Any]] = [
+        return []
+    return [
         {
             "name": chr(ord("A") + index) if index < 26 else f"P{index + 1}",
-            "centre_angstrom": np.rint(own.centre * field_of_view).astype(int).tolist(),
-            "share": round(own.share, 3),
-            "volumes": np.flatnonzero(motion == index + 1).tolist(),
+            "centre_angstrom": np.rint(motion.centre * field_of_view).astype(int).tolist(),
+            "share": round(motion.share, 3),
+            "volumes": np.flatnonzero(motion_of_volume == index + 1).tolist(),
         }
-        for index, own in enumerate(motions)
+        for index, motion in enumerate(motions)
     ]
+
+
+def _independence(parts: list[dict[str, Any]]) -> str:
     *others, last = (part["name"] for part in parts)
     places = "; ".join(f"{part['name']} at {tuple(part['centre_angstrom'])}, {part['share']:.0%}" for part in parts)
-    sentence = (
+    return (
         f"Parts {', '.join(others)} and {last} move independently, to within a correlation of {COUPLING}. "
         f"Their places, as x, y and z in angstroms from the box's centre, and shares of the variance: {places}."
     )
-    return {"independent_parts": parts, "independence": sentence}

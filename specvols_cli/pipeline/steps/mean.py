@@ -1,7 +1,6 @@
 """The `mean` stage."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +10,7 @@ from specvols_cli.engine.images.kept import Kept
 from specvols_cli.engine.images.stream import Images
 from specvols_cli.engine.solvers import toeplitz
 from specvols_cli.formats.io import star
+from specvols_cli.formats.jobs.results import Contents, MeanResult
 from specvols_cli.formats.particles.reader import Particles
 from specvols_cli.formats.user import maps as user_maps
 from specvols_cli.imaging import fourier
@@ -29,16 +29,17 @@ def compute(session: Session, options: MeanOptions) -> Output:
     assert session.given
     particles, source = inputs.prepare(session.job, session.given, options)
     output = _of_plain_stack(particles) if particles.planar else _of_projections(session, particles, options)
-    output.arrays["source"] = source
+    output.contents |= MeanResult.contents(source=source)
     return output
 
 
 def _of_projections(session: Session, particles: Particles, options: MeanOptions) -> Output:
-    a = particles.acquisition
-    stacks, box = particles.stacks, options.downsample or a.box
+    acquisition = particles.acquisition
+    stacks = particles.stacks
+    box = options.downsample or acquisition.box
     session.kept = Kept(box)
-    images = Images(a, stacks.read, box, kept=session.kept, expect=stacks.expect)
-    grid = (images.box, images.field_of_view, a.box)
+    images = Images(acquisition, stacks.read, box, kept=session.kept, expect=stacks.expect)
+    grid = (images.box, images.field_of_view, acquisition.box)
     mask = user_maps.read_mask(options.mask, *grid) if options.mask else None
     reference = user_maps.read_on_grid(options.reference, *grid) if options.reference else None
     mean = estimate_mean(
@@ -52,7 +53,6 @@ def _of_projections(session: Session, particles: Particles, options: MeanOptions
         stopping=stopping(options, toeplitz.STOPPING),
     )
     stacks.sampled.clear()
-    calibration = {f"image_{name}": value for name, value in vars(mean.calibration).items()}
     resolution = fourier.resolution(mean.fsc[1], images.field_of_view)
 
     def tables(folder: Path) -> None:
@@ -63,20 +63,28 @@ def _of_projections(session: Session, particles: Particles, options: MeanOptions
         star.write_table(folder / "mean_fsc.star", "fsc", star.shell_columns(images.box, images.pixel_size) | curves)
         exclusions.write(folder, particles, mean.judgement)
 
-    doubts = diagnostics.mean_warnings(mean.halves, mean.mask, a, mean.excluded, reference)
+    doubts = diagnostics.mean_warnings(mean.halves, mean.mask, acquisition, mean.excluded, reference)
     doubts += exclusions.fault_warnings(particles, mean.faults)
     if options.mask and mask is not None:
         doubts += symmetry_and_masks.mask_warnings(mean.volume, mask, options.mask)
-    arrays = {name: getattr(mean, name) for name in ("noise", "contrast", "sign", "image_snr", "fsc")}
+    contents = _common_contents(particles, images.box, mean.volume, mean.halves, mean.judgement)
+    contents |= MeanResult.contents(
+        resolution=round(resolution, 2),
+        mask=mean.mask,
+        noise=mean.noise,
+        contrast=mean.contrast,
+        sign=mean.sign,
+        image_snr=mean.image_snr,
+        fsc=mean.fsc,
+        calibration=mean.calibration,
+    )
     return Output(
-        arrays=arrays | calibration | exclusions.arrays(mean.judgement),
-        summary=_summary(particles, images.box, mean.judgement) | {"resolution": round(resolution, 2)},
+        contents,
         warnings=particles.warnings + doubts + _option_warnings(mean, options),
-        maps=_maps(mean.volume, mean.halves) | {"mask.mrc": mean.mask},
         pixel_size=images.pixel_size,
         tables=tables,
         solves=mean.solves,
-        headline=f"{len(a):,} particles, {mean.excluded.sum():,} excluded, resolution {resolution:.1f} A",
+        headline=f"{len(acquisition):,} particles, {mean.excluded.sum():,} excluded, resolution {resolution:.1f} A",
     )
 
 
@@ -100,25 +108,33 @@ def _option_warnings(mean: Mean, options: MeanOptions) -> list[str]:
 
 
 def _of_plain_stack(particles: Particles) -> Output:
-    a = particles.acquisition
-    mean, halves, faults = planar_mean(a, particles.stacks.read)
-    judgement = Judgement.favourable(len(a)).with_faults(faults, a)
+    acquisition = particles.acquisition
+    mean, halves, faults = planar_mean(acquisition, particles.stacks.read)
+    judgement = Judgement.favourable(len(acquisition)).with_faults(faults, acquisition)
+
+    def tables(folder: Path) -> None:
+        if judgement.excluded.any():
+            exclusions.write(folder, particles, judgement)
+
+    contents = _common_contents(particles, acquisition.box, mean, halves, judgement)
     return Output(
-        arrays={"contrast": judgement.contrast} | exclusions.arrays(judgement),
-        summary=_summary(particles, a.box, judgement),
+        contents | MeanResult.contents(contrast=judgement.contrast),
         warnings=particles.warnings + exclusions.fault_warnings(particles, faults),
-        maps=_maps(mean, halves),
-        tables=lambda folder: exclusions.write(folder, particles, judgement) if judgement.excluded.any() else None,
-        pixel_size=a.pixel_size,
-        headline=f"the average of {len(a):,} images",
+        tables=tables,
+        pixel_size=acquisition.pixel_size,
+        headline=f"the average of {len(acquisition):,} images",
     )
 
 
-def _maps(mean: NDArray, halves: NDArray) -> dict[str, NDArray]:
-    return {"mean.mrc": mean, "mean_half1.mrc": halves[0], "mean_half2.mrc": halves[1]}
-
-
-def _summary(particles: Particles, box: int, judgement: Judgement) -> dict[str, Any]:
-    a = particles.acquisition
-    sizes = {"particles": len(a), "box": box, "pixel_size": a.pixel_size * a.box / box, "planar": particles.planar}
-    return sizes | exclusions.summary(judgement)
+def _common_contents(particles: Particles, box: int, mean: NDArray, halves: NDArray, judgement: Judgement) -> Contents:
+    """What is stored of projections and of a plain stack alike."""
+    acquisition = particles.acquisition
+    return MeanResult.contents(
+        particle_count=len(acquisition),
+        box=box,
+        pixel_size=acquisition.pixel_size * acquisition.box / box,
+        planar=particles.planar,
+        exclusions=exclusions.of(judgement),
+        volume=mean,
+        halves=halves,
+    )
