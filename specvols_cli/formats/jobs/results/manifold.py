@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.engine.operators.backprojection import Uncertainty
 from specvols_cli.formats.jobs.results.base import Array, Fact, MapSeries, StageResult
 from specvols_cli.imaging import fourier
 from specvols_cli.runtime import threads
 
 if TYPE_CHECKING:
+    from specvols_cli.engine.operators.backprojection import Uncertainty
     from specvols_cli.formats.jobs.folder import JobFolder
 
 _SPECVOL = "specvol_"
@@ -45,8 +45,10 @@ class LaplacianResult(StageResult):
         """
         return "coords" in self.record.parents
 
-    def uncertainty(self, box: int | None = None) -> Uncertainty | None:
+    def uncertainty(self, box: int | None = None) -> "Uncertainty | None":
         """Of the eigenvectors, if the particles were placed. It holds within `box`, by default the placement's."""
+        from specvols_cli.engine.operators.backprojection import Uncertainty  # loads the compiler
+
         if not self.placement_box:
             return None
         return Uncertainty(self.covariances, self.view_group, (box or self.placement_box) / 2)

@@ -1,27 +1,30 @@
 """The result of `mean`."""
 
 from dataclasses import fields
+from typing import TYPE_CHECKING
 
 from numpy.typing import NDArray
 
-from specvols_cli.engine.images.calibration import Calibration
 from specvols_cli.formats.jobs.record import Record
 from specvols_cli.formats.jobs.results.base import Array, Contents, Entry, Fact, Map, MapSeries, StageResult
 from specvols_cli.formats.jobs.results.exclusions import StoredExclusions
 
-_CALIBRATION_KEYS = {known.name: f"image_{known.name}" for known in fields(Calibration)}
+if TYPE_CHECKING:
+    from specvols_cli.engine.images.calibration import Calibration
 
 
-class _StoredCalibration(Entry[Calibration | None]):
-    def read(self, record: Record) -> Calibration | None:
-        if _CALIBRATION_KEYS["gain"] not in record:  # format 1
+class _StoredCalibration(Entry["Calibration | None"]):
+    def read(self, record: Record) -> "Calibration | None":
+        from specvols_cli.engine.images.calibration import Calibration  # loads the compiler
+
+        if "image_gain" not in record:  # format 1
             return None
-        values: dict = {name: record[key] for name, key in _CALIBRATION_KEYS.items()}
+        values: dict = {known.name: record[f"image_{known.name}"] for known in fields(Calibration)}
         return Calibration(**values)
 
-    def store(self, value: Calibration | None, contents: Contents) -> None:
+    def store(self, value: "Calibration | None", contents: Contents) -> None:
         if value is not None:
-            contents.arrays |= {key: getattr(value, name) for name, key in _CALIBRATION_KEYS.items()}
+            contents.arrays |= {f"image_{name}": values for name, values in vars(value).items()}
 
 
 class MeanResult(StageResult):
