@@ -49,7 +49,7 @@ def sheet(rows, titles):
 
 
 def faces():
-    noisy = job.particles().stacks.read(np.arange(3))
+    noisy = job.particle_set().stacks.read(np.arange(3))
     rows = [[true_map(row), noisy[row], combine(weights[row], spectral)] for row in range(3)]
     return sheet([[pictures.grey(view(image)) for image in row] for row in rows], ["clean", "noisy", "reconstructed"])
 

@@ -1,32 +1,55 @@
 """A map for every cryo-EM particle, by Laplacian spectral volumes. docs/python.md describes the library.
 
-`run`, `landscape` and the stages' functions load on first use, so that importing this package is instant.
+Its functions load on first use, so that importing this package is instant.
 """
 
-from typing import Any
+import importlib
+from typing import TYPE_CHECKING, Any
 
 from specvols_cli import aliases
 from specvols_cli.runtime.errors import InputError
 
+if TYPE_CHECKING:
+    from specvols_cli.pipeline.front import bodies, coords, covariance, laplacian, mean, run, specvols
+    from specvols_cli.pipeline.job import Job
+    from specvols_cli.pipeline.steps.landscape import landscape
+    from specvols_cli.pipeline.tools.front import movie, reconstruct, select
+
 __version__ = "1.0.0"
-__all__ = ["InputError", "Job", "landscape", "run"]
+__all__ = [
+    "InputError",
+    "Job",
+    "bodies",
+    "coords",
+    "covariance",
+    "landscape",
+    "laplacian",
+    "mean",
+    "movie",
+    "reconstruct",
+    "run",
+    "select",
+    "specvols",
+]
+
+_MODULES = {  # within `pipeline`; the others are in `front`
+    "Job": "job",
+    "landscape": "steps.landscape",
+    "movie": "tools.front",
+    "reconstruct": "tools.front",
+    "select": "tools.front",
+}
 
 aliases.install()
 
 
 def __dir__() -> list[str]:
-    from specvols_cli.pipeline.table import STAGES
-
-    return [*__all__, *STAGES, "__version__"]
+    return [*__all__, "__version__"]
 
 
-def __getattr__(name: str) -> Any:
-    if name.startswith("_") or name not in __dir__():
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if name == "landscape":
-        from specvols_cli.pipeline.steps.landscape import landscape
+if not TYPE_CHECKING:  # or a type checker would take any misspelt name
 
-        return landscape
-    from specvols_cli.pipeline import front
-
-    return getattr(front, name) if name in __all__ else front.entry(name)
+    def __getattr__(name: str) -> Any:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}.pipeline.{_MODULES.get(name, 'front')}"), name)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.cluster.vq import vq
 
 from specvols_cli.formats.jobs.folder import JobFolder
+from specvols_cli.formats.jobs.results import LaplacianResult, MeanResult
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.stages.manifold import graph
 
@@ -15,7 +16,9 @@ _SAMPLE = 20_000
 
 
 @dataclass(frozen=True)
-class States:
+class Clusters:
+    """Representative states, found among the coordinates alone."""
+
     labels: NDArray  # (n,) from 0, by falling population; -1 for excluded particles
     weights: NDArray  # (K, r) of each state's map
     centres: NDArray  # (K, d)
@@ -42,10 +45,15 @@ class Cloud:
 
     @classmethod
     def of(cls, job: JobFolder) -> "Cloud":
-        job.require("mean")
-        laplacian = job.require("laplacian")
-        points, vectors, values = (laplacian[name].astype(float) for name in ("points", "eigenvectors", "eigenvalues"))
-        return cls(points, vectors, values, ~job.excluded(), laplacian.summary["graph_pieces"])
+        MeanResult.of(job)  # if both are missing, this is the one to ask for
+        laplacian = LaplacianResult.of(job)
+        return cls(
+            points=laplacian.points.astype(float),
+            eigenvectors=laplacian.eigenvectors.astype(float),
+            eigenvalues=laplacian.eigenvalues.astype(float),
+            included=~job.excluded(),
+            pieces=laplacian.graph_pieces,
+        )
 
     @cached_property
     def sample(self) -> NDArray:
@@ -68,7 +76,7 @@ class Cloud:
         usual = np.quantile(graph.nearest(cloud, cloud[:500], self.neighbourhood)[0][:, -1], 0.99)
         return self.eigenvectors[self.sample[near]].mean(1), distances[:, 0] > usual
 
-    def states(self, count: int | None = None) -> States:
+    def states(self, count: int | None = None) -> Clusters:
         """K-means clusters: by default one per piece of the graph, or five if it is whole."""
         count = count or (self.pieces if self.pieces > 1 else 5)
         cloud, rng = self.points[self.sample], np.random.default_rng(0)
@@ -85,7 +93,7 @@ class Cloud:
         for state in range(count):  # the closer half, since the whole of a continuous stretch would blur the map
             members = np.flatnonzero(labels == state)
             weights.append(self.eigenvectors[members[distances[members] <= np.median(distances[members])]].mean(0))
-        return States(labels, np.array(weights), centres)
+        return Clusters(labels, np.array(weights), centres)
 
 
 def _k_means(cloud: NDArray, count: int, rng: np.random.Generator) -> NDArray:

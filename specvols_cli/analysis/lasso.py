@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from specvols_cli.formats.jobs.folder import JobFolder
 from specvols_cli.formats.jobs.lasso import read_lasso
+from specvols_cli.formats.jobs.results import LaplacianResult
 from specvols_cli.runtime.errors import InputError
 
 
@@ -31,13 +32,14 @@ def inside(outline: NDArray, x: NDArray, y: NDArray) -> NDArray:
 
 def lassoed(job: JobFolder, path: Path) -> NDArray:
     """(n,) true for the particles within the selection file's outline, whether they are excluded or not."""
-    lasso, laplacian = read_lasso(path), job.require("laplacian")
+    lasso = read_lasso(path)
+    laplacian = LaplacianResult.of(job)
     if lasso.result != laplacian.token:
         raise InputError(
             f"{path} was drawn on another result than the one in {job.path}, where the particles lie elsewhere. "
             "Give the job that it was drawn on, or draw it again in this job's report.html."
         )
-    axes = named_axes(laplacian["points"], laplacian["eigenvectors"])
+    axes = named_axes(laplacian.points, laplacian.eigenvectors)
     for name in lasso.axes:
         if name not in axes:
             raise InputError(f"{path} names the axis {name!r}, which {job.path} does not have. Draw the lasso again.")

@@ -48,9 +48,8 @@ def signed(values: NDArray) -> NDArray:
     return np.asarray(255 + np.abs(level) * (colour - 255), np.uint8)
 
 
-def motion_frames(volumes: NDArray, weights: NDArray, focus: Focus) -> NDArray:
-    """RGB frames: slabs of each map, above those of its difference from the path's average."""
-    frames = np.tensordot(weights, slabs(volumes, focus), 1)
+def motion_frames(frames: NDArray) -> NDArray:
+    """RGB frames from the `slabs` of a path's maps: each above its difference from the path's average."""
     return np.concatenate([grey(frames), signed(frames - frames.mean(0))], 1)
 
 
@@ -78,12 +77,12 @@ def contour_level(volume: NDArray) -> float:
     return level
 
 
-def chimerax_script(pattern: str, level: float, closed: bool, planar: bool = False) -> str:
-    """Frames of one plane are shown as images, for which ChimeraX rejects a lone level."""
+def chimerax_script(files: str, level: float, closed: bool, planar: bool = False) -> str:
+    """`files` is a pattern or several names. One plane is shown as an image, for which ChimeraX rejects a level."""
     style = "style image" if planar else f"level {level:.6g}"
     return (
         "# Plays the movie. In a new ChimeraX session: open movie.cxc\n"
-        f"open {pattern} vseries true\n"
+        f"open {files} vseries true\n"
         f"volume #1 {style} step 1\n"
         f"vseries play #1 direction {'forward' if closed else 'oscillate'} loop true maxFrameRate 10\n"
     )

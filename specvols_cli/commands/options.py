@@ -1,7 +1,5 @@
 """Click options made from the pipeline's typed ones, and the value types of the command line."""
 
-import math
-import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,7 +22,12 @@ def _plain_type(kind: kinds.Kind) -> click.ParamType:
         return click.Choice(kind.names)
     if isinstance(kind, kinds.File):
         return click.Path(readable=False, path_type=Path)
-    types: dict[type, click.ParamType] = {kinds.Count: click.INT, kinds.Amount: click.FLOAT, kinds.Folder: FOLDER}
+    types: dict[type, click.ParamType] = {
+        kinds.Count: click.INT,
+        kinds.Amount: click.FLOAT,
+        kinds.Folder: FOLDER,
+        kinds.FileName: NEW_FILE,
+    }
     return types.get(type(kind), click.STRING)
 
 
@@ -32,7 +35,8 @@ class Checked(click.ParamType):
     """A value of one of the pipeline's kinds."""
 
     def __init__(self, kind: kinds.Kind) -> None:
-        self.kind, self.plain = kind, _plain_type(kind)
+        self.kind = kind
+        self.plain = _plain_type(kind)
         self.name = "file" if isinstance(kind, kinds.File) else self.plain.name
 
     def get_metavar(self, param: click.Parameter, ctx: click.Context) -> str | None:
@@ -51,30 +55,7 @@ class Checked(click.ParamType):
         return value
 
 
-class _Ranges(click.ParamType):
-    """A list such as 1,7,20-30, numbered from 1."""
-
-    name = "list"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[range]:
-        matches = [re.fullmatch(r"\s*(\d+)(?:\s*-\s*(\d+))?\s*", part) for part in value.split(",")]
-        ranges = [range(int(match[1]), int(match[2] or match[1]) + 1) for match in matches if match]
-        if len(ranges) < len(matches) or not all(part and part.start > 0 for part in ranges):
-            self.fail(f"{value!r} is not a list such as 1,7,20-30, numbered from 1", param, ctx)
-        return ranges
-
-
-class _Point(click.ParamType):
-    name = "x,y,..."
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[float]:
-        point = [click.FLOAT.convert(part, param, ctx) for part in value.split(",")]
-        if not all(map(math.isfinite, point)):
-            self.fail(f"{value} is not a list of finite numbers", param, ctx)
-        return point
-
-
-FILE, RANGES, POINT = Checked(kinds.File()), _Ranges(), _Point()
+FILE = Checked(kinds.File())
 
 
 def _click_option(known: Option) -> Decorator:
@@ -85,9 +66,8 @@ def _click_option(known: Option) -> Decorator:
     settings: dict[str, Any] = {"default": None, "help": about.help + (f" [{notes}]" if notes else "")}
     if not isinstance(about.kind, kinds.Flag):
         flags = filter(None, [about.short, known.flag(), known.name])
-        return click.option(
-            *flags, type=Checked(about.kind), metavar=about.metavar, multiple=about.repeated, **settings
-        )
+        word_types = about.kind.words or Checked(about.kind)
+        return click.option(*flags, type=word_types, metavar=about.metavar, multiple=about.repeated, **settings)
     if known.default is None:
         return click.option(f"{known.flag(True)}/{known.flag(False)}", known.name, **settings)
     return click.option(known.flag(), known.name, is_flag=True, flag_value=not known.default, **settings)

@@ -1,13 +1,23 @@
 """The library's front door: all the stages at once, or one of them. docs/python.md describes both."""
 
-import os
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Unpack
 
 from specvols_cli.formats.jobs.writer import REPORT
 from specvols_cli.pipeline import runner, table
 from specvols_cli.pipeline.job import Job
 from specvols_cli.pipeline.options.base import Common, checked, command_line, refuse_unknown
 from specvols_cli.pipeline.options.inputs import Input
+from specvols_cli.pipeline.options.keywords import (
+    BodiesKeywords,
+    CommonKeywords,
+    CovarianceKeywords,
+    LaplacianKeywords,
+    Location,
+    MeanKeywords,
+    RunKeywords,
+    SpecvolsKeywords,
+)
 from specvols_cli.pipeline.options.kinds import File
 from specvols_cli.pipeline.options.stages import Presets, with_paper_settings
 from specvols_cli.pipeline.session import Session
@@ -17,26 +27,28 @@ from specvols_cli.runtime import ranks, threads
 from specvols_cli.runtime.errors import InputError, foreseen
 from specvols_cli.runtime.progress import log
 
-Location = str | os.PathLike
 # Slow to import and needed only late in a run, so they load while the first passes compute.
 _NEEDED_LATER = ("specvols_cli.stages.manifold.graph", "matplotlib.figure", "matplotlib.backends.backend_agg")
 
 
-def run(particles: Location, job: Location, **options: Any) -> Job:
+def run(particles: Location, job: Location, **options: Unpack[RunKeywords]) -> Job:
     """Bring every stage of `job` up to date for this particle file, write its report, and return it.
 
     The options are those of `specvols run`. Bad input raises `InputError`.
     """
     refuse_unknown(options, table.RUN_OPTIONS)
     chosen = {name: stage.options.among(options) for name, stage in table.CHAIN.items()}
-    common, reading, paper = Common.among(options), Input.among(options), Presets.among(options).paper
-    path, opened = checked("the particles", File(), particles), Job(job)
+    common = Common.among(options)
+    reading = Input.among(options)
+    paper = Presets.among(options).paper
+    path = checked("the particles", File(), particles)
+    opened = Job(job)
     command = command_line(["run", path, "-o", opened.path], options, table.RUN_OPTIONS)
     with foreseen(), runner.resources(common, opened.path):
         given = inputs.read(path, reading)
         if paper:
-            options = with_paper_settings(options, reading.downsample or given.acquisition.box, given.planar)
-            chosen = {name: stage.options.among(options) for name, stage in table.CHAIN.items()}
+            published = with_paper_settings(options, reading.downsample or given.acquisition.box, given.planar)
+            chosen = {name: stage.options.among(published) for name, stage in table.CHAIN.items()}
         stages = table.plan(chosen, given.planar)
         for stage in stages:
             if hasattr(stage.module, "check"):
@@ -46,8 +58,8 @@ def run(particles: Location, job: Location, **options: Any) -> Job:
             for stage in stages:
                 held.update(stage, chosen[stage.name])
             ranks.on_first(lambda: _write_missing_report(held.session))
-            if verdict := opened.summary().get("verdict"):
-                log.info(f"Result: {verdict}")
+            if tested := opened.covariance_in_use():
+                log.info(f"Result: {tested.verdict}")
             log.info(f"Report: {opened.path / REPORT}")
     return opened
 
@@ -57,10 +69,12 @@ def _write_missing_report(session: Session) -> None:
         page.write(session)
 
 
-def run_stage(stage: table.Stage, particles: Location | None, job: Location, options: dict[str, Any]) -> Job:
+def run_stage(stage: table.Stage, particles: Location | None, job: Location, options: Mapping[str, Any]) -> Job:
     """Bring one stage up to date. Only the first takes a particle file."""
     refuse_unknown(options, stage.known)
-    chosen, common, opened = stage.options.among(options), Common.among(options), Job(job)
+    chosen = stage.options.among(options)
+    common = Common.among(options)
+    opened = Job(job)
     path = checked("the particles", File(), particles) if stage is table.FIRST else None
     arguments = [path, "-o", opened.path] if path else [opened.path]
     command = command_line([stage.name, *arguments], options, stage.known)
@@ -77,17 +91,31 @@ def run_stage(stage: table.Stage, particles: Location | None, job: Location, opt
     return opened
 
 
-def entry(name: str) -> Any:
-    """The function that runs one stage, as `specvols_cli.NAME`."""
-    stage = table.STAGES[name]
+def mean(particles: Location, job: Location, **options: Unpack[MeanKeywords]) -> Job:
+    """Estimate the mean map, the mask, the noise and the junk. The options are those of `specvols mean`."""
+    return run_stage(table.STAGES["mean"], particles, job, options)
 
-    def first(particles: Location, job: Location, **options: Any) -> Job:
-        return run_stage(stage, particles, job, options)
 
-    def later(job: Location, **options: Any) -> Job:
-        return run_stage(stage, None, job, options)
+def covariance(job: Location, **options: Unpack[CovarianceKeywords]) -> Job:
+    """Find the eigenvolumes, and test whether they are real. The options are those of `specvols covariance`."""
+    return run_stage(table.STAGES["covariance"], None, job, options)
 
-    function = first if stage is table.FIRST else later
-    function.__name__ = function.__qualname__ = name
-    function.__doc__ = f"{stage.purpose}\n\nOptions: {', '.join(stage.known)}. Returns the job."
-    return function
+
+def coords(job: Location, **options: Unpack[CommonKeywords]) -> Job:
+    """Estimate each particle's coordinates. The options are those of `specvols coords`."""
+    return run_stage(table.STAGES["coords"], None, job, options)
+
+
+def laplacian(job: Location, **options: Unpack[LaplacianKeywords]) -> Job:
+    """Find the smoothest functions on the particles' graph. The options are those of `specvols laplacian`."""
+    return run_stage(table.STAGES["laplacian"], None, job, options)
+
+
+def specvols(job: Location, **options: Unpack[SpecvolsKeywords]) -> Job:
+    """Reconstruct one volume per eigenvector. The options are those of `specvols specvols`."""
+    return run_stage(table.STAGES["specvols"], None, job, options)
+
+
+def bodies(job: Location, **options: Unpack[BodiesKeywords]) -> Job:
+    """Find and reconstruct the parts that move rigidly. The options are those of `specvols bodies`."""
+    return run_stage(table.STAGES["bodies"], None, job, options)

@@ -1,85 +1,114 @@
-"""A job as a user of the library sees it: its results as arrays."""
+"""A job as a user of the library sees it: its results as arrays, maps and a table."""
 
 import os
 from collections.abc import Sequence
 from functools import cached_property
-from pathlib import Path
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.analysis.cloud import Cloud
+from specvols_cli.formats.io import star
 from specvols_cli.formats.jobs.folder import JobFolder
+from specvols_cli.formats.jobs.results import CoordsResult, LaplacianResult, MeanResult
+from specvols_cli.pipeline.models import table as models
+from specvols_cli.pipeline.models.base import LinearModel, Model
 from specvols_cli.pipeline.options.base import checked
-from specvols_cli.pipeline.options.kinds import Count, Folder
+from specvols_cli.pipeline.options.kinds import Choice, Count, Folder, Point
 from specvols_cli.pipeline.table import STAGES
-from specvols_cli.runtime.errors import InputError, UsageError, foreseen
+from specvols_cli.runtime.errors import InputError, foreseen
 from specvols_cli.runtime.progress import log
-from specvols_cli.stages.volumes.reconstruct import combine
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Job(JobFolder):
-    """A job folder. Arrays have a row per particle, in input order. A missing or stale stage is an `InputError`."""
+    """A job folder. Arrays have a row per particle, in input order. A missing or stale stage is an `InputError`.
+
+    It can be given wherever a folder's path can.
+    """
 
     layout: ClassVar = {name: stage.stores for name, stage in STAGES.items()}
 
     def __init__(self, path: str | os.PathLike) -> None:
         super().__init__(checked("the job", Folder(), path))
 
+    def __fspath__(self) -> str:
+        return os.fspath(self.path)
+
+    def particles(self) -> "pd.DataFrame":  # type: ignore[override]
+        """A row per particle: `row`, the input's columns, `specvolsExcluded`, and any `specvolsCoord1` ..."""
+        from specvols_cli.pipeline.particle_table import particle_table  # pandas is slow to import
+
+        with foreseen():
+            ours = {"specvolsExcluded": self.excluded()}
+            if LaplacianResult.if_done(self) or CoordsResult.if_done(self):
+                ours |= star.coordinate_columns(self.coordinates())
+            return particle_table(self.particle_set(), ours)
+
     def coordinates(self) -> NDArray:
         """(n, d): where each particle lies. These are the coordinates that the graph was built on, if it has been."""
-        laplacian = self.get("laplacian")
-        return laplacian["points"] if laplacian else self.require("coords")["coords"]
+        laplacian = LaplacianResult.if_done(self)
+        return laplacian.points if laplacian else CoordsResult.of(self).coords
 
     def eigenvectors(self) -> NDArray:
         """(n, r): each particle's weights of the spectral volumes."""
-        return self.require("laplacian")["eigenvectors"]
+        return LaplacianResult.of(self).eigenvectors
 
     def volumes(self) -> NDArray:
         """(r, N, N, N): the spectral volumes, indexed [z, y, x]. They are read once, and shared: do not change them."""
-        specvols = self.require("specvols")
-        if specvols.token not in self._volumes:
-            self._volumes.clear()
-            with foreseen():
-                self._volumes[specvols.token] = specvols.maps("specvol_")
-            self._volumes[specvols.token].flags.writeable = False
-        return self._volumes[specvols.token]
+        spectral = self.model(models.SPECTRAL.name)
+        assert isinstance(spectral, LinearModel)
+        return spectral.volumes
+
+    def particle_map(self, row: int, model: str | None = None) -> NDArray:
+        """The map of one particle. Rows are numbered from 1, and `model` is as in the commands."""
+        chosen = self.model(model)
+        return chosen.particle_map(checked("the row", Count(1, len(chosen.cloud.points)), row) - 1)
+
+    def point_map(self, point: Sequence[float] | NDArray, model: str | None = None) -> NDArray:
+        """The map at a point among the `coordinates`: the average of the particles around it."""
+        place = checked("the point", Point(), np.ravel(np.array(point, object)))
+        chosen = self.model(model)
+        (weights,), (far,) = chosen.weights_at(np.array([place]))
+        if far:
+            log.warning("the point is far from every particle, so its map is not a state that was seen.")
+        return chosen.map_at(weights)
+
+    def model(self, name: str | None = None) -> Model:
+        """One of the job's models of maps; by default its best. It is kept until its stage is computed again."""
+        if name is None:
+            row = models.best(self)
+        else:
+            row = models.MODELS[checked("the model", Choice(tuple(models.MODELS)), name)]
+        token = self.require(row.stage).token
+        if row.name not in self._models or self._models[row.name][0] != token:
+            with foreseen():  # it gets a job of its own, since a cycle of references would keep its maps in memory
+                self._models[row.name] = token, row.model_class(Job(self.path))
+        return self._models[row.name][1]
 
     @cached_property
-    def _volumes(self) -> dict[str, NDArray]:
+    def _models(self) -> dict[str, tuple[str, Model]]:
         return {}
 
-    def particle_map(self, row: int) -> NDArray:
-        """The map of one particle. Rows are numbered from 1, as in the commands."""
-        weights = self.eigenvectors()
-        return combine(weights[checked("the row", Count(1, len(weights)), row) - 1], self.volumes())
-
-    def point_map(self, point: Sequence[float]) -> NDArray:
-        """The map at a point among the `coordinates`: the average of the particles around it."""
-        try:
-            place = np.asarray_chkfinite(point, float).reshape(1, -1)
-        except (TypeError, ValueError) as error:
-            raise UsageError(f"Invalid value for the point: {point!r} is not a list of finite numbers.") from error
-        weights, far = Cloud.of(self).weights_at(place)
-        if far[0]:
-            log.warning("the point is far from every particle, so its map is not a state that was seen.")
-        return combine(weights[0], self.volumes())
+    def __reduce__(self) -> tuple:
+        """A copy, or a job that is sent to another process, reads its maps anew."""
+        return type(self), (self.path,)
 
 
-def open_for_reading(path: Path) -> Job:
+def open_for_reading(path: str | os.PathLike) -> Job:
     """A job whose results are about to be used, with the verdict repeated if it was that nothing moves."""
     job = Job(path)
-    job.require("mean")
-    covariance, laplacian = job.get("covariance"), job.get("laplacian")
-    in_use = not laplacian or "coords" in laplacian.parents
-    if covariance and in_use and not covariance.summary["significant_components"]:
-        log.warning(covariance.summary["verdict"])
+    MeanResult.of(job)
+    covariance = job.covariance_in_use()
+    if covariance and not covariance.significant_components:
+        log.warning(covariance.verdict)
     return job
 
 
 def indices(ranges: Sequence[range], count: int, what: str) -> list[int]:
     """The distinct numbers of a list that counts from 1, from 0 and checked against `count`."""
-    if (last := max(part.stop for part in ranges) - 1) > count:
+    if (last := max(max(part[0], part[-1]) for part in ranges)) > count:
         raise InputError(f"there is no {what} {last}: they run from 1 to {count}.")
     return list(dict.fromkeys(number - 1 for part in ranges for number in part))

@@ -3,13 +3,12 @@
 from html import escape
 from string import Template
 
-from specvols_cli.formats.jobs.folder import JobFolder
 from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.report import markup, stills
 from specvols_cli.report.answer import answer
 from specvols_cli.report.explorer import SCRIPTS, explorer
 from specvols_cli.report.methods import methods
-from specvols_cli.report.result import Result
+from specvols_cli.report.result import Result, Shown
 from specvols_cli.runtime import threads
 
 # The places in page.html, and what fills each.
@@ -27,13 +26,13 @@ _PARTS = {
 }
 
 
-def render(job: JobFolder, acquisition: Acquisition) -> str:
-    """The page for a finished job."""
-    result = Result.of(job, acquisition)
+def render(model: Shown, acquisition: Acquisition) -> str:
+    """The page for a finished job, with the maps of this model of it."""
+    result = Result.of(model, acquisition)
     parts = threads.each(lambda make: make(result), _PARTS.values())
     page = Template(markup.asset("page.html")).substitute(
         dict(zip(_PARTS, parts, strict=True)),
-        title=escape(job.path.resolve().name),
+        title=escape(model.job.path.resolve().name),
         style=markup.asset("page.css"),
         script="\n".join(map(markup.asset, SCRIPTS)),
     )

@@ -2,25 +2,29 @@
 
 import shlex
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
-import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.analysis import paths, pictures
 from specvols_cli.analysis.cloud import Cloud
-from specvols_cli.formats.io.mrc import read_map
 from specvols_cli.formats.jobs import landscapes
-from specvols_cli.formats.jobs.folder import JobFolder, Record
-from specvols_cli.imaging import fourier
+from specvols_cli.formats.jobs.folder import JobFolder
 from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.report import packing
 from specvols_cli.report.states import PageStates, page_states
-from specvols_cli.runtime import threads
 from specvols_cli.stages.volumes.reconstruct import variance_map
 
 _FRAMES = 24  # as in `specvols movie`
+
+
+class Shown(Protocol):
+    """What the page needs of a model of maps, as `pipeline.models.base.Model` describes it."""
+
+    job: JobFolder
+    cloud: Cloud
+
+    def linear_volumes(self, box: int) -> NDArray: ...
 
 
 @dataclass(frozen=True)
@@ -39,21 +43,28 @@ class Result:
     states: PageStates | None
 
     @classmethod
-    def of(cls, job: JobFolder, acquisition: Acquisition) -> "Result":
-        specvols, summary, cloud = job.require("specvols"), job.summary(), Cloud.of(job)
+    def of(cls, model: Shown, acquisition: Acquisition) -> "Result":
+        job = model.job
+        cloud = model.cloud
         tested = "covariance" in job.require("laplacian").parents
-        if not tested:
-            summary = _without_covariance(job, summary)
-        volumes = _coarse_volumes(specvols, packing.page_box(summary["box"], summary["r"], summary["planar"]))
+        summary = job.summary() if tested else _without_covariance(job, job.summary())
+        volumes = model.linear_volumes(packing.page_box(summary["box"], summary["r"], summary["planar"]))
         variance = variance_map(cloud.eigenvectors[cloud.sample], volumes)
-        path = paths.find_path(cloud, paths.volume_metric(volumes), _FRAMES) if len(volumes) > 1 else None
-        sampled = acquisition.first_images().take(cloud.sample)
-        tilted = acquisition.counts is not None
-        contrast = job.require("coords" if tested else "mean")["contrast"][cloud.sample]
-        focus = pictures.busiest_point(variance)
         landscape = landscapes.latest(job)
-        states = page_states(cloud, landscape)
-        return cls(job, summary, cloud, sampled, tilted, contrast, volumes, variance, focus, path, landscape, states)
+        return cls(
+            job=job,
+            summary=summary,
+            cloud=cloud,
+            sampled=acquisition.first_images().take(cloud.sample),
+            tilted=acquisition.counts is not None,
+            contrast=job.require("coords" if tested else "mean")["contrast"][cloud.sample],
+            volumes=volumes,
+            variance=variance,
+            focus=pictures.busiest_point(variance),
+            path=paths.find_path(cloud, paths.volume_metric(volumes), _FRAMES) if len(volumes) > 1 else None,
+            landscape=landscape,
+            states=page_states(cloud, landscape),
+        )
 
     @property
     def tested(self) -> bool:
@@ -88,14 +99,3 @@ def _without_covariance(job: JobFolder, summary: dict[str, Any]) -> dict[str, An
     covariance = job.get("covariance")
     unused = covariance.summary if covariance else {}
     return {key: value for key, value in summary.items() if key not in unused} | job.require("mean").summary
-
-
-def _coarse_volumes(specvols: Record, box: int) -> NDArray:
-    """Read one at a time, since all of them at full size may not fit into memory."""
-    files = [specvols.path.parent / name for name in specvols.files if name.startswith("specvol_")]
-
-    def coarse(file: Path) -> NDArray:
-        volume = read_map(file)[0]
-        return fourier.resize(volume, box, volume.ndim)
-
-    return np.stack(threads.each(coarse, files))

@@ -22,7 +22,7 @@ def motion(result: Result) -> str:
     if not (path := result.path):
         return ""
     chosen = np.linspace(0, len(path.weights) - (not path.closed), _FRAMES, endpoint=not path.closed).astype(int)
-    frames = pictures.motion_frames(result.volumes, path.weights[chosen], result.focus)
+    frames = pictures.motion_frames(np.tensordot(path.weights[chosen], pictures.slabs(result.volumes, result.focus), 1))
     text = "Above: the map. Below: density gained (blue) and lost (red), stretched to full contrast."
     if result.only_noise:
         text += " No motion was detected, so this shows noise."

@@ -55,7 +55,7 @@ def test_every_command_counts_particles(project, tmp_path):
 
 def test_an_expansion_keeps_the_limit_on_the_dose(project, tmp_path):
     ok("mean", project / "particles.star", "-o", tmp_path, "--sym", "C2", "--max-dose", 50)
-    assert Job(tmp_path).particles().acquisition.counts.tolist() == [3] * 2 * N
+    assert Job(tmp_path).particle_set().acquisition.counts.tolist() == [3] * 2 * N
     refused("mean", project / "particles.star", "-o", tmp_path, "--sym", "C2", naming="particles input differs")
 
 

@@ -274,7 +274,7 @@ def test_the_landscapes_states_and_places_can_be_shown(tab, two_state, tmp_path)
     found = landscapes.latest(job)
     tab.open(job.path)
     assert f"{found.shares[1]:.1%}" in tab.text("answer") and "specvols landscape" not in tab.text("answer")
-    result = Result.of(job, job.particles().acquisition)
+    result = Result.of(job.model(), job.particle_set().acquisition)
     assert "A doubt." in answer(replace(result, landscape=replace(found, warnings=["A doubt."])))
     tab["dot-legend"].find_elements("tag name", "button")[1].click()
     shown = tab.run("return Array.from(explorer.map)")
@@ -300,7 +300,7 @@ def test_a_plain_stack_shows_images(tab, tmp_path):
 
 def test_the_answer_tells_what_the_stages_found(spin):
     job = Job(spin / "job")
-    result = Result.of(job, job.particles().acquisition)
+    result = Result.of(job.model(), job.particle_set().acquisition)
     found = {
         "warnings": ["<b>one", "<b>two"],
         "excluded_reasons": {"junk": 2, "<b>blank": 5},
@@ -339,7 +339,7 @@ def test_file_names_stay_text(tab, tiny):
 def test_a_million_particles_of_400_px_fit_into_25_mb(spin, monkeypatch, r):
     """With maps of pure noise, which no picture can compress."""
     job, rng, n, d = Job(spin / "job"), np.random.default_rng(0), 1_000_000, 24
-    small = Result.of(job, job.particles().acquisition)
+    small = Result.of(job.model(), job.particle_set().acquisition)
     noise = rng.normal(size=n + 100)
     cloud = Cloud(sliding_window_view(noise, d)[:n], sliding_window_view(noise, r)[:n], np.ones(r), np.ones(n, bool), 1)
     volumes = rng.standard_normal((r, *[packing.page_box(400, r, False)] * 3), np.float32)
@@ -355,6 +355,6 @@ def test_a_million_particles_of_400_px_fit_into_25_mb(spin, monkeypatch, r):
         path=MoviePath(cloud.eigenvectors[:24], cloud.points[:24], False, np.zeros(n), np.zeros(24, bool)),
     )
     monkeypatch.setattr(Result, "of", lambda job, acquisition: large)
-    text = page.render(job, None)
+    text = page.render(job.model(), None)
     assert len(text.encode()) <= 25e6
     assert "not 400 px" in text and "of the 1,000,000 particles" in text

@@ -290,10 +290,10 @@ def test_what_is_not_rigid_is_solved_only_as_far_as_the_mean_has_signal(spun, tm
 
 def test_every_frame_of_a_full_circle_is_a_state_that_was_seen(spun):
     """Averaging twists across the place where the circle closes would give the opposite state."""
-    model = BodyModel.of(specvols_cli.Job(spun / "job"))
+    model = BodyModel(specvols_cli.Job(spun / "job"))
     angles = model.poses[:, 1, 5]
     for row in np.argsort(angles)[[0, 20, len(angles) // 2, -20, -1]]:
-        apart = model.poses_at(model.eigenvectors[row])[1, 5] - angles[row]
+        apart = model.poses_at(model.cloud.eigenvectors[row])[1, 5] - angles[row]
         assert np.cos(4 * apart) > 0.9
     ok("movie", spun / "job", "--model", "bodies", "--frames", 4, "-o", spun / "movie")
     first, opposite = (volume(spun / f"movie/frame_00{i}.mrc") for i in (1, 3))

@@ -129,7 +129,7 @@ def test_a_job_keeps_its_corrections_through_an_expansion_and_into_a_subset(pixe
     edit(listing, 1, rlnRandomSubset=np.arange(N) // 250 + 1)
     told = ok("mean", listing, "-o", tmp_path / "job", "--sym", "C2", "--downsample", 16).err
     assert "20 particles are duplicates" in told and "phase-flipped" in told and "symmetry C2" in told
-    a = Job(tmp_path / "job").particles().acquisition
+    a = Job(tmp_path / "job").particle_set().acquisition
     assert a.phase_flipped and (a.copies[:40] == 4).all() and not a.half[-40:].any()
     ok("select", tmp_path / "job", "-o", tmp_path / "subset.star")
     assert "_rlnCtfDataArePhaseFlipped" in (tmp_path / "subset.star").read_text()

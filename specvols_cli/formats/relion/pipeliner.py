@@ -12,12 +12,15 @@ from specvols_cli.formats.io import star
 from specvols_cli.runtime import ranks
 
 ABORT = "RELION_JOB_ABORT_NOW"
+_STATUSES = ("SUCCESS", "FAILURE", "ABORTED")
 # RELION 3.1 reads the number, 4 and 5 the label. RELION 5 has another label for particles.
 _PARTICLES_FROM_5 = "ParticleGroupMetadata.star.relion"
 _NODE_TYPES = {
     "particles": (3, "ParticlesData.star.relion"),
     "map": (6, "DensityMap.mrc"),
     "mask": (7, "Mask3D.mrc"),
+    "half-map": (10, "DensityMap.mrc.halfmap"),
+    "optimisation set": (50, "TomoOptimisationSet.star.relion"),
 }
 
 
@@ -25,8 +28,8 @@ def mark(folder: Path, status: str | None) -> None:
     """Leave exactly this exit marker (SUCCESS, FAILURE or ABORTED), or none while running."""
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
-        for old in folder.glob("RELION_JOB_EXIT_*"):
-            old.unlink(missing_ok=True)
+        for old in _STATUSES:
+            (folder / f"RELION_JOB_EXIT_{old}").unlink(missing_ok=True)
         if status:
             (folder / f"RELION_JOB_EXIT_{status}").touch()
 
@@ -56,7 +59,8 @@ def write_nodes(folder: Path, nodes: dict[str, str]) -> None:
 @contextmanager
 def supervised(folder: Path) -> Iterator[None]:
     """Stop when the abort file appears, and leave the right marker however the block ends."""
-    finished, aborted = threading.Event(), threading.Event()
+    finished = threading.Event()
+    aborted = threading.Event()
 
     def watch() -> None:
         while not finished.wait(0.2):

@@ -51,11 +51,6 @@ def checked(what: str, kind: Kind, value: Any) -> Any:
         raise UsageError(f"Invalid value for {what}: {error}.") from error
 
 
-def _several(value: Any) -> tuple:
-    """The values of a repeated option. In Python a lone one needs no list."""
-    return tuple(value) if isinstance(value, list | tuple) else (value,)
-
-
 @dataclass(frozen=True)
 class Options:
     """Every instance is valid. Subclasses extend `__post_init__` with the rules between their fields."""
@@ -64,7 +59,8 @@ class Options:
         for known in self.listed():
             value = getattr(self, known.name)
             if known.about.repeated and value is not None:
-                values = tuple(checked(known.flag(), known.about.kind, one) for one in _several(value))
+                kind = known.about.kind
+                values = tuple(checked(known.flag(), kind, one) for one in kind.several(value))
                 object.__setattr__(self, known.name, values or None)
             elif value is not None or known.default is not None:
                 object.__setattr__(self, known.name, checked(known.flag(), known.about.kind, value))
@@ -79,6 +75,12 @@ class Options:
     def among(cls, given: Mapping[str, Any]) -> Self:
         """From those of the given values that it knows. None is the same as not given."""
         return cls(**{known.name: given[known.name] for known in fields(cls) if given.get(known.name) is not None})
+
+    @classmethod
+    def exactly(cls, given: Mapping[str, Any]) -> Self:
+        """Like `among`, but a name that it does not know is an error."""
+        refuse_unknown(given, all_options([cls]))
+        return cls.among(given)
 
     def settled(self, planar: bool) -> Self:
         """With the defaults filled in that depend only on whether the input is a plain stack."""
@@ -109,7 +111,7 @@ def command_line(words: Iterable[object], given: Mapping[str, Any], known: Mappi
         elif isinstance(kind, Size):
             line += [known[name].flag(), value if isinstance(value, str) else f"{value // 1024}K"]
         else:
-            for one in _several(value) if known[name].about.repeated else [value]:
+            for one in kind.several(value) if known[name].about.repeated else [value]:
                 line += [known[name].flag(), str(kind.check(one))]
     return shlex.join(line)
 

@@ -1,7 +1,6 @@
 """Writing the maps along a path, with a script that plays them and a preview."""
 
-from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -9,89 +8,122 @@ from numpy.typing import NDArray
 
 from specvols_cli.analysis import landscape_paths, paths, pictures
 from specvols_cli.analysis.cloud import Cloud
+from specvols_cli.analysis.paths import MoviePath
 from specvols_cli.formats.io import atomic, star
 from specvols_cli.formats.io.mrc import write_map
 from specvols_cli.formats.jobs import landscapes, outputs
+from specvols_cli.formats.jobs.delivery import Delivery
+from specvols_cli.formats.jobs.landscapes import Landscape
+from specvols_cli.formats.jobs.results import MeanResult, SpecvolsResult
 from specvols_cli.pipeline.job import Job
+from specvols_cli.pipeline.models.base import Model
+from specvols_cli.pipeline.options.tools import MovieOptions
+from specvols_cli.pipeline.tools import guard
 from specvols_cli.runtime import threads
-from specvols_cli.runtime.errors import InputError, UsageError
+from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.volumes.reconstruct import combine, variance_map
 
+_PREVIEW, _SCRIPT, _TABLE = "preview.gif", "movie.cxc", "frames.star"
+_EVERY_FRAME = "frame_*.mrc"
 
-def make_movie(
-    job: Job,
-    output: Path,
-    frames: int,
-    coordinate: int | None,
-    between: tuple[int, int] | None,
-    force: bool,
-    landscape: Path | None = None,
-    model: str = "specvols",
-) -> None:
-    """Follow the main motion, one coordinate, or the way between two rows, or two states of a landscape.
 
-    All count from 1.
-    """
-    if coordinate and (between or landscape):
-        raise UsageError(f"--coordinate and --{'between' if between else 'landscape'} exclude each other.")
-    job.require("specvols")
-    outputs.refuse_existing([output / outputs.MOVIE_RECORD], force)
-    path = _in_landscape(job, landscape, frames, between) if landscape else _in_cloud(job, frames, coordinate, between)
-    _write_frames(job, path, output, model)
+@dataclass(frozen=True)
+class Movie:
+    """What `movie` wrote."""
+
+    maps: list[Path]  # the frames, in order
+    points: NDArray  # (frames, d) where each lies among the coordinates
+    closed: bool
+    in_gap: NDArray  # (frames,) true where no particle is near, so the map is only a blend
+
+
+def make_movie(job: Job, output: Path, options: MovieOptions) -> Movie:
+    """Follow the main motion, one coordinate, or the way between two rows, or two states of a landscape."""
+    mean = MeanResult.of(job)
+    specvols = SpecvolsResult.of(job)
+    frames = [output / name for name in outputs.series("frame", options.frames)]
+    delivery = Delivery(output, options.force, guard.job_and(job))
+    delivery.check([*(output / name for name in (outputs.MOVIE_RECORD, _PREVIEW, _SCRIPT, _TABLE)), *frames])
+
+    model = job.model(options.model)
+    volumes = model.linear_volumes(mean.box)
+    if options.landscape:
+        path = _in_landscape(landscapes.read(options.landscape, job), paths.volume_metric(volumes), options)
+    else:
+        path = _in_cloud(job, model.cloud, paths.volume_metric(volumes), options)
+    focus = pictures.busiest_point(variance_map(path.weights, volumes))
+    level = pictures.contour_level(combine(path.weights[0], volumes))
+    del volumes
+
+    with delivery.together(earlier=lambda: outputs.listed_frames(output)):
+        slabs = _write_frames(model, path, frames, focus, mean.pixel_size)
+        atomic.write_bytes(output / _PREVIEW, pictures.gif(pictures.motion_frames(slabs), path.closed))
+        script = pictures.chimerax_script(_files_to_open(output, frames), level, path.closed, mean.planar)
+        atomic.write_text(output / _SCRIPT, script)
+        star.write_table(output / _TABLE, "frames", _frame_columns(path))
+        outputs.write_movie_record(output, specvols.record, vars(path) | {"frame": path.frame + 1})
+
     if path.in_gap.any():
         log.warning(
             f"{path.in_gap.sum()} frames lie where there are no particles; they are only blends of their neighbours."
         )
     shape = "a closed loop" if path.closed else "an open path"
-    log.info(f"movie: {frames} frames on {shape}. See {output / 'preview.gif'}")
+    log.info(f"movie: {options.frames} frames on {shape}. See {output / _PREVIEW}")
+    return Movie(frames, path.points, path.closed, path.in_gap)
 
 
-def _in_landscape(job: Job, folder: Path, frames: int, between: tuple[int, int] | None) -> paths.MoviePath:
-    found = landscapes.read(folder, job)
-    if between and max(between) > len(found.shares):
-        raise InputError(f"there is no state {max(between)}: they run from 1 to {len(found.shares)}.")
-    ends = between and (between[0] - 1, between[1] - 1)
-    return landscape_paths.movie_path(found, paths.volume_metric(job.volumes()), frames, ends)
+def _ends(between: tuple[int, int] | None, count: int, what: str) -> tuple[int, int] | None:
+    """Counted from 0."""
+    if between is None:
+        return None
+    if max(between) > count:
+        raise InputError(f"there is no {what} {max(between)}: they run from 1 to {count}.")
+    return between[0] - 1, between[1] - 1
 
 
-def _in_cloud(job: Job, frames: int, coordinate: int | None, between: tuple[int, int] | None) -> paths.MoviePath:
-    cloud = Cloud.of(job)
-    if (coordinate or 0) > cloud.points.shape[1]:
-        raise InputError(f"{job.path} has only {cloud.points.shape[1]} coordinates. Lower --coordinate.")
-    if between and max(between) > len(cloud.points):
-        raise InputError(f"there is no row {max(between)}: they run from 1 to {len(cloud.points)}.")
-    ends = between and (between[0] - 1, between[1] - 1)
-    return paths.find_path(cloud, paths.volume_metric(job.volumes()), frames, coordinate and coordinate - 1, ends)
+def _in_landscape(landscape: Landscape, metric: NDArray, options: MovieOptions) -> MoviePath:
+    ends = _ends(options.between, len(landscape.shares), "state")
+    return landscape_paths.movie_path(landscape, metric, options.frames, ends)
 
 
-def _map_maker(job: Job, model: str) -> Callable[[NDArray], NDArray]:
-    """The function from values of the eigenvectors to their map."""
-    if model == "bodies":
-        from specvols_cli.pipeline.models.bodies import BodyModel  # it loads the compiled loops, which is slow
-
-        return BodyModel.of(job).map_at
-    return partial(combine, volumes=job.volumes())
-
-
-def _write_frames(job: Job, path: paths.MoviePath, output: Path, model: str) -> None:
-    specvols, volumes, pixel_size = job.require("specvols"), job.volumes(), job.require("mean").summary["pixel_size"]
-    frames, map_at = len(path.weights), _map_maker(job, model)
-    names = [f"frame_{i:03d}.mrc" for i in range(1, frames + 1)]
-    (output / outputs.MOVIE_RECORD).unlink(missing_ok=True)  # it is written last, and marks a finished movie
-    threads.each(lambda i: write_map(output / names[i], map_at(path.weights[i]), pixel_size), range(frames))
-    outputs.remove_series(output, "frame", names)
-    focus = pictures.busiest_point(variance_map(path.weights, volumes))
-    preview = pictures.gif(pictures.motion_frames(volumes, path.weights, focus), path.closed)
-    atomic.write_bytes(output / "preview.gif", preview)
-    level = pictures.contour_level(combine(path.weights[0], volumes))
-    atomic.write_text(
-        output / "movie.cxc", pictures.chimerax_script("frame_*.mrc", level, path.closed, planar=volumes.ndim == 3)
+def _in_cloud(job: Job, cloud: Cloud, metric: NDArray, options: MovieOptions) -> MoviePath:
+    particles, dimensions = cloud.points.shape
+    if options.coordinate and options.coordinate > dimensions:
+        raise InputError(f"{job.path} has only {dimensions} coordinates. Lower --coordinate.")
+    return paths.find_path(
+        cloud,
+        metric,
+        options.frames,
+        coordinate=options.coordinate - 1 if options.coordinate else None,
+        between=_ends(options.between, particles, "row"),
     )
+
+
+def _write_frames(
+    model: Model, path: MoviePath, frames: list[Path], focus: pictures.Focus, pixel_size: float
+) -> NDArray:
+    """Returns each frame's slabs through `focus`."""
+
+    def write(index: int) -> NDArray:
+        volume = model.map_at(path.weights[index])
+        write_map(frames[index], volume, pixel_size)
+        return pictures.slabs(volume[None], focus)[0]
+
+    return np.stack(threads.each(write, range(len(frames))))
+
+
+def _files_to_open(output: Path, frames: list[Path]) -> str:
+    """A pattern, unless it would also match maps that are not of this movie."""
+    strangers = set(output.glob(_EVERY_FRAME)) - {*frames, *outputs.listed_frames(output)}
+    return " ".join(frame.name for frame in frames) if strangers else _EVERY_FRAME
+
+
+def _frame_columns(path: MoviePath) -> dict[str, NDArray]:
+    count = len(path.weights)
     columns = {
-        "specvolsFrame": np.arange(frames) + 1,
-        "specvolsParticles": np.bincount(path.frame[path.frame >= 0], minlength=frames),
+        "specvolsFrame": np.arange(count) + 1,
+        "specvolsParticles": np.bincount(path.frame[path.frame >= 0], minlength=count),
         "specvolsInGap": path.in_gap.astype(int),
     }
-    star.write_table(output / "frames.star", "frames", columns | star.coordinate_columns(path.points))
-    outputs.write_movie_record(output, specvols, vars(path) | {"frame": path.frame + 1})
+    return columns | star.coordinate_columns(path.points)

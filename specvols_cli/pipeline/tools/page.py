@@ -13,7 +13,7 @@ def write(session: Session) -> None:
     """For a job that is already held."""
     from specvols_cli.report.page import render  # matplotlib is slow to import
 
-    write_text(session.job.path / REPORT, render(session.job, session.particles.acquisition))
+    write_text(session.job.path / REPORT, render(session.job.model(), session.particles.acquisition))
 
 
 def report(path: Path) -> None:

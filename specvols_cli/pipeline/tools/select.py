@@ -1,6 +1,5 @@
 """Choosing some of a job's particles, and writing them for the next program."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,81 +10,99 @@ from specvols_cli.analysis.cloud import Cloud
 from specvols_cli.analysis.lasso import lassoed
 from specvols_cli.formats.io import star
 from specvols_cli.formats.jobs import landscapes, outputs
+from specvols_cli.formats.jobs.delivery import Delivery
+from specvols_cli.formats.jobs.results import BodiesResult, MeanResult, Poses, SpecvolsResult
 from specvols_cli.formats.relion import writer as relion_writer
+from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.pipeline.job import Job, indices
-from specvols_cli.runtime.errors import InputError, UsageError
+from specvols_cli.pipeline.options.tools import SelectOptions
+from specvols_cli.pipeline.tools import guard
+from specvols_cli.runtime.errors import InputError
+from specvols_cli.runtime.progress import log
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Conditions that a particle must all meet. Numbers count from 1."""
+    """What `select` wrote."""
 
-    states: int | None = None  # how many there are
-    state: Sequence[range] | None = None
-    ranges: Sequence[tuple[int, float, float]] = ()  # a coordinate and its bounds
-    movie: Path | None = None
-    frames: Sequence[range] | None = None
-    outliers: bool = False
-    everything: bool = False
-    annotate: bool = False
-    selection: Path | None = None  # a file that the report's lasso saved
-    landscape: Path | None = None  # a folder whose states stand for those of the job
-
-    def __post_init__(self) -> None:
-        if bool(self.movie) != bool(self.frames):
-            raise UsageError("--movie and --frames go together.")
-        if self.landscape and self.states:
-            raise UsageError("--landscape and --states exclude each other.")
-        if self.everything and (self.state or self.ranges or self.frames or self.outliers or self.selection):
-            raise UsageError("--all excludes the other conditions; use --annotate with them.")
+    rows: NDArray  # of the job's particles, from 1
+    total: int  # how many particles the job has
+    poses: str  # which, in words
 
 
-def choose(job: Job, selection: Selection, described: bool) -> tuple[NDArray, dict[str, NDArray]]:
-    """Which particles meet the conditions, and if `described`, columns that say where each one lies."""
-    excluded = job.excluded()
-    chosen = np.ones(len(excluded), bool) if selection.everything else excluded == selection.outliers
-    columns: dict[str, NDArray] = {}
-    if described or selection.state or selection.ranges or selection.landscape:
-        cloud = Cloud.of(job)
-        landscape = landscapes.read(selection.landscape, job) if selection.landscape else None
-        states = landscape or cloud.states(selection.states)
-        columns = star.coordinate_columns(cloud.points)
-        columns |= {"specvolsState": states.labels + 1, "specvolsExcluded": excluded.astype(int)}
-        if landscape:
-            columns["specvolsStateProbability"] = landscape.probabilities
-        if selection.state:
-            chosen &= np.isin(states.labels, indices(selection.state, len(states.counts), "state"))
-        for number, low, high in selection.ranges:
-            (axis,) = indices([range(number, number + 1)], cloud.points.shape[1], "coordinate")
-            chosen &= (cloud.points[:, axis] >= low) & (cloud.points[:, axis] <= high)
-    if selection.movie and selection.frames:
-        frame, count = outputs.read_movie_frames(selection.movie, job.require("specvols"))
-        chosen &= np.isin(frame - 1, indices(selection.frames, count, "frame"))
-    if selection.selection:
-        chosen &= lassoed(job, selection.selection)
-    return chosen, columns
-
-
-def write_subset(
-    job: Job, selection: Selection, output: Path, csv: Path | None = None, force: bool = True
-) -> tuple[int, int]:
-    """Returns the number of particles written, and of all particles."""
-    targets = [output, csv] if csv else [output]
-    particles, annotate = job.particles(), selection.annotate or selection.everything
-    targets += relion_writer.companions(output, particles)
-    outputs.refuse_existing(targets, force)
-    for path in {path.resolve() for path in particles.files} & {target.resolve() for target in targets}:
-        raise InputError(f"{path} is the job's input. Choose another output.")
-    if len({target.resolve() for target in targets}) < len(targets):
-        raise UsageError("--output and --csv name the same file.")
+def write_subset(job: Job, output: Path, options: SelectOptions) -> Selection:
+    particles = job.particle_set()
+    delivery = Delivery(output.parent, options.force, guard.job_and(job, _files_read(options)))
+    delivery.check(filter(None, [output, options.csv, *relion_writer.companions(output, particles)]))
     if particles.planar:
         raise InputError(f"{job.path} was made from a plain stack, which has no particle rows to select.")
-    chosen, columns = choose(job, selection, annotate or csv is not None)
+
+    acquisition, poses = _poses(job, particles.acquisition, options)
+    annotate = options.annotate or options.all
+    chosen, columns = choose(job, options, described=annotate or options.csv is not None)
     rows = np.flatnonzero(chosen)
     if not len(rows):
         raise InputError(f"no particle of {job.path} meets these conditions, so nothing was written. Widen them.")
     columns = {name: values[rows] for name, values in columns.items()}
-    relion_writer.write_particles(output, particles, rows, columns if annotate else None)
-    if csv:
-        outputs.write_csv(csv, {"row": rows + 1} | particles.stacks.name_column(rows) | columns)
-    return len(rows), len(particles)
+    with delivery.together():
+        relion_writer.write_particles(output, particles, rows, columns if annotate else None, refined=acquisition)
+        if options.csv:
+            outputs.write_csv(options.csv, {"row": rows + 1} | particles.stacks.name_column(rows) | columns)
+    if not (options.poses or options.body) and Poses.best(job).refinements:
+        log.info("The job has refined the poses. To write those instead, add --poses refined.")
+    return Selection(rows + 1, len(particles), poses)
+
+
+def _poses(job: Job, given: Acquisition, options: SelectOptions) -> tuple[Acquisition | None, str]:
+    """Those of all particles, or None for the input's; and their name."""
+    if options.body:
+        return _poses_of_body(job, given, options.body), f"the poses of body {options.body}"
+    if options.poses == "refined":
+        best = Poses.best(job)
+        if best.refinements:
+            return best.applied(given), "the refined poses"
+        log.warning(f"{job.path} has not refined the poses, so the input's are written.")
+    return None, "the input's poses"
+
+
+def _poses_of_body(job: Job, given: Acquisition, number: int) -> Acquisition:
+    from specvols_cli.pipeline.steps.bodies import composed  # it loads the compiled loops, which is slow
+
+    bodies = BodiesResult.of(job)
+    if not bodies.entries:
+        raise InputError(f"{job.path} has no part that moves as a body. Leave out --body.")
+    (index,) = indices([range(number, number + 1)], len(bodies.entries), "body")
+    consensus = Poses.after(job, BodiesResult.stage).applied(given)
+    return composed(consensus, bodies.twists[:, index], MeanResult.of(job).field_of_view)
+
+
+def _files_read(options: SelectOptions) -> list[Path | None]:
+    movie = options.movie and options.movie / outputs.MOVIE_RECORD
+    landscape = options.landscape and options.landscape / landscapes.RECORD
+    return [options.selection, movie, landscape]
+
+
+def choose(job: Job, options: SelectOptions, described: bool) -> tuple[NDArray, dict[str, NDArray]]:
+    """Which particles (n,) meet the conditions, and if `described`, columns that say where each one lies."""
+    excluded = job.excluded()
+    chosen = np.ones(len(excluded), bool) if options.all else excluded == options.outliers
+    columns: dict[str, NDArray] = {}
+    if described or options.state or options.range or options.landscape:
+        cloud = Cloud.of(job)
+        landscape = landscapes.read(options.landscape, job) if options.landscape else None
+        states = landscape or cloud.states(options.states)
+        columns = star.coordinate_columns(cloud.points)
+        columns |= {"specvolsState": states.labels + 1, "specvolsExcluded": excluded.astype(int)}
+        if landscape:
+            columns["specvolsStateProbability"] = landscape.probabilities
+        if options.state:
+            chosen &= np.isin(states.labels, indices(options.state, len(states.counts), "state"))
+        for number, low, high in options.range or ():
+            (axis,) = indices([range(number, number + 1)], cloud.points.shape[1], "coordinate")
+            chosen &= (cloud.points[:, axis] >= low) & (cloud.points[:, axis] <= high)
+    if options.movie and options.frames:
+        movie = outputs.read_movie(options.movie, SpecvolsResult.of(job).record, len(chosen))
+        chosen &= np.isin(movie.nearest_frame - 1, indices(options.frames, movie.frames, "frame"))
+    if options.selection:
+        chosen &= lassoed(job, options.selection)
+    return chosen, columns
