@@ -1,5 +1,6 @@
 """`landscape` as users meet it, and the commands that take its states."""
 
+import errno
 import shutil
 import sys
 from pathlib import Path
@@ -130,6 +131,35 @@ def test_a_finished_landscape_is_kept(project):
     refused(*command, "--states", 1, naming="--force")
     assert "1 state was asked for" in ok(*command, "--states", 1, "--force").out
     assert not list((project / "landscape").glob("**/*.mrc"))
+
+
+def test_a_full_disk_leaves_the_earlier_landscape_whole(project, monkeypatch):
+    def full(path, content):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    folder = project / "landscape"
+    before = {path: path.read_bytes() for path in folder.rglob("[!.]*.*") if path.suffix != ".log"}
+    monkeypatch.setattr(Path, "write_bytes", full)  # the plots, which come after the tables
+    refused("landscape", project / "job", "-o", folder, "--force", naming="No space left")
+    assert all(path.read_bytes() == content for path, content in before.items())
+
+
+def test_a_released_landscape_is_kept_and_can_be_replaced(project):
+    folder = project / "landscape"
+    arrays = dict(np.load(folder / "landscape.npz"))
+    del arrays["record"]
+    np.savez(folder / "landscape.npz", **arrays | {"format_version": 1})
+    theirs = shutil.copy(project / "site.mrc", folder / "state_900.mrc")
+    command = ("landscape", project / "job", "-o", folder)
+    assert "up to date" in ok(*command, "--maps", "--mask", project / "site.mrc").err
+    specvols_cli.landscape(specvols_cli.Job(project / "job"), folder, force=True)
+    assert list(folder.glob("**/*.mrc")) == [theirs]
+
+
+def test_the_states_are_listed_as_references_for_relion(binding):
+    blocks = starfile.read(binding / "landscape/references.star", always_dict=True)
+    listed = [Path(name).resolve() for name in blocks["model_classes"].rlnReferenceImage]
+    assert listed == sorted(binding.resolve().glob("landscape/state_*.mrc")) and len(listed) == 2
 
 
 def test_bad_requests(project):

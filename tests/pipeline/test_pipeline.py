@@ -52,7 +52,12 @@ def test_stretch_is_recovered(stretch):
         predicted_share(np.load(stretch / "job/coords.npz")["coords"], np.load(stretch / "data/truth.npz")["states"])
         > 0.8
     )
-    assert explained(stretch) > 0.45 and summary(stretch / "job")["significant_components"] >= 2
+    assert explained(stretch) > 0.68
+    true, estimated = (maps - maps.mean(0) for maps in (true_maps(stretch / "data"), particle_maps(stretch / "job")))
+    assert min(map(correlation, true, estimated)) > 0.5  # every particle moves the right way
+    assert np.vdot(true, estimated) / np.vdot(estimated, estimated) == pytest.approx(1, abs=0.15)  # and as far
+    facts = summary(stretch / "job")
+    assert facts["significant_components"] >= 4 and facts["warnings"] == []
 
 
 def test_two_states_give_two_clean_maps(two_state):
