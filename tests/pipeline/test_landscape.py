@@ -144,6 +144,7 @@ def test_a_full_disk_leaves_the_earlier_landscape_whole(project, monkeypatch):
     assert all(path.read_bytes() == content for path, content in before.items())
 
 
+@pytest.mark.slow
 def test_a_released_landscape_is_kept_and_can_be_replaced(project):
     folder = project / "landscape"
     arrays = dict(np.load(folder / "landscape.npz"))

@@ -148,5 +148,3 @@ class JobFolder:
     def particle_set(self, known: Particles | None = None) -> Particles:
         """The particles of this job, one per row of its arrays: `known`, if they are. No image is read."""
         return source.find(self.path, str(MeanResult.of(self).source), known)
-
-    particles = particle_set

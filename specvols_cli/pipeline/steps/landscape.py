@@ -3,7 +3,7 @@
 import os
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,7 @@ from specvols_cli.imaging.poses import spread_directions
 from specvols_cli.pipeline import runner
 from specvols_cli.pipeline.job import Job
 from specvols_cli.pipeline.options.base import checked, command_line, refuse_unknown
+from specvols_cli.pipeline.options.keywords import LandscapeKeywords
 from specvols_cli.pipeline.options.kinds import Folder
 from specvols_cli.pipeline.options.landscape import LandscapeOptions
 from specvols_cli.pipeline.session import Fitted, Output, Session
@@ -47,14 +48,14 @@ _MANY_STRAYS = 0.02  # about the error of a share
 _NOT_EMPTY = 0.5  # of a region's density
 
 
-def landscape(job: Job | str | os.PathLike, output: str | os.PathLike, **options: Any) -> Landscape:
+def landscape(job: str | os.PathLike, output: str | os.PathLike, **options: Unpack[LandscapeKeywords]) -> Landscape:
     """Find the states of a finished job and their shares, write them to the folder `output`, and return them.
 
     The options are those of `specvols landscape`. Bad input raises `InputError`.
     """
     refuse_unknown(options, LANDSCAPE.known)
     chosen = LandscapeOptions.among(options)
-    opened = job if isinstance(job, Job) else Job(job)
+    opened = Job(job)
     folder = LandscapeFolder(checked("the output", Folder(), output))
     command = command_line([LANDSCAPE.name, opened.path, "-o", folder.path], options, LANDSCAPE.known)
     with foreseen(), runner.resources(chosen, folder.path):
