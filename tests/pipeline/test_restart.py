@@ -5,7 +5,6 @@ import shlex
 import shutil
 import subprocess
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -99,7 +98,7 @@ class Killed(BaseException):
 
 
 def test_a_stop_at_any_rename_leaves_no_mixed_stage(tiny, monkeypatch):
-    job, replace = tiny / "job", Path.replace
+    job, replace = tiny / "job", os.replace
     ok("laplacian", job, "-r", 2, "--force")
     ok("specvols", job, "--no-prior")
     old = particle_maps(job)
@@ -107,13 +106,13 @@ def test_a_stop_at_any_rename_leaves_no_mixed_stage(tiny, monkeypatch):
     for moment in range(100):
         trial, calls = shutil.copytree(job, tiny / f"trial{moment}"), iter(range(100))
 
-        def dying(self, target, moment=moment, calls=calls):
+        def dying(source, target, moment=moment, calls=calls):
             if next(calls) >= moment:
                 raise Killed
-            return replace(self, target)
+            return replace(source, target)
 
         with monkeypatch.context() as patch:
-            patch.setattr(Path, "replace", dying)
+            patch.setattr(os, "replace", dying)
             try:
                 invoke("specvols", trial, "--force")
                 break
