@@ -28,9 +28,10 @@ def _capitalised(text: str) -> str:
 
 
 def _verdict(result: Result) -> str:
-    verdict = result.summary.get("verdict", _UNTESTED_STACK if result.planar else _UNTESTED)
+    untested = _UNTESTED_STACK if result.planar else _UNTESTED
+    verdict = result.covariance.verdict if result.covariance else untested
     headline, _, detail = verdict.partition(": ")
-    mood = "real" if result.summary.get("significant_components") else "doubtful"
+    mood = "real" if result.tested and not result.only_noise else "doubtful"
     return (
         f'<p id="verdict" class="{mood}"><strong>{escape(_capitalised(headline))}.</strong> '
         f"{escape(_capitalised(detail))}</p>"
@@ -38,7 +39,7 @@ def _verdict(result: Result) -> str:
 
 
 def _warnings(result: Result) -> str:
-    warnings = [*result.summary["warnings"], *(result.landscape.warnings if result.landscape else ())]
+    warnings = [*result.warnings, *(result.landscape.warnings if result.landscape else ())]
     if len(warnings) > 1:
         return f'<div class="warning">{markup.bullets(map(escape, warnings))}</div>'
     return "".join(markup.paragraph(warning, "warning") for warning in warnings)
@@ -58,7 +59,9 @@ def _meaning(result: Result) -> list[str]:
 def _states(result: Result) -> list[str]:
     if result.only_noise or not result.path:
         return []
-    landscape, states, sentences = result.landscape, result.states, []
+    landscape = result.landscape
+    states = result.states
+    sentences = []
     if landscape:
         sentences.append(_capitalised(landscape.verdict))
     elif states:
@@ -80,7 +83,7 @@ def _states(result: Result) -> list[str]:
 
 def _parts(result: Result) -> list[str]:
     """What is known of single parts of the molecule."""
-    sentences = [result.summary.get("independence"), result.summary.get("bodies_verdict")]
+    sentences = [result.laplacian.independence, result.bodies.verdict if result.bodies else None]
     if result.landscape and len(result.landscape.occupancies):
         value, low, high = result.landscape.occupancies[0]
         sentences.append(f"The masked region is occupied in {value:.1%} of the particles ({interval(low, high)}).")
@@ -88,35 +91,39 @@ def _parts(result: Result) -> list[str]:
 
 
 def _exclusions(result: Result) -> str:
-    excluded, total = int((~result.cloud.included).sum()), result.summary["particles"]
+    excluded = int((~result.cloud.included).sum())
+    total = result.mean.particle_count
     if not excluded:
         return f"All {total:,} particles were used."
-    reasons = Counter(result.summary.get("excluded_reasons") or {"unlike the mean map": excluded})
+    reasons = Counter(result.exclusion_counts)
     why = "; ".join(f"{reason} ({count:,})" for reason, count in reasons.most_common(_NAMED_REASONS))
     others = "; and others" if len(reasons) > _NAMED_REASONS else ""
     return f"Excluded from the fit: {excluded:,} of {total:,} particles, listed in excluded.star. Why: {why}{others}."
 
 
 def _limits(result: Result) -> list[str]:
-    """Where a limit, and not the data, set the model's size."""
-    limits = filter(None, map(result.summary.get, ("search_limit", "r_limit")))
-    return [f"There may be more to find. {_capitalised(limit)}" for limit in limits]
+    """Where a limit, and not the data, set the model's size. One that is also a warning is not repeated."""
+    limits = [result.covariance.search_limit if result.covariance else None, result.laplacian.r_limit]
+    warned = " ".join(result.warnings).lower()
+    unsaid = [limit for limit in limits if limit and limit.lower() not in warned]
+    return [f"There may be more to find. {_capitalised(limit)}" for limit in unsaid]
 
 
 def _facts(result: Result) -> str:
-    summary = result.summary
+    mean = result.mean
     facts = {
-        "Box": f"{summary['box']} px of {summary['pixel_size']:.4g} Å",
-        "Mean's resolution": summary.get("resolution") and f"{summary['resolution']:.1f} Å",
+        "Box": f"{mean.box} px of {mean.pixel_size:.4g} Å",
+        "Mean's resolution": mean.resolution and f"{mean.resolution:.1f} Å",
         "Coordinates": result.cloud.points.shape[1],
-        "Spectral images" if result.planar else "Spectral volumes": summary["r"],
+        "Spectral images" if result.planar else "Spectral volumes": result.laplacian.r,
     }
     listed = "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in facts.items() if value)
     return f"<dl>{listed}</dl>"
 
 
 def _next_steps(result: Result) -> list[str]:
-    job, steps = result.argument, []
+    job = result.argument
+    steps = []
     if result.only_noise:
         steps.append(
             f"If you expect one part to move, run again with {markup.command('--focus-mask')} and a generous mask "
@@ -130,12 +137,12 @@ def _next_steps(result: Result) -> list[str]:
         if not result.landscape:
             landscape = markup.command(f"specvols landscape {job} -o landscape --maps")
             steps.append(f"Find the states and their shares, which this page then shows: {landscape}")
-        if "bodies_verdict" not in result.summary:
+        if not result.bodies:
             steps.append(f"Sharpen the parts that move rigidly: {markup.command(f'specvols bodies {job}')}")
-        elif result.summary["bodies_help"]:
+        elif result.bodies.helps:
             steps.append(f"Open the job's {markup.command('bodies.cxc')} in ChimeraX to see the sharpened parts.")
         steps.append("Draw a lasso below to take a group of particles back to your refinement.")
-    if result.summary.get("poses_refined"):
+    if result.poses_refined:
         steps.append(f"Reconstruct from the improved poses in {markup.command('particles_refined.star')}.")
     if not result.cloud.included.all():
         steps.append(

@@ -21,7 +21,8 @@ _ANGSTROMS_PER_MICROMETRE = 1e4
 
 
 def explorer(result: Result) -> str:
-    cloud, colourings = result.cloud, _colourings(result)
+    cloud = result.cloud
+    colourings = _colourings(result)
     points = cloud.points[:, :_MOST_COORDINATES]
     numbers_each = 1 + points.shape[1] + cloud.eigenvectors.shape[1]
     numbers_each += sum(np.size(colouring["values"][0]) for colouring in colourings)
@@ -32,7 +33,7 @@ def explorer(result: Result) -> str:
         colouring["values"] = packing.exact(colouring["values"][: len(rows)])
     data = {
         "job": result.argument,
-        "selection": {"specvols_selection": lasso.VERSION, "result": result.job.require("laplacian").token},
+        "selection": {"specvols_selection": lasso.VERSION, "result": result.laplacian.token},
         "onlyNoise": result.only_noise,
         "maps": _maps(result),
         "particles": {
@@ -59,17 +60,19 @@ def explorer(result: Result) -> str:
 
 def _reductions(result: Result, drawn: int, nodes: int) -> list[str]:
     """What the page leaves out."""
-    notes, included, summary = [], int(result.cloud.included.sum()), result.summary
-    if result.box < summary["box"]:
+    mean = result.mean
+    included = int(result.cloud.included.sum())
+    notes = []
+    if result.box < mean.box:
         notes.append(
             f"To keep this page small, its maps are coarser than the job's: {result.box} px of "
-            f"{result.pixel_size:.3g} Å, not {summary['box']} px of {summary['pixel_size']:.3g} Å."
+            f"{result.pixel_size:.3g} Å, not {mean.box} px of {mean.pixel_size:.3g} Å."
         )
     if drawn < included:
         notes.append(f"The dots are a random sample of {drawn:,} of the {included:,} particles.")
     if result.landscape and nodes < len(result.landscape.energies):
         notes.append(f"The landscape shows only its {nodes:,} most populated places.")
-    if included < summary["particles"]:
+    if included < mean.particle_count:
         notes.append("Excluded particles are not drawn.")
     if result.tilted:
         notes.append("A particle's view, defocus and micrograph are those of the first image of its tilt series.")
@@ -95,7 +98,7 @@ def _maps(result: Result) -> dict[str, Any]:
 
 def _places(points: NDArray, weights: NDArray) -> list[dict[str, Any]]:
     pairs = zip(points[:, :_MOST_COORDINATES], weights, strict=True)
-    return [{"point": packing.exact(point), "weights": packing.exact(own)} for point, own in pairs]
+    return [{"point": packing.exact(point), "weights": packing.exact(values)} for point, values in pairs]
 
 
 def _movie(result: Result) -> dict[str, Any] | None:
@@ -134,16 +137,17 @@ def _nodes(result: Result, most: int) -> dict[str, Any] | None:
 
 def _colourings(result: Result) -> list[dict[str, Any]]:
     """What the dots can be coloured by, with a value for each particle of the sample. `colours.js` has the kinds."""
-    sample, a = result.cloud.sample, result.sampled
+    sample = result.cloud.sample
+    imaging = result.sampled
     offered: list[tuple[str, str, NDArray]] = []
     if result.states:
         offered.append(("state", "classes", result.states.labels[sample]))
     if not result.planar:
-        offered.append(("view", "direction", a.rotations[:, 2]))
+        offered.append(("view", "direction", imaging.rotations[:, 2]))
         offered.append(("contrast", "scale", result.contrast))
-    if a.ctf is not None:
-        offered.append(("defocus (µm)", "scale", a.ctf[:, :2].mean(1) / _ANGSTROMS_PER_MICROMETRE))
-    if a.micrograph is not None:
-        offered.append(("micrograph", "order", a.micrograph + 1))
-    offered.append(("optics group", "order", np.array([group.number for group in a.groups])[a.group]))
+    if imaging.ctf is not None:
+        offered.append(("defocus (µm)", "scale", imaging.ctf[:, :2].mean(1) / _ANGSTROMS_PER_MICROMETRE))
+    if imaging.micrograph is not None:
+        offered.append(("micrograph", "order", imaging.micrograph + 1))
+    offered.append(("optics group", "order", np.array([group.number for group in imaging.groups])[imaging.group]))
     return [{"name": name, "kind": kind, "values": values} for name, kind, values in offered if np.ptp(values, 0).any()]

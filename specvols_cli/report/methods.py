@@ -3,7 +3,7 @@
 from html import escape
 
 from specvols_cli import __version__
-from specvols_cli.formats.jobs.folder import Record
+from specvols_cli.formats.jobs.record import Record
 from specvols_cli.report import markup
 from specvols_cli.report.result import Result
 
@@ -33,30 +33,32 @@ def _options(stage: Record) -> str:
 
 
 def _sentences(result: Result, stages: list[Record]) -> list[str]:
-    summary, included = result.summary, int(result.cloud.included.sum())
+    mean = result.mean
+    included = int(result.cloud.included.sum())
     versions = " and ".join(dict.fromkeys(stage.version for stage in stages))
     sentences = [
         f"Heterogeneity was analysed with specvols {versions}, by Laplacian spectral volumes (Moscovich et al., 2020), "
-        f"using {included:,} of {summary['particles']:,} particles in a box of {summary['box']} pixels of "
-        f"{summary['pixel_size']:.4g} Å."
+        f"using {included:,} of {mean.particle_count:,} particles in a box of {mean.box} pixels of "
+        f"{mean.pixel_size:.4g} Å."
     ]
-    if result.tested:
+    if covariance := result.covariance:
         sentences.append(
-            f"Principal components were fitted to one half-set in a box of {summary['covariance_box']} pixels and "
-            f"tested on the other; {summary['significant_components']} of {len(summary['z_scores'])} were significant."
+            f"Principal components were fitted to one half-set in a box of {covariance.box} pixels and "
+            f"tested on the other; {covariance.significant_components} of {len(covariance.z_scores)} were "
+            "significant."
         )
-    if summary.get("poses_refined"):
+    if result.poses_refined:
         sentences.append("The poses were refined locally, in turn with the components.")
     if result.planar:
         basis = "the images' pixels"
     else:
         basis = f"{result.cloud.points.shape[1]} {'principal' if result.tested else 'imported'} coordinates"
     sentences.append(
-        f"The particles were joined in a graph by {basis}, and each particle's map was expanded in {summary['r']} "
-        "eigenvectors of its Laplacian."
+        f"The particles were joined in a graph by {basis}, and each particle's map was expanded in "
+        f"{result.laplacian.r} eigenvectors of its Laplacian."
     )
     if result.landscape:
         sentences.append("The populations of the states were fitted to the images by likelihood.")
-    if bodies := summary.get("bodies"):
+    if result.bodies and (bodies := result.bodies.entries):
         sentences.append(f"{len(bodies)} rigid bodies were aligned in each particle and reconstructed separately.")
     return sentences

@@ -2,7 +2,7 @@
 
 import shlex
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 from numpy.typing import NDArray
 
@@ -10,6 +10,7 @@ from specvols_cli.analysis import paths, pictures
 from specvols_cli.analysis.cloud import Cloud
 from specvols_cli.formats.jobs import landscapes
 from specvols_cli.formats.jobs.folder import JobFolder
+from specvols_cli.formats.jobs.results import BodiesResult, CoordsResult, CovarianceResult, LaplacianResult, MeanResult
 from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.report import packing
 from specvols_cli.report.states import PageStates, page_states
@@ -30,7 +31,12 @@ class Shown(Protocol):
 @dataclass(frozen=True)
 class Result:
     job: JobFolder
-    summary: dict[str, Any]  # without the test of motion, if that was not about these coordinates
+    mean: MeanResult
+    covariance: CovarianceResult | None  # None if the test of motion was not about these coordinates
+    laplacian: LaplacianResult
+    bodies: BodiesResult | None
+    warnings: list[str]  # of all stages
+    exclusion_counts: dict[str, int]  # by reason
     cloud: Cloud
     sampled: Acquisition  # the first image of each particle in the cloud's sample
     tilted: bool  # whether particles have several images
@@ -46,18 +52,25 @@ class Result:
     def of(cls, model: Shown, acquisition: Acquisition) -> "Result":
         job = model.job
         cloud = model.cloud
-        tested = "covariance" in job.require("laplacian").parents
-        summary = job.summary() if tested else _without_covariance(job, job.summary())
-        volumes = model.linear_volumes(packing.page_box(summary["box"], summary["r"], summary["planar"]))
+        mean = MeanResult.of(job)
+        covariance = job.covariance_in_use()
+        laplacian = LaplacianResult.of(job)
+        contrast = CoordsResult.of(job).contrast if covariance else mean.contrast
+        volumes = model.linear_volumes(packing.page_box(mean.box, laplacian.r, mean.planar))
         variance = variance_map(cloud.eigenvectors[cloud.sample], volumes)
         landscape = landscapes.latest(job)
         return cls(
             job=job,
-            summary=summary,
+            mean=mean,
+            covariance=covariance,
+            laplacian=laplacian,
+            bodies=BodiesResult.if_done(job),
+            warnings=[warning for name in job.layout if (stage := job.get(name)) for warning in stage.warnings],
+            exclusion_counts=job.exclusions().counts,
             cloud=cloud,
             sampled=acquisition.first_images().take(cloud.sample),
             tilted=acquisition.counts is not None,
-            contrast=job.require("coords" if tested else "mean")["contrast"][cloud.sample],
+            contrast=contrast[cloud.sample],
             volumes=volumes,
             variance=variance,
             focus=pictures.busiest_point(variance),
@@ -68,15 +81,19 @@ class Result:
 
     @property
     def tested(self) -> bool:
-        return "verdict" in self.summary
+        return self.covariance is not None
 
     @property
     def only_noise(self) -> bool:
-        return self.summary.get("significant_components") == 0
+        return self.covariance is not None and self.covariance.significant_components == 0
+
+    @property
+    def poses_refined(self) -> bool:
+        return self.covariance is not None and self.covariance.poses_refined
 
     @property
     def planar(self) -> bool:
-        return self.summary["planar"]
+        return self.mean.planar
 
     @property
     def box(self) -> int:
@@ -85,17 +102,10 @@ class Result:
 
     @property
     def pixel_size(self) -> float:
-        return self.summary["pixel_size"] * self.summary["box"] / self.box
+        return self.mean.field_of_view / self.box
 
     @property
     def argument(self) -> str:
         """The job's folder as a word of a shell command."""
         path = str(self.job.path)
         return shlex.quote(f"./{path}" if path.startswith("-") else path)
-
-
-def _without_covariance(job: JobFolder, summary: dict[str, Any]) -> dict[str, Any]:
-    """Its verdict, poses and exclusions say nothing of a graph that was built on other coordinates."""
-    covariance = job.get("covariance")
-    unused = covariance.summary if covariance else {}
-    return {key: value for key, value in summary.items() if key not in unused} | job.require("mean").summary

@@ -35,5 +35,6 @@ def page_states(cloud: Cloud, landscape: Landscape | None) -> PageStates | None:
         )
     if cloud.pieces == 1:
         return None
-    found = cloud.states()
-    return PageStates(found.labels, found.counts / found.counts.sum(), None, found.weights, found.centres)
+    clusters = cloud.states()
+    shares = clusters.counts / clusters.counts.sum()
+    return PageStates(clusters.labels, shares, intervals=None, weights=clusters.weights, centres=clusters.centres)

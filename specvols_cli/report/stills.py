@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from specvols_cli.analysis import pictures, plots
 from specvols_cli.analysis.lasso import named_axes
+from specvols_cli.formats.jobs.results import SpecvolsResult
 from specvols_cli.imaging.poses import euler_from_rotations
 from specvols_cli.report import markup
 from specvols_cli.report.result import Result
@@ -32,7 +33,8 @@ def motion(result: Result) -> str:
 
     cloud = result.cloud
     axes = named_axes(cloud.points[cloud.sample], cloud.eigenvectors[cloud.sample])
-    line, names = named_axes(path.points, path.weights), list(axes)[:2]
+    line = named_axes(path.points, path.weights)
+    names = list(axes)[:2]
     chart = plots.embedding(
         {name: axes[name] for name in names}, np.column_stack([line[n] for n in names]), path.closed
     )
@@ -71,7 +73,7 @@ def bodies(result: Result) -> str:
             f"{body['resolution_after']:.1f} Å",
             body["motion"],
         ]
-        for body in result.summary.get("bodies", ())
+        for body in (result.bodies.entries if result.bodies else ())
     ]
     if not rows:
         return ""
@@ -81,11 +83,10 @@ def bodies(result: Result) -> str:
 
 
 def evidence(result: Result) -> str:
-    if not result.tested:
+    if not (covariance := result.covariance):
         return ""
-    covariance = result.job.require("covariance")
-    components = result.summary.get("components") or [
-        {"z": z, "counted": z > THRESHOLD, "explained_by": None, "shares": {}} for z in covariance["z_scores"]
+    components = covariance.components or [
+        {"z": z, "counted": z > THRESHOLD, "explained_by": None, "shares": {}} for z in covariance.z_scores
     ]
     counted = np.array([component["counted"] for component in components])
     text = (
@@ -100,9 +101,7 @@ def evidence(result: Result) -> str:
         markup.figure(
             plots.scores([component["z"] for component in components], counted, THRESHOLD), "Blue ones count."
         ),
-        markup.figure(
-            plots.eigenvalues(covariance["eigenvalues"], bool(counted.any())), "How large each coordinate is."
-        ),
+        markup.figure(plots.eigenvalues(covariance.eigenvalues, bool(counted.any())), "How large each coordinate is."),
     ]
     listing = markup.table(["Component", "z", "Counted", *causes], rows)
     listing = f"<details><summary>Each component's figures</summary>{listing}</details>"
@@ -118,14 +117,15 @@ def _component_row(number: int, component: dict, causes: list[str]) -> list[str]
 def resolution(result: Result) -> str:
     if result.planar:
         return ""
-    summary, mean, specvols = result.summary, result.job.require("mean"), result.job.require("specvols")
-    frequencies = np.arange(mean["fsc"].shape[1]) / (summary["box"] * summary["pixel_size"])
-    curves = dict(zip(("unmasked", "masked"), mean["fsc"], strict=True))
+    specvols = SpecvolsResult.of(result.job)
+    mean_fsc = result.mean.fsc
+    frequencies = np.arange(mean_fsc.shape[1]) / result.mean.field_of_view
+    curves = dict(zip(("unmasked", "masked"), mean_fsc, strict=True))
     charts = [markup.figure(plots.fsc(frequencies, {"": curves}, small=True), "The mean map.")]
     text = "The Fourier shell correlation between the half-sets."
-    if summary["r"] > 1:
-        curves = {f"volume {i}": curve for i, curve in enumerate(specvols["fsc"][1 : _VOLUMES + 1], 1)}
-        chart = plots.fsc(frequencies, {"": curves}, frequencies[~specvols["independent"]].max(), small=True)
+    if result.laplacian.r > 1:
+        curves = {f"volume {i}": curve for i, curve in enumerate(specvols.fsc[1 : _VOLUMES + 1], 1)}
+        chart = plots.fsc(frequencies, {"": curves}, frequencies[~specvols.independent].max(), small=True)
         charts.append(markup.figure(chart, "The spectral volumes, which hold the motion."))
         text += (
             " In the shaded range the coordinates came from the same noise as the maps, so the halves agree there "
@@ -137,11 +137,12 @@ def resolution(result: Result) -> str:
 def nuisances(result: Result) -> str:
     if result.planar:
         return ""
-    a, points = result.sampled, result.cloud.points[result.cloud.sample]
-    rot, tilt, _ = euler_from_rotations(a.rotations).T
+    imaging = result.sampled
+    points = result.cloud.points[result.cloud.sample]
+    rot, tilt, _ = euler_from_rotations(imaging.rotations).T
     against = {"rot (degrees)": rot, "tilt (degrees)": tilt}
-    if a.ctf is not None:
-        against["defocus (µm)"] = a.ctf[:, :2].mean(1) / 1e4
+    if imaging.ctf is not None:
+        against["defocus (µm)"] = imaging.ctf[:, :2].mean(1) / 1e4
     charts = [
         markup.figure(plots.nuisance(points, values, name), f"Against {name}.") for name, values in against.items()
     ]

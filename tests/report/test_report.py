@@ -18,6 +18,7 @@ from specvols_cli.analysis.cloud import Cloud
 from specvols_cli.analysis.lasso import inside
 from specvols_cli.analysis.paths import MoviePath
 from specvols_cli.formats.jobs import landscapes
+from specvols_cli.formats.jobs.results import BodiesResult
 from specvols_cli.imaging import fourier
 from specvols_cli.pipeline.job import Job
 from specvols_cli.report import packing, page, stills
@@ -298,23 +299,26 @@ def test_a_plain_stack_shows_images(tab, tmp_path):
     assert "inside the lasso" in tab.text("count") and not tab["save"].is_displayed()
 
 
+def saying(stage, **facts):
+    """A stage's result with these entries in its summary."""
+    return type(stage)(replace(stage.record, summary=stage.record.summary | facts))
+
+
 def test_the_answer_tells_what_the_stages_found(spin):
     job = Job(spin / "job")
     result = Result.of(job.model(), job.particle_set().acquisition)
-    found = {
-        "warnings": ["<b>one", "<b>two"],
-        "excluded_reasons": {"junk": 2, "<b>blank": 5},
-        "independence": "Parts A and B move independently.",
-        "search_limit": "the data hold more components.",
-        "poses_refined": True,
-        "bodies_verdict": "2 bodies predict better.",
-        "bodies_help": True,
-        "bodies": [
-            {"map": "body_01.mrc", "share": 0.4, "resolution_before": 9, "resolution_after": 6, "motion": "Turns."}
-        ],
-    }
-    cloud = replace(result.cloud, included=np.arange(2000) >= 7)
-    result = replace(result, summary=result.summary | found, cloud=cloud)
+    body = {"map": "body_01.mrc", "share": 0.4, "resolution_before": 9, "resolution_after": 6, "motion": "Turns."}
+    bodies = BodiesResult(result.laplacian.record)
+    result = replace(
+        result,
+        warnings=["<b>one", "<b>two"],
+        exclusion_counts={"junk": 2, "<b>blank": 5},
+        laplacian=saying(result.laplacian, independence="Parts A and B move independently."),
+        covariance=saying(result.covariance, search_limit="the data hold more components.", poses_refined=True),
+        bodies=saying(bodies, bodies_verdict="2 bodies predict better.", bodies_help=True, bodies=[body]),
+        cloud=replace(result.cloud, included=np.arange(2000) >= 7),
+    )
+    assert answer(replace(result, warnings=["The data hold more components."])).count("more components") == 1
     text = answer(result)
     assert "2 bodies predict" in text and "bodies.cxc" in text and "specvols bodies" not in text
     assert re.findall("<td>(.*?)</td>", stills.bodies(result)) == ["body_01.mrc", "40%", "9.0 Å", "6.0 Å", "Turns."]
@@ -346,7 +350,8 @@ def test_a_million_particles_of_400_px_fit_into_25_mb(spin, monkeypatch, r):
     repeated = np.arange(len(cloud.sample)) % len(small.sampled)
     large = replace(
         small,
-        summary=small.summary | {"particles": n, "box": 400, "r": r},
+        mean=saying(small.mean, particles=n, box=400),
+        laplacian=saying(small.laplacian, r=r),
         cloud=cloud,
         sampled=small.sampled.take(repeated),
         contrast=small.contrast[repeated],

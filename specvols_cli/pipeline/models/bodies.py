@@ -17,10 +17,6 @@ _MOST_NEIGHBOURS = 200
 _SAME_BRANCH = 3  # radii of the tightest half of the poses
 
 
-def coarse_volumes(job: JobFolder, box: int) -> NDArray:
-    return SpecvolsResult.of(job).coarse_volumes(box)
-
-
 class BodyModel(Model):
     """Equation B.1's maps. If bodies did not help there are none, and the volumes are the spectral ones."""
 
