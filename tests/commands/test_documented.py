@@ -10,11 +10,12 @@ from pathlib import Path
 import click
 import numpy as np
 import pytest
-from PIL import Image
-from support import ROOT, needs_relion, ok
+from support import ROOT, needs_relion, ok, predicted_share, relative_error
 
+from specvols_cli import Job
 from specvols_cli.commands.main import COMMANDS, cli
 from specvols_cli.formats.io import star
+from specvols_cli.simulation import scenes
 
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 
@@ -41,6 +42,7 @@ def project(spin, tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_the_readme(project):
     lines = shell_lines("README.md")
     others = [line.split("#")[0].strip() for line in lines if not line.startswith("specvols")]
@@ -51,6 +53,7 @@ def test_the_readme(project):
     assert (project / "movie/preview.gif").exists()
 
 
+@pytest.mark.slow
 @needs_relion
 def test_the_tutorial(project):
     for line in shell_lines("docs/tutorial.md"):
@@ -58,6 +61,7 @@ def test_the_tutorial(project):
     assert (project / "movie/movie.cxc").exists() and (project / "state1.mrc").exists()
 
 
+@pytest.mark.slow
 def test_the_examples_in_the_help(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for command in [cli, *(cli.get_command(click.Context(cli), name) for name in COMMANDS)]:
@@ -72,7 +76,7 @@ def test_every_option_is_documented():
     for name in COMMANDS:
         for option in cli.get_command(click.Context(cli), name).params:
             if isinstance(option, click.Option):
-                assert any(re.search(rf"{flag}\b", text) for flag in option.opts), option.opts
+                assert any(re.search(rf"(?<![\w-]){flag}(?![\w-])", text) for flag in option.opts), option.opts
 
 
 def test_links_lead_somewhere():
@@ -81,11 +85,36 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), (page, target)
 
 
-@pytest.mark.parametrize(("name", "count"), [("clock2d", 3), ("clock3d", 3), ("spin", 4), ("stretch", 4)])
-def test_the_papers_experiments(tmp_path, name, count):
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "figures", "turns"),  # how often the molecule repeats itself in a full turn; None if it does not turn
+    [
+        ("clock2d", {"faces", "volumes", "embedding"}, 1),
+        ("clock3d", {"volumes", "reconstructions", "embedding"}, 1),
+        ("spin", {"volumes", "reconstructions", "embedding", "fsc"}, 4),
+        ("stretch", {"volumes", "reconstructions", "embedding", "fsc"}, None),
+    ],
+)
+def test_the_papers_experiments_find_what_the_paper_does(tmp_path, name, figures, turns):
     done = subprocess.run(
         ["bash", ROOT / f"examples/{name}.sh", tmp_path, "quick"], env=ENVIRONMENT, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    drawn = [np.array(Image.open(path).convert("L")) for path in tmp_path.glob("*.png")]
-    assert len(drawn) == count and all(picture.std() > 5 for picture in drawn)
+    assert {path.stem for path in tmp_path.glob("*.png")} == figures
+    job = Job(tmp_path / "job")
+    truth = dict(np.load(tmp_path / "data/truth.npz"))
+    states = truth["states"]
+
+    # The plotted eigenvectors are a chart of the true states.
+    chart = np.c_[np.cos(turns * states), np.sin(turns * states)] if turns else states
+    charted = predicted_share(job.eigenvectors()[:, 1 : 3 if turns else 4], chart)
+    assert charted > (0.95 if turns else 0.8)  # unrelated eigenvectors give 0
+
+    # The particles' maps hold the true motion, and more of it with more volumes.
+    rows = np.arange(24)
+    true = np.array([scenes.phantom(truth).volume(states[row, None], job.summary()["box"]) for row in rows])
+    errors = []
+    for r in (3, 15):
+        maps = np.tensordot(job.eigenvectors()[rows, :r], job.volumes()[:r], 1)
+        errors.append(relative_error(maps - maps.mean(0), true - true.mean(0)))
+    assert errors[1] < min(0.7, 0.85 * errors[0])  # the mean alone gives 1
