@@ -1,11 +1,13 @@
 """`specvols fsc`"""
 
+import os
 from pathlib import Path
 
 import click
 
 from specvols_cli.commands import options
 from specvols_cli.runtime import context
+from specvols_cli.runtime.errors import foreseen
 
 
 @click.command("fsc")
@@ -39,8 +41,8 @@ def command(
     """
     from specvols_cli.pipeline.tools.compare import compare_maps, compare_with_truth
 
-    if not first.is_dir():
-        with context.running(threads):
+    if not os.path.isdir(first):
+        with foreseen(), context.running(threads):
             resolutions = compare_maps(first, second, mask, output, force)
         for threshold, resolution in resolutions.items():
             click.echo(f"resolution at FSC {threshold}: {resolution:.2f} A")

@@ -10,6 +10,7 @@ import click
 from specvols_cli.pipeline.options import kinds
 from specvols_cli.pipeline.options.base import Force, Option, Options, Threads, all_options
 from specvols_cli.runtime import context, ranks
+from specvols_cli.runtime.errors import foreseen
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 FOLDER = click.Path(file_okay=False, path_type=Path)
@@ -99,5 +100,5 @@ threads = of(Threads)
 def one_process(thread_count: int | None = None) -> Iterator[None]:
     """The run of a command that has no form for several ranks."""
     ranks.refuse_copies()
-    with context.running(thread_count):
+    with foreseen(), context.running(thread_count):
         yield

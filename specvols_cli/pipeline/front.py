@@ -55,6 +55,7 @@ def run(particles: Location, job: Location, **options: Unpack[RunKeywords]) -> J
                 stage.module.check(given, reading, chosen[stage.name])
         later = _NEEDED_LATER if ranks.index() == 0 else ()
         with runner.holding(opened, table.FIRST, common, command, given) as held, threads.preloading(*later):
+            held.protect(chosen.values())
             for stage in stages:
                 held.update(stage, chosen[stage.name])
             ranks.on_first(lambda: _write_missing_report(held.session))

@@ -10,7 +10,7 @@ from support import needs_relion, relion, summary
 
 from specvols_cli.formats.io import star
 
-pytestmark = needs_relion
+pytestmark = [needs_relion, pytest.mark.slow]
 OPTIONS = {
     "fn_exe": f"{sys.executable} -m specvols_cli external",
     "in_part": "data/particles.star",
@@ -69,6 +69,7 @@ def test_success(tiny):
     assert summary(tiny / "External/job001")["q"] == 3
     pipeline = (tiny / "default_pipeline.star").read_text()
     assert "External/job001/particles.star" in pipeline and "External/job001/mean.mrc" in pipeline
+    assert "External/job001/mean_half1.mrc" in pipeline
 
 
 @pytest.mark.parametrize("change", [{"in_mask": "data/particles.mrcs"}, {"param1_label": "mistyped"}])

@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
@@ -10,6 +11,7 @@ from pathlib import Path
 
 from specvols_cli.formats.io import atomic
 from specvols_cli.formats.jobs.outputs import refuse_existing
+from specvols_cli.runtime import memory
 from specvols_cli.runtime.errors import InputError, UsageError
 
 Inputs = Callable[[], Iterable[tuple[Path, str]]]  # files, each with what it is, such as "the job's input"
@@ -57,6 +59,16 @@ class Delivery:
             repeated = next(path for path, place in zip(paths, places, strict=True) if places.count(place) > 1)
             raise UsageError(f"Two outputs name the same file, {repeated}.")
         refuse_existing(paths, self.force)
+
+    def check_room(self, size: int) -> None:
+        """Refuse at once what would only fill the disk. `size` is in bytes."""
+        existing = next(folder for folder in (self.folder, *self.folder.absolute().parents) if os.path.exists(folder))
+        free = shutil.disk_usage(existing).free
+        if 0 < free < size:  # some network disks always answer 0
+            raise InputError(
+                f"{self.folder} would take {memory.describe(size)}, and its disk has {memory.describe(free)} free. "
+                "Ask for less, or choose another disk."
+            )
 
     @contextmanager
     def together(self, earlier: Callable[[], Iterable[Path]] = list) -> Iterator[None]:

@@ -11,6 +11,7 @@ from specvols_cli.runtime.errors import InputError
 
 VERSION = 1
 _LARGEST_BYTES = 1 << 22  # an outline drawn by hand takes a few kilobytes; this keeps a stack from being read whole
+_FARTHEST = float(np.finfo(np.float32).max)  # the page draws in single precision
 _REMEDY = "Draw a lasso in the job's report.html, and save it from there."
 
 
@@ -39,7 +40,7 @@ def read_lasso(path: Path) -> Lasso:
 
 
 def _is_finite_number(value: object) -> bool:
-    return isinstance(value, float) and bool(np.isfinite(value))
+    return isinstance(value, float) and abs(value) <= _FARTHEST
 
 
 def _read_object(path: Path) -> dict:

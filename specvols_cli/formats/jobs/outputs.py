@@ -28,6 +28,11 @@ def refuse_existing(paths: Iterable[Path], force: bool) -> None:
             raise InputError(f"{path} already exists. Add --force to replace it, or choose another output.")
 
 
+def map_bytes(box: int, planar: bool) -> int:
+    """The size of a map's file, or of an image's, without its header."""
+    return np.dtype(np.float32).itemsize * box ** (2 if planar else 3)
+
+
 def series(prefix: str, count: int) -> list[str]:
     """The names of numbered maps."""
     return [f"{prefix}_{number:03d}.mrc" for number in range(1, count + 1)]

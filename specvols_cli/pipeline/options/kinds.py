@@ -50,15 +50,22 @@ class Count(Kind):
 
 @dataclass(frozen=True)
 class Amount(Kind):
-    """A finite number above zero, or with `zero` from zero up."""
+    """A finite number above zero, or with `zero` from zero up. `within` narrows that."""
 
     zero: bool = False
+    within: tuple[float, float] | None = None
+
+    @property
+    def span(self) -> str:  # type: ignore[override]
+        return "{:g} to {:g}".format(*self.within) if self.within else ""
 
     def check(self, value: Any) -> float:
         if not _is_number(value) or math.isinf(value):
             raise ValueError(f"{value!r} is not a finite number")
         if value < 0 or (value == 0 and not self.zero):
             raise ValueError(f"{value} is not positive")
+        if self.within and not self.within[0] <= value <= self.within[1]:
+            raise ValueError(f"{value} is not in the range ({self.span})")
         return float(value)
 
 

@@ -9,6 +9,8 @@ from specvols_cli.runtime.errors import UsageError
 
 KINDS = ("spin", "stretch", "hinge", "two-state", "still", "clock2d", "clock3d", "maps", "model")
 FLAWS = ("views", "ice", "blur", "defocus", "crowd", "poses", "lost", "junk", "all")
+_PIXEL_SIZES = (0.05, 999)  # angstroms: those that `run` reads
+_MOST_NOISE = 1e12  # beyond this, single precision keeps nothing of the signal
 
 
 @dataclass(frozen=True)
@@ -16,11 +18,11 @@ class SimulateOptions(Force, Seed):
     count: int | None = option(None, Count(1, limits.ROWS), "Images.", flag="-n", automatic="10000; clock3d 100000")
     box: int | None = option(None, BOX, "In pixels.", automatic="108; clock2d 128; clock3d 256; maps their own")
     pixel_size: float | None = option(
-        None, Amount(), "In angstroms.", automatic="a field of 216 A, or one that fits the files"
+        None, Amount(within=_PIXEL_SIZES), "In angstroms.", automatic="a field of 216 A, or one that fits the files"
     )
     noise: float | None = option(
         None,
-        Amount(zero=True),
+        Amount(zero=True, within=(0, _MOST_NOISE)),
         "Noise energy over signal energy.",
         automatic="30; clock3d 0; clock2d a deviation of 0.5",
     )

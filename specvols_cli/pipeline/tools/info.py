@@ -10,11 +10,12 @@ from specvols_cli.pipeline.job import Job
 from specvols_cli.pipeline.options.inputs import Reading
 from specvols_cli.pipeline.steps import inputs
 from specvols_cli.pipeline.table import CHAIN
-from specvols_cli.runtime.errors import InputError
+from specvols_cli.runtime.errors import InputError, foreseen
 
 
 def describe(path: Path, options: Reading) -> dict[str, Any]:
-    return _job(Job(path)) if path.is_dir() else _particles(path, options)
+    with foreseen():
+        return _job(Job(path)) if path.is_dir() else _particles(path, options)
 
 
 def _job(job: Job) -> dict[str, Any]:
@@ -26,7 +27,8 @@ def _job(job: Job) -> dict[str, Any]:
 
 def _particles(path: Path, options: Reading) -> dict[str, Any]:
     particles = inputs.read_table(path, options)
-    a, stacks = particles.acquisition, particles.stacks
+    a = particles.acquisition
+    stacks = particles.stacks
     if not stacks.missing:
         stacks.check(np.array([group.box for group in a.groups])[a.group])
     return {
@@ -47,7 +49,8 @@ def _particles(path: Path, options: Reading) -> dict[str, Any]:
 
 
 def _tilts(particles: Particles) -> dict[str, Any]:
-    tilts, counts = particles.tilts, particles.acquisition.counts
+    tilts = particles.tilts
+    counts = particles.acquisition.counts
     if tilts is None or counts is None:
         return {}
     return {

@@ -45,6 +45,7 @@ def make_movie(job: Job, output: Path, options: MovieOptions) -> Movie:
     frames = [output / name for name in outputs.series("frame", options.frames)]
     delivery = Delivery(output, options.force, guard.job_and(job))
     delivery.check([*(output / name for name in (outputs.MOVIE_RECORD, _PREVIEW, _SCRIPT, _TABLE)), *frames])
+    delivery.check_room(len(frames) * outputs.map_bytes(mean.box, mean.planar))
 
     model = job.model(options.model)
     volumes = model.linear_volumes(mean.box)

@@ -51,6 +51,7 @@ def write_maps(job: Job, output: Path, options: ReconstructOptions) -> Reconstru
 
     delivery = Delivery(output, force=True, inputs=guard.job_and(job))
     delivery.check(output / name for name in names)
+    delivery.check_room(len(names) * outputs.map_bytes(mean.box, mean.planar))
     with delivery.together(earlier=partial(outputs.listed_states, output) if states else list):
         threads.each(lambda name: write_map(output / name, makers[name](), mean.pixel_size), makers)
         if options.variance:
