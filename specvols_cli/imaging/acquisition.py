@@ -25,6 +25,11 @@ def runs(starts: NDArray, lengths: NDArray) -> NDArray:
     return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
 
 
+def renumbered(labels: NDArray) -> NDArray:
+    """0, 1, 2 ... in the labels' own order, without gaps."""
+    return np.unique(labels, return_inverse=True)[1]
+
+
 @dataclass(frozen=True)
 class OpticsGroup:
     """What the particles of one optics group share."""
@@ -120,8 +125,16 @@ class Acquisition:
         return self if self.counts is None else self._subset(np.arange(len(self)), self.first, None)
 
     def with_images(self, images: NDArray) -> "Acquisition":
-        """The same particles with only these images, which ascend and leave each particle at least one."""
-        return self._subset(np.arange(len(self)), images, np.bincount(self.owner[images]))
+        """The same particles with only these images, which ascend and leave each particle at least one.
+
+        Micrographs and optics groups that are left without an image go too.
+        """
+        kept = self._subset(np.arange(len(self)), images, np.bincount(self.owner[images]))
+        in_use = np.unique(kept.group)
+        micrograph = None if kept.micrograph is None else renumbered(kept.micrograph)
+        groups = tuple(self.groups[index] for index in in_use)
+        kept = replace(kept, micrograph=micrograph, groups=groups, group=renumbered(kept.group))
+        return kept if len(groups) == len(self.groups) else kept.with_flipped(self.flipped[in_use])
 
     def _subset(self, rows: NDArray, images: NDArray, counts: NDArray | None) -> "Acquisition":
         by_image = {name: values[images] for name in _BY_IMAGE if (values := getattr(self, name)) is not None}

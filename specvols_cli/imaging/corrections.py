@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.imaging.acquisition import Acquisition, OpticsGroup
+from specvols_cli.imaging.acquisition import Acquisition, OpticsGroup, renumbered
 
 CONTESTED = "another particle's row names the same image"
 
@@ -22,6 +22,7 @@ class Corrections:
     norm_applied: bool = False  # the pixels already hold the norm correction
     other_hand: bool = False  # a tilt series' defocus changes with depth the other way
     duplicates: list[tuple[int, int]] = field(default_factory=list)  # an image's number, and an earlier one's
+    chains: list[tuple[int, int]] = field(default_factory=list)  # likewise, of filaments that the file does not mark
     contested: list[int] = field(default_factory=list)  # numbers of the images that different particles name
     whole_filaments: bool = False  # the half-sets are made anew, of whole filaments
     magnification_inverted: bool = False  # the file has the inverses of RELION's matrices
@@ -40,10 +41,13 @@ class Corrections:
             unusable = np.full(len(a.group), "", object) if a.unusable is None else a.unusable.copy()
             unusable[np.isin(a.image, self.contested)[a.owner]] = CONTESTED
             a = replace(a, unusable=unusable)
+        if self.chains:
+            a = replace(a, filament=renumbered(_earliest(a, self.chains)))
         if self.whole_filaments and a.filament is not None:
             a = replace(a, half=filament_halves(a.filament))
         if self.duplicates:
-            a = self._with_duplicates_as_copies(a)
+            _, first, image = np.unique(_earliest(a, self.duplicates), return_index=True, return_inverse=True)
+            a = replace(a, image=image, half=a.half[first][image])
         flipped = a.flipped
         for index, truth in self.flipped:
             flipped[index] = truth
@@ -61,12 +65,13 @@ class Corrections:
                 groups[index] = replace(group, magnification=(xx, xy, yx, yy))
         return tuple(groups)
 
-    def _with_duplicates_as_copies(self, a: Acquisition) -> Acquisition:
-        original = np.arange(a.image.max() + 1)
-        later, earlier = np.transpose(self.duplicates)
-        original[later] = earlier
-        _, first, image = np.unique(original[a.image], return_index=True, return_inverse=True)
-        return replace(a, image=image, half=a.half[first][image])
+
+def _earliest(a: Acquisition, pairs: list[tuple[int, int]]) -> NDArray:
+    """(n,) each particle's image number, or that of the earlier one with which it is paired."""
+    number = np.arange(a.image.max() + 1)
+    later, earlier = np.transpose(pairs)
+    number[later] = earlier
+    return number[a.image]
 
 
 def filament_halves(filament: NDArray) -> NDArray:

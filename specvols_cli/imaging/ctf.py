@@ -48,6 +48,13 @@ def magnified(group: OpticsGroup, k: NDArray) -> NDArray:
     return k @ np.reshape(group.magnification, (2, 2)).T
 
 
+def detector_response(group: OpticsGroup, k: NDArray) -> NDArray:
+    """(S,) the group's MTF over the groups' mean, at plain frequencies (S, 2)."""
+    if not group.mtf:
+        return np.ones(len(k))
+    return np.interp(np.hypot(*k.T), np.linspace(0, 0.5 / group.pixel_size, len(group.mtf)), group.mtf)
+
+
 def _zernike_sum(coefficients: tuple[float, ...], odd: bool, k: NDArray) -> NDArray:
     """RELION's series: unnormalised polynomials of |k| itself, which is not scaled to Nyquist."""
     radius, azimuth = np.hypot(*k.T), np.arctan2(k[:, 1], k[:, 0])
@@ -97,4 +104,5 @@ def transfer(acquisition: Acquisition, rows: NDArray, k: NDArray) -> NDArray:
     flipped = acquisition.flipped[group]
     if acquisition.groups[group].premultiplied:
         value = value**2
+    value = value * detector_response(acquisition.groups[group], k)
     return np.exp(1j * phase(acquisition, rows, k)) * (np.abs(value) if flipped else value)

@@ -35,6 +35,10 @@ def premultiplied(a):
     return replace(a, groups=(replace(a.groups[0], premultiplied=True),))
 
 
+def duplicate_pairs(a, places, read):
+    return duplicates.find_overlaps(a, places, read).duplicates
+
+
 def examined(a, pixels, **options):
     found = preparation.examine(a, pixels.__getitem__, **options)
     return found.corrections, " ".join(found.warnings)
@@ -109,18 +113,16 @@ def test_the_share_of_the_noise_that_a_circular_mask_keeps(pixels):
 def test_duplicate_picks_are_known_by_their_noise(pixels):
     places = np.column_stack([np.arange(N) // 50, 300.0 * np.arange(N), np.zeros(N)])
     places[400:440] = places[:40] + np.array([0, 5, 10])
-    assert duplicates.find_duplicates(A, places, pixels.__getitem__) == []
+    assert duplicate_pairs(A, places, pixels.__getitem__) == []
     twice = pixels.copy()
     twice[400:440] = np.roll(pixels[:40], (2, 1), (1, 2))
-    pairs = duplicates.find_duplicates(A, places, twice.__getitem__)
+    pairs = duplicate_pairs(A, places, twice.__getitem__)
     assert pairs == [(400 + i, i) for i in range(40)]
     found = Corrections(duplicates=pairs).apply(replace(A, half=np.int8(np.arange(N) >= 250)))
     assert (found.image[400:440] == np.arange(40)).all() and not found.half[400:440].any() and found.image[-1] == 459
-    assert duplicates.find_duplicates(A, 0 * places, twice.__getitem__) == []  # coordinates that were never filled in
+    assert duplicate_pairs(A, 0 * places, twice.__getitem__) == []  # coordinates that were never filled in
     rows = np.r_[np.arange(N - 1), 7]
-    assert duplicates.find_duplicates(replace(A.take(rows), image=A.image), None, pixels[rows].__getitem__) == [
-        (499, 7)
-    ]
+    assert duplicate_pairs(replace(A.take(rows), image=A.image), None, pixels[rows].__getitem__) == [(499, 7)]
 
 
 def test_a_job_keeps_its_corrections_through_an_expansion_and_into_a_subset(pixels, tmp_path):

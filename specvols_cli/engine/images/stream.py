@@ -108,7 +108,8 @@ class Images:
         for shape in dict.fromkeys(shapes):
             alike = rows[np.array([other == shape for other in shapes])[a.group[a.first[rows]]]]
             count = min(-(-len(a.images_of(alike)) // size), len(alike))
-            parts, grid = np.array_split(alike, count) if count else [], _grid(shape, self.field_of_view, limit)
+            parts = np.array_split(alike, count) if count else []
+            grid = _grid(shape, self.field_of_view, limit)
             for part, following in pairwise([*parts, alike[:0]]):
                 batch = self._slices(part, shape, grid)
                 if self.expect and len(wanted := self._to_read(a.images_of(following), shape, grid)):
@@ -130,9 +131,10 @@ class Images:
 
     def _transformer(self, images: NDArray, shape: OpticsGroup, grid: _Grid) -> tuple[Callable, NDArray, int]:
         """A function that gives some of the images' coefficients, the grid's places among those, and their cost."""
-        kept, count = self.kept, len(grid.pixels)
+        kept = self.kept
+        count = len(grid.pixels)
         keeping = self._kept_grid(shape) if kept and kept.has_room else None
-        columns = max(int(own.pixels[:, 0].max()) + 1 for own in (grid, keeping or grid))
+        columns = max(int(wanted.pixels[:, 0].max()) + 1 for wanted in (grid, keeping or grid))
         places = (keeping or grid).places(shape.box, columns)
 
         def transform(some: NDArray) -> NDArray:
@@ -147,7 +149,8 @@ class Images:
             if (held := kept.holds(some)).all():
                 return kept.get(some, count)
             values = np.empty((len(some), count), np.complex64)
-            values[held], values[~held] = kept.get(some[held], count), transform(some[~held])[:, places[:count]]
+            values[held] = kept.get(some[held], count)
+            values[~held] = transform(some[~held])[:, places[:count]]
             return values
 
         if len(missing := self._to_read(images, shape, grid)) < len(images):
@@ -166,9 +169,11 @@ class Images:
         )
         particles = self._particle_terms(rows, self.unit(used[0]))
         transform, places, pixels = self._transformer(rows, shape, grid)
-        weight, data = np.empty((len(rows), len(places)), np.float32), np.empty((len(rows), len(places)), np.complex64)
-
+        weight = np.empty((len(rows), len(places)), np.float32)
+        data = np.empty((len(rows), len(places)), np.complex64)
         own_noise = self._own_noise(grid, 1 / groups[:, 2])
+        detectors_differ = any(a.groups[g].mtf for g in used)
+        inverse_mtf = np.array([1 / ctf.detector_response(a.groups[g], grid.plain) for g in used], np.float32)
 
         def fill(part: slice) -> None:
             spectra = transform(rows[part])
@@ -179,13 +184,24 @@ class Images:
                 spectra, places, terms, particles[part], groups, group[part],
                 premultiplied, a.flipped[used], weight[part], pairs,
             )  # fmt: skip
+            if detectors_differ:  # as in RELION, the image is divided, and its noise is measured afterwards
+                data[part] *= inverse_mtf[group[part]]
             own_noise(rows[part], group[part], weight[part], pairs)
-            weight[part][unusable], data[part][unusable] = 0, 0
+            weight[part][unusable] = 0
+            data[part][unusable] = 0
 
-        threads.each_part(fill, len(rows), max(1, _TASK_PIXELS // pixels))
-        counts = np.ones(len(members), int) if a.counts is None else a.counts[members]
-        axes = np.asarray(a.rotations[rows, :2], np.float32)
-        return Slices(members, a.half[members], counts, rows, axes, grid.points, grid.rings, weight, data)
+        threads.each_block(fill, len(rows), max(1, _TASK_PIXELS // pixels))
+        return Slices(
+            rows=members,
+            half=a.half[members],
+            counts=np.ones(len(members), int) if a.counts is None else a.counts[members],
+            images=rows,
+            axes=np.asarray(a.rotations[rows, :2], np.float32),
+            points=grid.points,
+            rings=grid.rings,
+            weight=weight,
+            data=data,
+        )
 
     def pixels(self, images: NDArray) -> NDArray:
         pixels = np.asarray(self.read(images), np.float32)
@@ -199,10 +215,12 @@ class Images:
 
     def _own_noise(self, grid: _Grid, variances: NDArray) -> Callable[..., None]:
         """The function that gives some images' samples their own noise in place of their groups' `variances`."""
-        calibration, radii = self.calibration, np.hypot(*grid.points.T)
+        calibration = self.calibration
+        radii = np.hypot(*grid.points.T)
         if not calibration or (len(calibration.knots) == 1 and not calibration.ice[1].any()):
             return lambda *arguments: None
-        basis, ice = hats(calibration.knots, radii), calibration.ice_at(radii)
+        basis = hats(calibration.knots, radii)
+        ice = calibration.ice_at(radii)
 
         def apply(images: NDArray, group: NDArray, weight: NDArray, data: NDArray) -> None:
             contrast = np.ones(len(images)) if self.contrast is None else self.contrast[self.acquisition.owner[images]]
@@ -220,11 +238,15 @@ class Images:
         return np.array([even * (a.ctf is not None) / (2 * np.pi), odd / (2 * np.pi) + centring, precision])
 
     def _particle_terms(self, rows: NDArray, unit: float) -> NDArray:
-        a, terms = self.acquisition, np.zeros((len(rows), 12), np.float32)
+        """(m, 12), in the order that `weigh` lists."""
+        a = self.acquisition
+        terms = np.zeros((len(rows), 12), np.float32)
         if a.ctf is None:
-            terms[:, 4], terms[:, 8] = 0.25, 1
+            terms[:, 4] = 0.25  # a constant phase of a quarter turn, whose sine is 1
+            terms[:, 8] = 1
         else:
-            terms[:, :5], terms[:, 7:9] = ctf.phase_coefficients(a.ctf[rows]) / (2 * np.pi), a.ctf[rows, 7:]
+            terms[:, :5] = ctf.phase_coefficients(a.ctf[rows]) / (2 * np.pi)
+            terms[:, 7:9] = a.ctf[rows, 7:]
         terms[:, 5:7] = a.shifts[rows]
         terms[:, 9] = 1 if self.contrast is None else self.contrast[a.owner[rows]]
         terms[:, 10] = self.sign * unit * a.gain[rows] * (self.calibration.gain[rows] if self.calibration else 1)

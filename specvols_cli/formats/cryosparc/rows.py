@@ -51,6 +51,7 @@ _FIELDS: dict[str, tuple[Range, tuple[int, ...], float | None]] = {
 }
 _REQUIRED = ("blob/path", *(name for name, (_, _, default) in _FIELDS.items() if default is None))
 _MICROGRAPH = ("location/micrograph_uid", "location/micrograph_path")
+_JOB = re.compile(r"(cryosparc_)?(P\d+_)?J\d+_")
 _PER_CLASS = re.compile(r"(alignments_class_\d+|alignments3D_multi)/pose")
 
 
@@ -65,7 +66,8 @@ def read_cryosparc(path: Path, passthrough: Path | None, search: Sequence[Path],
     if is_column(fields, STACKS_FIELD, "S"):
         search = [*search, *notes.noted_paths(path, texts(fields[STACKS_FIELD][:1])[0])]
     stacks = read_stacks(path, fields, values["blob/idx"], search)
-    pixel_size, shift_pixel = values["blob/psize_A"], values["alignments3D/psize_A"]
+    pixel_size = values["blob/psize_A"]
+    shift_pixel = values["alignments3D/psize_A"]
     shifts = values["alignments3D/shift"] * np.where(shift_pixel > 0, shift_pixel, pixel_size)[:, None]
     shifts = screen.shifts("the shift", shifts - values["ctf/shift_A"], pixel_size * values["blob/shape"][:, 0])
     groups, group = _optics_groups(values)
@@ -75,8 +77,11 @@ def read_cryosparc(path: Path, passthrough: Path | None, search: Sequence[Path],
         screen.b_factors("ctf/bfactor", values["ctf/bfactor"], groups[0].pixel_size),
         screen.factors("ctf/scale", values["ctf/scale"], []),
     ]  # fmt: skip
-    image, split, sign = stacks.identities(), values["alignments3D/split"].clip(0, 1), values["blob/sign"]
+    image = stacks.identities()
+    split = values["alignments3D/split"].clip(0, 1)
+    sign = values["blob/sign"]
     micrographs = next((fields[name] for name in _MICROGRAPH if is_column(fields, name, "iuSU")), None)
+    micrograph = None if micrographs is None else first_appearance(micrographs.tolist())[1]
     acquisition = Acquisition(
         rotations=rotations_from_vectors(-values["alignments3D/pose"]),
         shifts=shifts,
@@ -88,12 +93,20 @@ def read_cryosparc(path: Path, passthrough: Path | None, search: Sequence[Path],
         # The sign that most images have is found from the map; merged sets may differ in it.
         gain=np.where(sign * (1 if sign.sum() > 0 else -1) < 0, -1.0, 1.0),
         phase_flipped=phase_flipped,
-        micrograph=None if micrographs is None else first_appearance(micrographs.tolist())[1],
+        micrograph=micrograph,
         unusable=screen.reasons,
+        filament=_filaments(fields, micrograph),
     )
     return Particles(
         path, acquisition, stacks, warnings, fields=fields, passthrough=passthrough, places=_places(fields, acquisition)
     )
+
+
+def _filaments(fields: Fields, micrograph: NDArray | None) -> NDArray | None:
+    if not is_column(fields, "filament/filament_uid", "iu"):
+        return None
+    uids = fields["filament/filament_uid"].tolist()  # those imported from RELION may repeat between micrographs
+    return first_appearance(uids if micrograph is None else zip(micrograph.tolist(), uids, strict=True))[1]
 
 
 def texts(values: NDArray) -> list[str]:
@@ -123,34 +136,67 @@ def _numbers(path: Path, fields: Fields, name: str, screen: Screen) -> NDArray:
 def _with_passthrough(path: Path, fields: Fields, passthrough: Path | None) -> tuple[Fields, Path | None]:
     if passthrough:
         fields = cs_table.join(path, fields, passthrough)
-    elif found := _find_passthrough(path):
-        try:  # even a file that has all we need leaves the micrographs and positions to it
-            fields, passthrough = cs_table.join(path, fields, found), found
-        except InputError:
-            if any(name not in fields for name in _REQUIRED):
-                raise
+    else:  # even a file that has all we need leaves the micrographs and positions to it
+        fields, passthrough = _with_file_beside(path, fields)
     if "alignments3D/pose" not in fields:
-        fields = fields | _only_class(path, fields)
+        fields = fields | _only_class(path, fields, joined=bool(passthrough))
     for name in _REQUIRED:
         if name not in fields:
-            raise InputError(f"{path} has no {name} field. Give the job's other particle file with --passthrough.")
+            raise InputError(f"{path} has no {name} field. {_passthrough_advice(path)}")
     return fields, passthrough
 
 
-def _find_passthrough(path: Path) -> Path | None:
-    """The folder's only passthrough file, or the one for this file's class or split."""
-    found = [other for other in path.parent.glob("*passthrough*particles*.cs") if other != path]
-    if len(found) > 1 and (part := re.search(r"(class|split)_0*(\d+)", path.name)):
-        found = [other for other in found if re.search(rf"{part[1]}_0*{part[2]}(?!\d)", other.name)]
-    return found[0] if len(found) == 1 else None
+def _passthrough_files(path: Path) -> list[Path]:
+    """Those of a file's folder, from the most to the least like it: by the numbered words of their names."""
+
+    def numbered_words(name: str) -> set[tuple[str, int]]:
+        return {(word, int(number)) for word, number in re.findall(r"([A-Za-z]+)_?(\d+)", name)}
+
+    words = numbered_words(path.name)
+    others = [other for other in sorted(path.parent.glob("*passthrough*particles*.cs")) if other != path]
+    return sorted(others, key=lambda other: -len(words & numbered_words(other.name)))
 
 
-def _only_class(path: Path, fields: Fields) -> Fields:
+def _with_file_beside(path: Path, fields: Fields) -> tuple[Fields, Path | None]:
+    """Joined with the first passthrough file of its folder that has all its uids."""
+    candidates = _passthrough_files(path)
+    if len(candidates) > 1:  # another job's would hold other poses
+        job = _JOB.match(path.name)
+        candidates = [other for other in candidates if job and other.name.startswith(job[0])] or _unless_jobs(
+            candidates
+        )
+    for candidate in candidates:
+        try:
+            return cs_table.join(path, fields, candidate), candidate
+        except InputError:
+            if len(candidates) == 1 and any(name not in fields for name in _REQUIRED):
+                raise
+    return fields, None
+
+
+def _unless_jobs(candidates: list[Path]) -> list[Path]:
+    """All of them if they come from one job, else none."""
+    jobs = {match and match[0] for match in (_JOB.match(candidate.name) for candidate in candidates)}
+    return candidates if len(jobs) == 1 else []
+
+
+def _passthrough_advice(path: Path) -> str:
+    names = [other.name for other in _passthrough_files(path)[:3]]
+    beside = f" Beside it are {', '.join(names)}." if names else ""
+    return f"Give the job's .csg file, or its other particle file with --passthrough.{beside}"
+
+
+def _only_class(path: Path, fields: Fields, joined: bool) -> Fields:
     """The alignments of a job with one class, under the usual names. Several classes need not share a frame."""
     classes = [match[1] for name in fields if (match := _PER_CLASS.fullmatch(name))]
     if not classes:
-        found = "only 2D class alignments" if "alignments2D/pose" in fields else "no poses"
-        raise InputError(f"{path} has {found} (no alignments3D/pose). Use the particles of a 3D refinement.")
+        held = "only 2D class alignments" if "alignments2D/pose" in fields else "no poses"
+        remedy = "Use the particles of a 3D refinement."
+        if not joined:
+            remedy = (
+                f"If it comes from a job after a 3D refinement, they are in another file. {_passthrough_advice(path)}"
+            )
+        raise InputError(f"{path} has {held} (no alignments3D/pose). {remedy}")
     if len(classes) > 1 or fields[f"{classes[0]}/pose"].ndim > 2:
         raise InputError(
             f"{path} comes from a heterogeneous refinement or an ab-initio job, with a pose for each class. The "

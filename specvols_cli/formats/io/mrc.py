@@ -114,12 +114,22 @@ def open_mrc(path: Path) -> MrcFile:
     return mrc
 
 
+def _check_size(mrc: MrcFile) -> None:
+    if max(mrc.shape) > limits.BOX:
+        size = " x ".join(map(str, mrc.shape[::-1]))
+        raise InputError(
+            f"{mrc.path} is {size} pixels, past the limit of {limits.BOX:,} for a map. "
+            "If it is one, bin it with relion_image_handler --rescale_angpix."
+        )
+
+
 def read_map(path: Path) -> tuple[NDArray, float]:
     """A cubic map [z, y, x] or one square image [y, x], and its pixel size (0 if unknown)."""
     mrc = open_mrc(path)
     nz, ny, nx = mrc.shape
     if nx != ny or nz not in (1, nx):
         raise InputError(f"{path} is {nx} x {ny} x {nz}, not a cube. Put it on the grid of the refined map.")
+    _check_size(mrc)
     if mrc.axes != (1, 2, 3):
         raise InputError(f"{path} has axis order {mrc.axes}, not (1, 2, 3). Put it on the grid of the refined map.")
     data = mrc.read(np.arange(nz))
@@ -153,13 +163,13 @@ def read_placed(path: Path) -> PlacedMap:
                 shutil.copyfileobj(file, plain)
             return read_placed(Path(folder) / path.name)
     mrc = open_mrc(path)
-    header, (nz, ny, nx) = mrc.header, mrc.shape
+    header = mrc.header
+    nz = mrc.shape[0]
     if nz == 1:
         raise InputError(f"{path} is one image, not a 3D map. Give a map.")
-    if max(mrc.shape) > limits.BOX or (np.abs(np.array(header["cellb"].tolist()) % 90) > 0.01).any():
-        raise InputError(
-            f"{path} is {nx} x {ny} x {nz}, not a cube on a square grid. Put it on the refined map's grid."
-        )
+    _check_size(mrc)
+    if (np.abs(np.array(header["cellb"].tolist()) % 90) > 0.01).any():
+        raise InputError(f"{path} has a skewed cell, not a cube's right angles. Put it on the refined map's grid.")
     values = mrc.read(np.arange(nz))
     if not np.isfinite(values).all():
         raise InputError(f"{path} holds NaN or infinite values. Make it again.")

@@ -15,6 +15,7 @@ from specvols_cli.runtime.errors import InputError
 # A quote opens only at the start of a field and closes only before a gap; `#` starts a comment only there too.
 _FIELD = re.compile(r"""#.*|"(?:.*?)"(?=[ \t]|$)|'(?:.*?)'(?=[ \t]|$)|[^ \t]+""")
 _NOTE = re.compile(r"# specvols ([a-z ]+): (.+)")
+_DIGITS = ".9g"  # all that single precision holds
 _CHUNK = 20_000  # rows split at a time
 _TITLE_LINES = 50  # before the first block, which RELION skips too
 
@@ -31,7 +32,12 @@ def unquote(text: str) -> str:
 
 
 def quote(text: str) -> str:
-    return f'"{text}"' if not text or re.search(r"[ \t]|^[#_'\"]|^data_|^loop_", text) else text
+    """One field. RELION takes a # within a field as text, but other readers only between quotes."""
+    text = text.replace("\n", " ").replace("\r", " ")
+    if text and not re.search(r"[ \t#]|^[_'\"]|^data_|^loop_", text, re.IGNORECASE):
+        return text
+    mark = "'" if re.search(r'"[ \t]', text) else '"'  # a quote closes before a gap
+    return f"{mark}{text}{mark}"
 
 
 @dataclass
@@ -135,7 +141,7 @@ def _number(text: str) -> float:
 def _cells(values: ArrayLike) -> list[str]:
     array = np.asarray(values)
     if array.dtype.kind == "f":
-        return [f"{value:.9g}" for value in array.tolist()]
+        return [f"{value:{_DIGITS}}" for value in array.tolist()]
     return [quote(str(value)) for value in (array.astype(int) if array.dtype == bool else array).tolist()]
 
 
@@ -205,8 +211,23 @@ def write_star(path: Path, tables: Iterable[StarTable], notes: Mapping[str, str]
 
 
 def write_table(path: Path, name: str, columns: Mapping[str, ArrayLike]) -> None:
-    """Write one table of our own results."""
-    write_star(path, [new_table(name, columns)])
+    """Write one table of our own results, with `starfile`.
+
+    That quotes only for spaces, so the texts come to it quoted. It cannot write a tab or a form feed within a text at
+    all, so such a table goes through `write_star`.
+    """
+    import pandas
+    import starfile
+
+    arrays = {label: np.asarray(values) for label, values in columns.items()}
+    texts = {label: _cells(values) for label, values in arrays.items() if values.dtype.kind not in "fiu"}
+    if not all("".join(cells).isprintable() for cells in texts.values()):
+        write_star(path, [new_table(name, columns)])
+        return
+    table = pandas.DataFrame(arrays | texts)
+    text = starfile.to_string({name: table}, float_format=f"%{_DIGITS}", na_rep="nan", quote_character="")
+    without_time_stamp = text[text.index("\ndata_") :]  # so that equal results are equal files
+    write_text(path, without_time_stamp.replace("\t", " "))
 
 
 def shell_columns(box: int, pixel_size: float) -> dict[str, NDArray]:

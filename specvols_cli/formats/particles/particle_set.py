@@ -33,6 +33,12 @@ class Tilts:
     depth: NDArray | None  # (m,) the part of each image's defocus whose sign is the hand's
     tomogram_count: int
     tomograms: Path | None = None  # the file of tilt tables; None if each row is one image
+    tilt: NDArray | None = None  # (m,) each image's row among those of all the tilt tables
+
+    def with_images(self, images: NDArray) -> "Tilts":
+        depth = None if self.depth is None else self.depth[images]
+        tilt = None if self.tilt is None else self.tilt[images]
+        return replace(self, dose=self.dose[images], depth=depth, tilt=tilt)
 
 
 @dataclass(frozen=True)
@@ -84,8 +90,8 @@ class Particles:
     @property
     def files(self) -> list[Path]:
         """The tables that were read, which no output may replace."""
-        found = self.path, self.stacks.listing, self.passthrough, self.tilts and self.tilts.tomograms
-        return [path for path in found if path]
+        paths = self.path, self.stacks.listing, self.passthrough, self.tilts and self.tilts.tomograms
+        return [path for path in paths if path]
 
     def corrected(self, corrections: Corrections) -> "Particles":
         """As the file has them, but for these corrections. The digest stays the file's."""
@@ -97,7 +103,8 @@ class Particles:
 
     def up_to_dose(self, most: float) -> "Particles":
         """Without the tilts after that dose, and those that have no weight. Each particle keeps one at least."""
-        a, tilts = self.acquisition, self.tilts
+        a = self.acquisition
+        tilts = self.tilts
         assert tilts is not None
         if most < np.inf and not tilts.dose.any():
             raise InputError(f"{self.path} gives no doses, in rlnMicrographPreExposure or as B factors. Add them.")
@@ -108,13 +115,14 @@ class Particles:
             raise InputError(f"{self.path} has no tilt up to a dose of {most:g}. Raise --max-dose.")
         bare = a.first[np.bincount(a.owner, wanted) == 0]
         unusable = np.full(len(wanted), "", object) if a.unusable is None else a.unusable.copy()
-        unusable[bare], wanted[bare] = "no tilt has weight and is within the dose", True
+        unusable[bare] = "no tilt has weight and is within the dose"
+        wanted[bare] = True
         kept = np.flatnonzero(wanted)
         return replace(
             self,
             acquisition=replace(a, unusable=unusable if unusable.any() else None).with_images(kept),
             stacks=self.stacks.for_images(kept, self.stacks.section[kept], self.stacks.labels),
-            tilts=replace(tilts, dose=tilts.dose[kept], depth=None if tilts.depth is None else tilts.depth[kept]),
+            tilts=tilts.with_images(kept),
         )
 
     @cached_property
@@ -131,7 +139,7 @@ class Particles:
             if values is not None:  # rounded, since the last bit of a sine differs between processors
                 digest.update(np.rint(values * 1e4 + 0.123).astype("<i8").tobytes())
         # Which section holds a tilt can depend on its stack, which may be missing.
-        section = a.micrograph if self.tilts and self.tilts.tomograms else self.stacks.section
+        section = self.tilts.tilt if self.tilts and self.tilts.tomograms else self.stacks.section
         for values in (a.group, a.half, self.stacks.stack, section):
             digest.update(np.asarray(values, "<i8").tobytes())
         digest.update(np.array(a.unflipped, "<i8").tobytes())

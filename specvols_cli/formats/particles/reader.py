@@ -13,6 +13,7 @@ from specvols_cli.formats.io.mrc import open_mrc
 from specvols_cli.formats.io.star import read_star
 from specvols_cli.formats.particles import notes, plausible, tilt_rows
 from specvols_cli.formats.particles.particle_set import Particles, check_acquisition, check_count
+from specvols_cli.formats.particles.repeats import find_repeats
 from specvols_cli.formats.particles.stacks import Stacks
 from specvols_cli.formats.relion import kinds as relion_kinds
 from specvols_cli.formats.relion import tilt_stacks
@@ -41,14 +42,17 @@ def read_particles(
     tomograms: Path | None = None,
     tilt_series: bool | None = None,
     max_dose: float | None = None,
+    qualify_names: bool = True,
 ) -> Particles:
     """Read a STAR file, an optimisation set, a cryoSPARC file or a plain stack. Stacks may still be missing.
 
     `search` lists folders to try first for the stacks. `tomograms` holds the tilt tables of RELION 5's layout.
     `tilt_series` says whether the rows of one rlnGroupName are one particle; None recognises that. `max_dose`
-    leaves out the tilts that were taken after more electrons per square angstrom.
+    leaves out the tilts that were taken after more electrons per square angstrom. Without `qualify_names`, rows of
+    one name are never parted, as in the jobs of earlier releases.
     """
-    path, kind = Path(path), opening.suffix(Path(path))
+    path = Path(path)
+    kind = opening.suffix(path)
     if kind in _OTHER_PROGRAMS:
         raise InputError(f"{path} is {_OTHER_PROGRAMS[kind]}.")
     if kind in (".cs", ".csg"):
@@ -58,7 +62,7 @@ def read_particles(
     elif kind in (".mrcs", ".mrc"):
         particles = _read_plain_stack(path)
     else:
-        particles = _read_star(path, search, phase_flipped, tomograms, tilt_series)
+        particles = _read_star(path, search, phase_flipped, tomograms, tilt_series, qualify_names)
     if tomograms and not (particles.tilts and particles.tilts.tomograms):
         raise InputError(f"{path} does not list stacks of tilts, as RELION 5 does. Leave out --tomograms.")
     if particles.tilts:
@@ -66,13 +70,19 @@ def read_particles(
     elif tilt_series or max_dose is not None:
         raise InputError(f"{path} holds no tilt series. Leave out {'--tilt-series' if tilt_series else '--max-dose'}.")
     check_acquisition(path, particles.acquisition)
-    doubts = [] if particles.planar else plausible.doubts(particles.acquisition)
+    doubts = [] if particles.planar else plausible.doubts(particles.acquisition) + find_repeats(particles).warnings
     warnings = list(dict.fromkeys([*particles.warnings, *doubts]))
-    return replace(particles, warnings=warnings, choices={"tilt_series": tilt_series, "max_dose": max_dose})
+    choices = {"tilt_series": tilt_series, "max_dose": max_dose, "qualify_names": qualify_names}
+    return replace(particles, warnings=warnings, choices=choices)
 
 
 def _read_star(
-    path: Path, search: Sequence[Path], phase_flipped: bool, tomograms: Path | None, tilt_series: bool | None
+    path: Path,
+    search: Sequence[Path],
+    phase_flipped: bool,
+    tomograms: Path | None,
+    tilt_series: bool | None,
+    qualify_names: bool,
 ) -> Particles:
     given = path
     tables = read_star(path)
@@ -89,7 +99,8 @@ def _read_star(
     if not tomograms:
         tomograms = next(filter(opening.is_file, notes.noted_paths(path, noted.get(notes.TOMOGRAMS, ""))), None)
     if not tilt_stacks.holds_stacks(listing):
-        return replace(tilt_rows.as_tilt_series(read_relion(listing, search, phase_flipped), tilt_series), path=given)
+        rows = read_relion(listing, search, phase_flipped)
+        return replace(tilt_rows.as_tilt_series(rows, tilt_series, qualify_names), path=given)
     if tilt_series is False:
         raise InputError(f"{path} has a stack of tilts in each row. Leave out --no-tilt-series.")
     particles = tilt_stacks.read_tilt_stacks(listing, tomograms and Path(tomograms), search)

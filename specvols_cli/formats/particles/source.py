@@ -2,8 +2,11 @@
 
 import json
 import os
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from specvols_cli.formats.particles.reader import Particles, read_particles
 from specvols_cli.imaging.corrections import Corrections
@@ -44,7 +47,8 @@ def describe(job: Path, particles: Particles, path: Path | None = None) -> str:
 
 def updated(job: Path, text: str, given: Particles) -> str:
     """The record, led to where the job's input has just been found, if it no longer leads there."""
-    record, here = json.loads(text), _surroundings(job, given)
+    record = json.loads(text)
+    here = _surroundings(job, given)
     if record["digest"] == given.digest:
         here["particles"] = _remember(job, given.path)
     else:  # the job has its own expanded file, which needs only the stacks and tilt tables
@@ -53,6 +57,16 @@ def updated(job: Path, text: str, given: Particles) -> str:
         key: ways for key, ways in here.items() if not set(_recall(job, ways)) <= set(_recall(job, record.get(key, [])))
     }
     return json.dumps(record | lost) if lost else text
+
+
+def _readings(read: Callable[..., Particles], choices: dict[str, Any]) -> Iterator[Particles]:
+    """The particles as they are read now, and for a job of an earlier release, as it may have joined their rows."""
+    particles = read(**choices)
+    yield particles
+    if "qualify_names" not in choices and particles.tilts and not particles.has_tilt_stacks:
+        yield read(**choices, qualify_names=False)
+        if choices.get("tilt_series") is None and choices.get("max_dose") is None:
+            yield read(tilt_series=False)
 
 
 def find(job: Path, text: str, known: Particles | None = None) -> Particles:
@@ -70,16 +84,17 @@ def find(job: Path, text: str, known: Particles | None = None) -> Particles:
                 "`specvols run` or `specvols mean` with the new path: nothing will be computed again."
             )
     for path in beside["particles"]:
-        particles = read_particles(
+        read = partial(
+            read_particles,
             path,
             passthrough=next(iter(beside["passthrough"]), None),
             tomograms=next(iter(beside["tomograms"]), None),
             search=_recall(job, record["roots"]),
             phase_flipped=record["phase_flipped"],
-            **record.get("choices", {}),
         )
-        if particles.digest == record["digest"]:
-            return particles.corrected(corrections)
+        for particles in _readings(read, record.get("choices", {})):
+            if particles.digest == record["digest"]:
+                return particles.corrected(corrections)
     raise InputError(
         f"{beside['particles'][0]} has changed since {job} was made from it. "
         "Restore it, or run `specvols mean` again with --force."

@@ -31,15 +31,19 @@ POSE_RANGES = {
     "rlnNormCorrection": plausible.FACTOR,
 }
 _RANGES = relion_optics.OPTICS_RANGES | POSE_RANGES | dict.fromkeys(PIXEL_ORIGINS, plausible.LENGTH)
+TUBE = "rlnHelicalTubeID"
+_TEXTS = ("rlnImageName", "rlnMicrographName", TUBE)
 _IMAGE_NAME = re.compile(r"(?:(\d{1,9})@)?>?([^@\0][^\0]*?)(?::mrcs?)?")
 _WEAKEST_SCALE = 1e-3  # of the typical one; a steep or late tilt may carry very little weight
 
 
 def read_relion(listing: Listing, search: Sequence, phase_flipped: bool) -> Particles:
     """Each row as a particle of its own."""
-    optics, table, path = listing.optics, listing.table, listing.table.path
+    optics = listing.optics
+    table = listing.table
+    path = table.path
     check_count(path, len(table))
-    columns, screen = relion_optics.screened(table, _RANGES, ("rlnImageName", "rlnMicrographName"), COORDINATES)
+    columns, screen = relion_optics.screened(table, _RANGES, _TEXTS, COORDINATES)
     warnings = relion_kinds.check_values(table, columns)
     stacks = parse_image_names(table, columns.pop("rlnImageName"), search)
     settings = relion_kinds.refinement_settings(path)
@@ -48,7 +52,9 @@ def read_relion(listing: Listing, search: Sequence, phase_flipped: bool) -> Part
     pixel_size, box = np.array([(g.pixel_size, g.box) for g in groups])[group].T
     shifts = _shifts(table, columns, pixel_size, optics is not None, warnings)
     b_sign = _b_factor_sign(columns)
-    image, names = stacks.identities(), columns.get("rlnMicrographName")
+    image = stacks.identities()
+    names = columns.get("rlnMicrographName")
+    micrograph = None if names is None else first_appearance(names)[1]
     acquisition = Acquisition(
         rotations=rotations_from_euler(np.column_stack([columns[label] for label in ANGLES])),
         shifts=screen.shifts("the origin", shifts, pixel_size * box),
@@ -58,7 +64,8 @@ def read_relion(listing: Listing, search: Sequence, phase_flipped: bool) -> Part
         half=assign_halves(subsets(columns, screen), image, warnings),
         image=image,
         gain=gains(table, columns, screen, warnings),
-        micrograph=None if names is None else first_appearance(names)[1],
+        micrograph=micrograph,
+        filament=filaments(table, columns, stacks.stack if micrograph is None else micrograph),
         unusable=screen.reasons,
     )
     told = phase_flipped or PHASE_FLIPPED in settings
@@ -122,6 +129,14 @@ def _ctf(
     weakest = _WEAKEST_SCALE if b_sign > 0 else 0  # Warp gives the scale 0 to a tilt that it has set aside
     ctf[:, 8] = screen.factors("rlnCtfScalefactor", ctf[:, 8], warnings, weakest)
     return ctf
+
+
+def filaments(table: StarTable, columns: Columns, micrograph: NDArray) -> NDArray | None:
+    """A number for each helical segment's filament. RELION counts them anew in each micrograph or tomogram."""
+    if not relion_kinds.is_helical(table):
+        return None
+    tubes = columns.get(TUBE, np.zeros(len(table)))
+    return first_appearance(zip(micrograph.tolist(), tubes.tolist(), strict=True))[1]
 
 
 def subsets(columns: Columns, screen: Screen) -> NDArray | None:

@@ -22,7 +22,7 @@ from specvols_cli.formats.relion import rows as relion
 from specvols_cli.formats.relion.kinds import Listing
 from specvols_cli.formats.relion.optics import Columns
 from specvols_cli.formats.relion.tomograms import TiltSeries, find_tomograms, read_tomograms
-from specvols_cli.imaging.acquisition import Acquisition, runs
+from specvols_cli.imaging.acquisition import Acquisition, renumbered, runs
 from specvols_cli.imaging.poses import rotations_from_euler
 from specvols_cli.runtime.errors import InputError
 
@@ -57,7 +57,7 @@ def read_tilt_stacks(listing: Listing, tomograms: Path | None, search: Sequence[
             f"{table.path} holds tomography data without {VISIBLE} or an optics table, as 3D subtomograms do. "
             "Extract 2D stacks with RELION 5 or WarpTools."
         )
-    columns, screen = relion_optics.screened(table, _RANGES, _TEXTS)
+    columns, screen = relion_optics.screened(table, _RANGES, (*_TEXTS, relion.TUBE))
     warnings = relion_kinds.check_values(table, columns)
     names = [name.removeprefix("./").removesuffix(":mrcs") for name in columns["rlnImageName"]]
     stacks = Stacks(table.path, *first_appearance(names), np.zeros(n, np.int64), search)
@@ -104,7 +104,8 @@ def read_tilt_stacks(listing: Listing, tomograms: Path | None, search: Sequence[
         image=stacks.stack,
         gain=gain[owner],
         counts=np.bincount(owner, minlength=n),
-        micrograph=tilt,
+        micrograph=renumbered(tilt),
+        filament=relion.filaments(table, columns, tomogram),
         unusable=unusable if unusable.any() else None,
         dose=by_tilt("damping_dose"),
     )
@@ -113,7 +114,7 @@ def read_tilt_stacks(listing: Listing, tomograms: Path | None, search: Sequence[
     return Particles(
         table.path, acquisition, stacks.for_images(owner, section, labels), warnings, listing,
         places=np.column_stack([tomogram, position]),
-        tilts=Tilts(np.arange(n), by_tilt("dose"), depth, len(series), tomograms),
+        tilts=Tilts(np.arange(n), by_tilt("dose"), depth, len(series), tomograms, tilt),
     )  # fmt: skip
 
 
@@ -165,9 +166,16 @@ def _visible_images(
     # Older WarpTools keep a section for every row of the table; the others only for the flagged ones.
     sections = np.array([file.shape[0] if file else 0 for file in stacks.files])[stacks.stack]
     for row in np.flatnonzero(seen & (sections > 0) & (sections != flagged) & (sections != listed))[:1]:
+        sharing = np.setdiff1d(np.flatnonzero(stacks.stack == stacks.stack[row]), row)
+        remedy = "Use the particle file of that extraction."
+        if len(sharing):
+            remedy = (
+                f"Row {sharing[0] + 1} names the same stack, and may have overwritten it. Give each particle its own "
+                "rlnTomoParticleName, and extract them again."
+            )
         raise InputError(
             f"{table.where(row)}: the stack {stacks.names[stacks.stack[row]]} has {sections[row]} images, but "
-            f"{flagged[row]} of {listed[row]} tilts are visible. Use the particle file of that extraction."
+            f"{flagged[row]} of {listed[row]} tilts are visible. {remedy}"
         )
     section = np.where((sections == listed)[owner], frame, runs(np.zeros_like(flagged), flagged))
     return owner, (np.cumsum(lengths) - lengths)[tomogram[owner]] + frame, section

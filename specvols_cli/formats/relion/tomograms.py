@@ -1,5 +1,6 @@
 """RELION's and WarpTools' tomograms file: how each tilt of each series was taken."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -51,9 +52,9 @@ class TiltSeries:
     from_warp: bool
 
 
-def locate(name: str, referrer: Path, what: str) -> Path:
+def locate(name: str, referrer: Path, what: str, projects: Sequence[Path] = ()) -> Path:
     """A file that another names from the project's folder."""
-    candidates = [folder / name.replace("\\", "/") for folder in project_folders(referrer)]
+    candidates = [folder / name.replace("\\", "/") for folder in (*projects, *project_folders(referrer))]
     for path in [*candidates, referrer.with_name(Path(name).name or "?")]:
         if opening.is_file(path):
             return path

@@ -17,6 +17,7 @@ from specvols_cli.formats.io import opening
 from specvols_cli.formats.io.sheets import Sheet, read_sheet
 from specvols_cli.formats.io.star import read_star
 from specvols_cli.formats.particles.particle_set import Particles, bare_name
+from specvols_cli.formats.particles.series_names import PARTICLE_LABELS
 from specvols_cli.formats.relion import rows as relion
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log
@@ -27,7 +28,7 @@ _WHOLE = re.compile(r"[0-9]+([.,]0*)?|[0-9]\.[0-9]+e\+[0-9]+")  # the second as 
 _OWN_COORDINATE = re.compile(r"specvols/?coord\d+", re.IGNORECASE)
 # Headings, in lower case and without punctuation, of the columns that say which particle a row is.
 _UIDS = ("uid", "ucsfuid", "cryosparcuid", "particleuid")
-_PARTICLE_NAMES = {"rlntomoparticlename": "rlnTomoParticleName", "rlngroupname": "rlnGroupName"}
+_PARTICLE_NAMES = {label.lower(): label for label in ("rlnTomoParticleName", "rlnGroupName", "rlnTomoName")}
 _IMAGES = ("rlnimagename", "imagename", "image")
 _ROW_NUMBERS = (
     "",
@@ -55,12 +56,23 @@ class _Table:
     row_numbers: NDArray | None = None  # from 0
 
 
+@dataclass(frozen=True)
+class Embedding:
+    points: NDArray  # (n, d) in the particles' order
+    by_row: bool  # whether nothing but the order of its rows said whose they are
+
+
 def read_embedding(path: Path, particles: Particles, columns: list[str] | None = None) -> NDArray:
-    """Coordinates (n, d) in the particles' order, joined by uid or by name if the file has them, else by row.
+    return join_embedding(path, particles, columns).points
+
+
+def join_embedding(path: Path, particles: Particles, columns: list[str] | None = None) -> Embedding:
+    """The file's coordinates, joined to the particles by uid or by name if it has them, else by row.
 
     `columns` are names, in either case, or numbers from 1 for columns without names. In an NPZ file they are arrays.
     """
-    kind, columns = opening.suffix(path), [name.strip() for name in columns or ()]
+    kind = opening.suffix(path)
+    columns = [name.strip() for name in columns or ()]
     if kind in (".pkl", ".pickle"):
         raise InputError(f"{path} is a pickle, which could run any code when read. Save the array with numpy.save.")
     if kind == ".star":
@@ -74,16 +86,33 @@ def read_embedding(path: Path, particles: Particles, columns: list[str] | None =
     values = table.values[:, None] if table.values.ndim == 1 else table.values
     if values.ndim != 2 or values.dtype.kind not in "fiu" or not 0 < values.shape[1] <= _MOST_DIMENSIONS:
         raise InputError(f"{path} holds {values.dtype} of shape {values.shape}. Give a row of numbers per particle.")
-    values = values[_rows(path, table, particles)]
+    named_rows = _rows_by_name(path, table, particles)
+    values = values[_rows_by_order(path, table, particles) if named_rows is None else named_rows]
     for row in np.flatnonzero(~(np.abs(values) < np.float64(_LARGEST)).all(1))[:1]:
         raise InputError(f"{path}: the coordinates of particle {row + 1} are not finite, or absurd. Mend them.")
     if not np.ptp(values.astype(float), 0).any():
         raise InputError(f"{path} gives every particle the same coordinates. Choose other columns.")
-    return values.astype(float)
+    return Embedding(values.astype(float), by_row=named_rows is None)
 
 
-def _rows(path: Path, table: _Table, particles: Particles) -> NDArray:
-    """Each particle's row in the file."""
+def sorted_orders(particles: Particles) -> dict[str, NDArray]:
+    """For each name by which another tool may have sorted the particles: each particle's row after that."""
+    names = particles.stacks.name_column()
+    keys = {label: names[label] for label in (*PARTICLE_LABELS, "rlnImageName") if label in names}
+    if particles.uids is not None:
+        keys["uid"] = particles.uids
+    if particles.listing and not particles.tilts:
+        keys |= particles.listing.table.columns(texts=["rlnImageName", "rlnMicrographName"])
+    orders: dict[str, NDArray] = {}
+    for label, values in keys.items():
+        order = np.argsort(np.argsort(values, kind="stable"))
+        if not any(np.array_equal(order, known) for known in (np.arange(len(order)), *orders.values())):
+            orders[label] = order
+    return orders
+
+
+def _rows_by_name(path: Path, table: _Table, particles: Particles) -> NDArray | None:
+    """Each particle's row in the file, unless it has none of their names."""
     best = None
     for theirs, ours in _keys(table, particles):
         rows = _join(theirs, ours)
@@ -94,7 +123,11 @@ def _rows(path: Path, table: _Table, particles: Particles) -> NDArray:
     if best is not None and ((best >= 0).any() or not same_count):
         image = particles.acquisition.first[np.argmin(best >= 0)]
         raise InputError(f"{path} has no row for {particles.stacks.where(image)}. Give coordinates for every particle.")
-    if not same_count:
+    return None
+
+
+def _rows_by_order(path: Path, table: _Table, particles: Particles) -> NDArray:
+    if len(table.values) != len(particles):
         raise InputError(
             f"{path} has {len(table.values)} rows, but there are {len(particles)} particles. "
             "Give one row per particle in order, or a column of image names."
@@ -102,7 +135,9 @@ def _rows(path: Path, table: _Table, particles: Particles) -> NDArray:
     if table.row_numbers is not None:
         return np.argsort(table.row_numbers)
     if table.uids or table.images or table.names:
-        log.warning(f"No name or uid in {path} is one of these particles', so it is joined by row. Check its order.")
+        log.warning(
+            f"No name or uid in {path} singles out one of these particles, so it is joined by row. Check its order."
+        )
     return np.arange(len(particles))
 
 
@@ -111,16 +146,22 @@ def _keys(table: _Table, particles: Particles) -> Iterator[tuple[Sequence, Seque
     if table.uids and (uids := _uids(particles)):
         yield table.uids, uids
     labels = particles.stacks.labels or {}
-    for label in [label for label in table.names if label in labels]:
-        yield table.names[label], list(labels[label])
+    shared = [label for label in table.names if label in labels]
+    molecules = int(particles.acquisition.image.max()) + 1
+    for label in [label for label in shared if label != "rlnTomoName"]:
+        for key in ([label], [label, "rlnTomoName"]):  # a name may repeat between tomograms
+            ours = list(zip(*(labels[part] for part in key if part in shared), strict=True))
+            if len(set(ours)) >= molecules:
+                yield list(zip(*(table.names[part] for part in key if part in shared), strict=True)), ours
+                break
     if table.images:
-        ours = [relion.split_image_name(name) for name in particles.stacks.name_column()["rlnImageName"]]
+        images = [relion.split_image_name(name) for name in particles.stacks.name_column()["rlnImageName"]]
         for simplify in (os.path.normpath, bare_name):
-            simple = [{key[0]: simplify(key[0]) for key in set(keys) if key} for keys in (table.images, ours)]
+            simple = [{key[0]: simplify(key[0]) for key in set(keys) if key} for keys in (table.images, images)]
             if all(len(set(names.values())) == len(names) for names in simple) or simplify is os.path.normpath:
                 yield (
                     [key and (simple[0][key[0]], key[1]) for key in table.images],
-                    [key and (simple[1][key[0]], key[1]) for key in ours],
+                    [key and (simple[1][key[0]], key[1]) for key in images],
                 )
 
 

@@ -9,16 +9,23 @@ from numpy.typing import NDArray
 
 from specvols_cli.formats.jobs import writer as job_writer
 from specvols_cli.formats.particles.reader import Particles, read_particles
+from specvols_cli.formats.particles.repeats import Repeats, find_repeats
+from specvols_cli.formats.relion import detectors
 from specvols_cli.formats.relion import writer as relion_writer
+from specvols_cli.formats.user import embedding as user_embedding
 from specvols_cli.imaging import symmetry
+from specvols_cli.imaging.acquisition import renumbered
 from specvols_cli.imaging.corrections import Corrections
 from specvols_cli.pipeline.job import Job
 from specvols_cli.pipeline.options.inputs import Input, Reading
 from specvols_cli.runtime import memory, ranks
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log
-from specvols_cli.stages.checks import duplicates, preparation, symmetry_and_masks
+from specvols_cli.stages.checks import coordinate_order, duplicates, preparation, symmetry_and_masks
+from specvols_cli.stages.checks.findings import LIKELY, SURE
 
+_MOST_CONTESTED = 0.5  # of the particles; leaving out more would hide a fault of the whole file
+_ORDER_FACTOR = 1.5  # by which a sorted order must beat the file's, which it often resembles
 _SAMPLE_SHARE = 1 / 32  # of the memory, in which the images that were examined wait for the mean's passes
 
 
@@ -40,7 +47,7 @@ def read(path: Path, options: Input) -> Particles:
         raise InputError(f"{particles.path} is a plain stack: --sym, --downsample, --mask and --reference need poses.")
     if particles.planar and options.phase_flipped:
         raise InputError(f"{particles.path} is a plain stack, which has no CTF. Leave out --phase-flipped.")
-    if order > 1 and a.copies.max() > order:
+    if order > 1 and (repeats := find_repeats(particles)).expanded and repeats.copies > order:
         raise InputError(f"{particles.path} is already expanded by a larger group than {options.sym}. Leave out --sym.")
     return particles
 
@@ -49,49 +56,93 @@ def prepare(job: Job, particles: Particles, options: Input) -> tuple[Particles, 
     """The job's own particles, and the record from which it will find them again. Runs within the first stage."""
     if particles.planar:
         return particles, job.locate(particles)
-    operators, a = symmetry.operators(options.sym), particles.acquisition
-    repeated = a.copies.max() > 1
-    if repeated:
-        log.info(f"mean: images appear up to {a.copies.max()} times, so the file is taken as already expanded")
-    if repeated and len(operators) > 1 and not symmetry.relates(operators, a.rotations[a.first], a.image):
-        raise InputError(
-            f"{particles.path} repeats some images, but is not an expansion by {options.sym}. "
-            "Leave out --sym, or remove the duplicates."
-        )
-    corrections, findings = ranks.on_first(lambda: examine(particles, options))
-    warnings, place = particles.warnings + findings, None
-    if len(operators) > 1 and not repeated:
+    a = particles.acquisition
+    operators = symmetry.operators(options.sym)
+    repeats = find_repeats(particles)
+    _check_repeats(particles, repeats, options.sym)
+    corrections, warnings = ranks.on_first(lambda: examine(particles, options, repeats))
+    warnings = particles.warnings + warnings
+    place = None
+    if len(operators) > 1 and not repeats.expanded:
         if (a.gain < 0).any():  # cryoSPARC's signs have no column in the expanded file
-            corrections = replace(
-                corrections, negated=np.setxor1d(corrections.negated, a.image[a.gain < 0]).astype(int).tolist()
-            )
-        particles, place = _expanded(job, particles, operators), job.path / job_writer.EXPANDED
+            negated = np.setxor1d(corrections.negated, a.image[a.gain < 0])
+            corrections = replace(corrections, negated=negated.astype(int).tolist())
+        particles = _expanded(job, particles, operators)
+        place = job.path / job_writer.EXPANDED
     particles = replace(particles.corrected(corrections), warnings=warnings)
     return particles, job.locate(particles, place)
 
 
-def examine(particles: Particles, options: Input) -> tuple[Corrections, list[str]]:
+def _check_repeats(particles: Particles, repeats: Repeats, group: str) -> None:
+    a = particles.acquisition
+    contested = np.isin(a.image, repeats.contested)
+    if contested.mean() > _MOST_CONTESTED:
+        row = int(np.argmax(contested))
+        other = np.flatnonzero(a.image == a.image[row])[1]
+        raise InputError(
+            f"{particles.stacks.where(a.first[other])} names the same image as particle {row + 1}, which lies "
+            f"elsewhere. {contested.sum():,} of {len(a):,} particles share names so, as when sets from two projects "
+            "are joined. Give each set's stacks their own names."
+        )
+    if not repeats.expanded:
+        return
+    log.info(f"mean: images appear in up to {repeats.copies} poses, so the file is taken as already expanded")
+    operators = symmetry.operators(group)
+    image = renumbered(a.image[~contested])
+    if len(operators) > 1 and not symmetry.relates(operators, a.rotations[a.first[~contested]], image):
+        raise InputError(
+            f"{particles.path} repeats some images, but is not an expansion by {group}. "
+            "Leave out --sym, or remove the duplicates."
+        )
+
+
+def examine(particles: Particles, options: Input, repeats: Repeats) -> tuple[Corrections, list[str]]:
     """Test what the file and the user say against a sample of the images."""
-    a, tilts = particles.acquisition, particles.tilts
+    contested = repeats.contested.tolist()
+    a = Corrections(contested=contested).apply(particles.acquisition)
     read_images = partial(particles.stacks.sample, budget=_SAMPLE_SHARE * memory.limit())
-    found = preparation.examine(
+    findings = preparation.examine(
         a,
         read_images,
-        depth=tilts.depth if tilts else None,
-        may_turn_hand=bool(tilts and tilts.tomograms),
+        depth=particles.tilts.depth if particles.tilts else None,
+        may_turn_hand=particles.has_tilt_stacks,
         told_flipped=options.phase_flipped,
+        magnification_sense_known=not particles.fields,
     )
-    if found.sample and len(symmetry.operators(options.sym)) > 1:
-        corrected = particles.corrected(found.corrections).acquisition
-        found.warnings += symmetry_and_masks.symmetry_warnings(corrected, found.sample, options.sym)
-    if pairs := duplicates.find_duplicates(a, particles.places, read_images):
-        later, earlier = (int(np.argmax(a.image == number)) + 1 for number in pairs[0])
-        found.add(
-            f"{len(pairs):,} particles are duplicates of others (particle {later} of {earlier}, for one). Each shares "
-            "its original's half-set and counts once with it in the test of motion.",
-            duplicates=pairs,
+    findings.add(None, contested=contested, mtf=detectors.relative_mtfs(particles, findings.warnings))
+    if findings.sample and len(symmetry.operators(options.sym)) > 1:
+        corrected = particles.corrected(findings.corrections).acquisition
+        findings.warnings += symmetry_and_masks.symmetry_warnings(corrected, findings.sample, options.sym)
+    duplicates.check_overlaps(a, particles.places, read_images, findings)
+    return findings.corrections, findings.warnings + particles.stacks.pixel_size_doubts(a.pixel_size, a.box)
+
+
+def read_coordinates(path: Path, particles: Particles, columns: list[str] | None) -> tuple[NDArray, list[str]]:
+    """Another tool's coordinates (n, d), and any doubts. If they come without names, the images test their order."""
+    embedding = user_embedding.join_embedding(path, particles, columns)
+    points = embedding.points
+    if not embedding.by_row or particles.planar:
+        return points, []
+    orders = {"": np.arange(len(particles))} | user_embedding.sorted_orders(particles)
+    scores = ranks.on_first(
+        lambda: coordinate_order.order_scores(particles.acquisition, particles.stacks.read, points, [*orders.values()])
+    )
+    if scores is None:
+        return points, []
+    best = list(orders)[int(np.argmax(scores))]
+    if best and scores.max() > _ORDER_FACTOR * max(scores[0], 0) + SURE:
+        warning = (
+            f"The rows of {path} fit the images when the particles are sorted by {best}, not in the particle file's "
+            "order. They are taken so. A column of names would make it certain."
         )
-    return found.corrections, found.warnings + particles.stacks.pixel_size_doubts(a.pixel_size, a.box)
+        return points[orders[best]], [warning]
+    if scores[0] < LIKELY:
+        warning = (
+            f"{path} has no names, so it is joined by row, and a sample of the images does not bear that order out. "
+            "Check it: in another order, the maps differ only by noise."
+        )
+        return points, [warning]
+    return points, []
 
 
 def _expanded(job: Job, particles: Particles, operators: NDArray) -> Particles:

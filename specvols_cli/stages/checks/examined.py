@@ -11,10 +11,12 @@ from scipy import fft
 from specvols_cli.imaging import ctf
 from specvols_cli.imaging.acquisition import Acquisition
 
-_FEWEST_IMAGES, _MOST_IMAGES = 500, 2000
+_FEWEST_IMAGES, MOST_IMAGES = 500, 2000
 _SHARE = 0.05  # of the images, between those bounds
 _MOST_SAMPLES = 1_200_000
-_RADII = (12, 40)  # the least and the most cycles per box that are sampled
+COARSEST_RADIUS, _FINEST_RADIUS = 12, 40  # the least and the most cycles per box that are sampled
+_MOST_SETS = 4  # optics groups that are examined one by one; more are pooled
+_FEWEST_IN_SET = 50
 _PAST_FIRST_ZERO = 1.6  # of its frequency: a little beyond the second
 _LOWEST = 1.5  # cycles per box; below it, images hold their background
 _WILD_AMPLITUDE = 10  # times the typical image's, or that much less
@@ -55,15 +57,27 @@ class ExaminedImages:
             parts[0, chosen], parts[1, chosen] = ctf.contrast(a, self.images[chosen], self.frequencies)
         return parts[0], parts[1]
 
+    def transfer(self, a: Acquisition | None = None) -> NDArray:
+        """The real factor (K, S) between the map's slices and the values."""
+        a = a or self.acquisition
+        factor = np.multiply(*self.contrast(a))
+        group = a.group[self.images[0]]
+        if a.groups[group].premultiplied:
+            return factor**2
+        return np.abs(factor) if a.flipped[group] else factor
+
     @cached_property
     def voxels(self) -> "Voxels":
         return self.turned(np.eye(3))
 
     def turned(self, turn: NDArray) -> "Voxels":
         """Where the samples lie if every pose A is A @ turn."""
-        axes = np.asarray(self.acquisition.rotations[self.images, :2] @ turn, np.float32)
+        a = self.acquisition
+        magnifications = np.reshape([group.magnification for group in a.groups], (-1, 2, 2))
+        stretched = magnifications[a.group[self.images]].swapaxes(1, 2) @ a.rotations[self.images, :2]
+        axes = np.asarray(stretched @ turn, np.float32)
         x, y, z = (np.rint(axes[:, :, i] @ self.points.T).astype(np.int32) for i in range(3))
-        reach = int(self.shell.max()) + 1
+        reach = int((self.shell.max() + 1) * max(np.linalg.norm(magnifications, 2, (1, 2)).max(), 1))
         signed = (x * (2 * reach + 1) + y) * (2 * reach + 1) + z
         return Voxels(np.abs(signed), signed < 0, (reach + 1) * (2 * reach + 1) ** 2)
 
@@ -122,14 +136,37 @@ def sampled_radius(a: Acquisition) -> float:
     if a.ctf is not None:
         defocus, voltage = np.median(a.ctf[:, [0, 3]], 0)
         radius = _PAST_FIRST_ZERO * a.box * a.pixel_size / np.sqrt(ctf.wavelength(voltage) * max(abs(defocus), 1))
-    return float(np.clip(radius, *_RADII))
+    return float(np.clip(radius, COARSEST_RADIUS, _FINEST_RADIUS))
 
 
-def draw_sample(a: Acquisition, read: Callable[[NDArray], NDArray], particles: NDArray) -> ExaminedImages | None:
+def sets(a: Acquisition, by_group: bool = True) -> list[NDArray]:
+    """The particles, without copies, in sets that may have been prepared apart. The largest comes first."""
+    originals = np.unique(a.image, return_index=True)[1]
+    kinds: list = [(g.box, g.pixel_size, g.premultiplied, flag) for g, flag in zip(a.groups, a.flipped, strict=True)]
+    if by_group and len(a.groups) <= _MOST_SETS and a.counts is None:
+        kinds = list(range(len(a.groups)))
+    kind = np.array([kinds.index(one) for one in kinds])[a.group[a.first[originals]]]
+    largest, *others = sorted((originals[kind == one] for one in np.unique(kind)), key=len, reverse=True)
+    return [largest, *(part for part in others[: _MOST_SETS - 1] if len(part) >= _FEWEST_IN_SET)]
+
+
+def largest_set(a: Acquisition) -> NDArray:
+    """The most particles that share a box, a pixel size and a treatment of the CTF, whatever their groups."""
+    return sets(a, by_group=False)[0]
+
+
+def draw_sample(
+    a: Acquisition,
+    read: Callable[[NDArray], NDArray],
+    particles: NDArray,
+    *,
+    images_wanted: int | None = None,
+    radius: float | None = None,
+) -> ExaminedImages | None:
     """From evenly spaced ones of these particles, which share a box and a pixel size. None if too few can be used."""
     optics = a.groups[a.group[a.first[particles[0]]]]
-    own_field = optics.box * optics.pixel_size
-    radius = min(sampled_radius(a) * own_field / (a.box * a.pixel_size), optics.box / 2)
+    field_of_view = optics.box * optics.pixel_size
+    radius = min((radius or sampled_radius(a)) * field_of_view / (a.box * a.pixel_size), optics.box / 2)
     reach = int(np.ceil(radius))
     pixels = np.stack(np.meshgrid(np.arange(reach), np.arange(1 - reach, reach)), -1).reshape(-1, 2)
     length = np.hypot(*pixels.T)
@@ -138,18 +175,23 @@ def draw_sample(a: Acquisition, read: Callable[[NDArray], NDArray], particles: N
         return None
 
     available = len(a.images_of(particles))
-    wanted = min(np.clip(_SHARE * available, _FEWEST_IMAGES, _MOST_IMAGES), _MOST_SAMPLES / len(pixels))
+    wanted = images_wanted or np.clip(_SHARE * available, _FEWEST_IMAGES, MOST_IMAGES)
+    wanted = min(wanted, _MOST_SAMPLES / len(pixels))
     count = int(np.clip(len(particles) * wanted / available, min(2, len(particles)), len(particles)))
     chosen = particles[np.linspace(0, len(particles) - 1, count).astype(int)]
     images = a.images_of(chosen)
     images = images if a.unusable is None else images[a.unusable[images] == ""]
+    if len(images) < 2:
+        return None
     values, amplitude, roughness = _transforms(read, images, optics.box, pixels)
 
     typical = np.median(amplitude[amplitude > 0]) if amplitude.any() else 0
     sound = (amplitude > typical / _WILD_AMPLITUDE) & (amplitude < typical * _WILD_AMPLITUDE)
     if sound.sum() < 2:
         return None
-    images, values, frequencies = images[sound], values[sound], pixels / own_field
+    images = images[sound]
+    values = values[sound]
+    frequencies = pixels / field_of_view
     values *= np.sign(a.gain[images])[:, None] * (1 - 2 * (pixels.sum(1) % 2))  # our origin is pixel N / 2
     for group in np.unique(a.group[images]):
         part = a.group[images] == group
@@ -166,15 +208,18 @@ def _transforms(
     read: Callable[[NDArray], NDArray], images: NDArray, box: int, pixels: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
     """The coefficients of images scaled to a common amplitude, that amplitude (0 if it has none), and `roughness`."""
-    values, amplitude = np.empty((len(images), len(pixels)), np.complex64), np.zeros(len(images))
-    roughness, step = np.zeros((box - 1, box - 1)), max(1, _READ_PIXELS // box**2)
+    values = np.empty((len(images), len(pixels)), np.complex64)
+    amplitude = np.zeros(len(images))
+    roughness = np.zeros((box - 1, box - 1))
+    step = max(1, _READ_PIXELS // box**2)
     for start in range(0, len(images), step):
         part = slice(start, start + step)
         with np.errstate(all="ignore"):
             batch = np.asarray(read(images[part]), np.float32)
             deviation = np.nan_to_num(batch.std((1, 2)), nan=0, posinf=0)
             batch = batch / deviation[:, None, None]
-        batch[deviation == 0], amplitude[part] = 0, deviation
+        batch[deviation == 0] = 0
+        amplitude[part] = deviation
         columns = fft.rfft(batch)[..., : pixels[:, 0].max() + 1]
         values[part] = fft.fft(columns, axis=1)[:, pixels[:, 1], pixels[:, 0]]
         steps = batch[:, 1:, 1:] - batch[:, :-1, :-1]

@@ -6,7 +6,6 @@ from numpy.typing import NDArray
 from specvols_cli.imaging import masks, symmetry
 from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.stages.checks.examined import ExaminedImages, inner
-from specvols_cli.stages.checks.preparation import transfer
 
 _SYMMETRIC = 0.7  # the agreement under the group's turns, over that without; moving parts cost a little
 _TRIED = 4  # of a group's turns; a subgroup holds half of them at most
@@ -20,7 +19,7 @@ def symmetry_agreement(a: Acquisition, sample: ExaminedImages, turns: NDArray) -
 
     The spherical average has every symmetry, so it is taken out. Each shell with a clear signal counts alike.
     """
-    factor = transfer(a, sample)
+    factor = sample.transfer(a)
     average = sample.by_shell(factor * sample.values.real) / sample.by_shell(factor**2).clip(1e-30)
     values = sample.values - factor * average[sample.shell].astype(np.float32)
     maps = sample.half_maps(factor, values)
