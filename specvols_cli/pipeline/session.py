@@ -4,14 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.engine.images.kept import Kept
 from specvols_cli.engine.images.stream import Images
-from specvols_cli.engine.operators.backprojection import Uncertainty
 from specvols_cli.engine.solvers.conjugate import Convergence, Stopping
 from specvols_cli.formats.jobs.results import Contents, CoordsResult, CovarianceResult, MeanResult, Poses
 from specvols_cli.formats.particles.reader import Particles
@@ -19,7 +17,8 @@ from specvols_cli.formats.user import maps as user_maps
 from specvols_cli.pipeline.job import Job
 from specvols_cli.pipeline.options.stages import Iterating
 from specvols_cli.runtime.errors import InputError
-from specvols_cli.stages.volumes.specvols import SpectralVolumes, estimate_specvols, signal_box
+from specvols_cli.stages.volumes.inputs import Fitted, VolumeInputs
+from specvols_cli.stages.volumes.specvols import signal_box
 
 
 @dataclass
@@ -32,38 +31,6 @@ class Output:
     tables: Callable[[Path], None] = lambda folder: None  # writes any further files
     solves: list[Convergence] = field(default_factory=list)
     headline: str = ""
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """The images with all that some stages have learned of each, and what goes with them."""
-
-    images: Images
-    mean: NDArray  # (N, N, N)
-    excluded: NDArray  # (n,)
-
-
-@dataclass(frozen=True)
-class VolumeInputs(Fitted):
-    """All that is needed to fit volumes to the particles' weights."""
-
-    mask: NDArray | None  # (N, N, N) the solvent mask, if the job uses one
-    image_snr: NDArray  # (shells,)
-    box: int  # beyond it, no volume can stand above the noise
-
-    def estimate(self, weights: NDArray, uncertainty: Uncertainty | None, **solving: Any) -> SpectralVolumes:
-        """A volume for each column of the weights (n, r). `solving` is passed on to `estimate_specvols`."""
-        return estimate_specvols(
-            self.images,
-            weights,
-            self.excluded,
-            self.mean,
-            mask=self.mask,
-            image_snr=self.image_snr,
-            uncertainty=uncertainty,
-            box=self.box,
-            **solving,
-        )
 
 
 @dataclass

@@ -9,39 +9,36 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 from specvols_cli.runtime import context
+from specvols_cli.runtime.context import Store
 from specvols_cli.runtime.errors import InputError
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
-
-class Store(Protocol):
-    interval: float  # seconds between saves
-
-    def restore(self, key: str, state: dict[str, "NDArray"]) -> bool:
-        """Fill the arrays in place, if this pass was saved."""
-
-    def save(self, key: str, state: dict[str, "NDArray"]) -> None: ...
+_LONG_PASS = 0.1  # of the interval between saves: a finished pass that took longer is not worth doing again
 
 
 @contextmanager
 def using(store: Store) -> Iterator[None]:
     run = context.current()
     run.checkpoints = store
+    run.passes.clear()
     try:
         yield
     finally:
-        run.checkpoints, run.in_pass = None, False
+        run.checkpoints = None
+        run.in_pass = False
 
 
 def stop(number: int, _frame: FrameType | None) -> None:
     """A signal handler. Inside a pass the stop waits for the end of the batch, when the sums are whole."""
     run = context.current()
-    first, run.stopped_by = run.stopped_by is None, signal.Signals(number).name
-    if not (run.in_pass and first):
+    is_first_signal = run.stopped_by is None
+    run.stopped_by = signal.Signals(number).name
+    if not (run.in_pass and is_first_signal):
         _raise_if_stopped(run)
 
 
@@ -51,12 +48,19 @@ def _raise_if_stopped(run: context.Run) -> None:
 
 
 class Pass:
-    """One pass's claim on the store. `state` holds the arrays that it updates in place."""
+    """One pass's claim on the store. `state` holds the arrays that it updates in place.
 
-    def __init__(self, key: str, state: dict[str, "NDArray"]) -> None:
-        self.key, self.state, self.run = key, state, context.current()
+    `kind` describes what is summed. Passes of one kind are numbered, so no two of a stage share a checkpoint.
+    """
+
+    def __init__(self, kind: str, state: dict[str, "NDArray"], label: str) -> None:
+        self.run = context.current()
+        self.run.passes[kind] += 1
+        self.key = f"{kind} {self.run.passes[kind]}"
+        self.label = label  # for people only
+        self.state = state
         self.store = self.run.checkpoints
-        self.resumed = self.store is not None and self.store.restore(key, state)
+        self.resumed = self.store is not None and self.store.restore(self.key, state)
         self.started = self.saved = time.monotonic()
         self.dirty = False
         self.run.in_pass = self.store is not None
@@ -68,11 +72,14 @@ class Pass:
         _raise_if_stopped(self.run)
 
     def finish(self) -> None:
-        if self.store and self.dirty and (self.resumed or time.monotonic() - self.started > self.store.interval / 10):
-            self._save(self.store)
+        if self.store and self.dirty:
+            took_long = time.monotonic() - self.started > _LONG_PASS * self.store.interval
+            if self.resumed or took_long:
+                self._save(self.store)
         self.run.in_pass = False
         _raise_if_stopped(self.run)
 
     def _save(self, store: Store) -> None:
         store.save(self.key, self.state)
-        self.saved, self.dirty = time.monotonic(), False
+        self.saved = time.monotonic()
+        self.dirty = False

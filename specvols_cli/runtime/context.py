@@ -4,18 +4,38 @@ They are held in a context variable, so runs in one process, even at the same ti
 """
 
 import os
+from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, Protocol
 
 if TYPE_CHECKING:
-    from specvols_cli.runtime.checkpoint import Store
-    from specvols_cli.runtime.memory import Yielding
+    from numpy.typing import NDArray
+
+
+class Store(Protocol):
+    """Where checkpoints are kept."""
+
+    interval: float  # seconds between saves
+
+    def restore(self, key: str, state: dict[str, "NDArray"]) -> bool:
+        """Fill the arrays in place, if this pass was saved."""
+
+    def save(self, key: str, state: dict[str, "NDArray"]) -> None: ...
+
+
+class Yielding(Protocol):
+    """Something that holds memory only for speed."""
+
+    @property
+    def nbytes(self) -> int: ...
+
+    def give_way(self) -> None: ...
 
 
 def available_cpus() -> int:
@@ -29,9 +49,10 @@ class Run:
     max_memory: int | None = None  # bytes; None derives it from the machine
     scratch: Path | None = None  # for what does not fit in memory; None is the system's temporary folder
     claimed: float = 0  # the memory that the present stage has announced
-    yielding: "Yielding | None" = None  # what holds memory from stage to stage
+    yielding: Yielding | None = None  # what holds memory from stage to stage
     log_file: IO[str] | None = None
-    checkpoints: "Store | None" = None
+    checkpoints: Store | None = None
+    passes: Counter[str] = field(default_factory=Counter)  # how many of each kind the present stage has begun
     in_pass: bool = False  # whether a stop should wait for the end of the batch
     stopped_by: str | None = None  # a signal's name
 

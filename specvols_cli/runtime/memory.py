@@ -6,7 +6,6 @@ import re
 import resource
 import sys
 from pathlib import Path
-from typing import Protocol
 
 from specvols_cli.runtime import context, ranks
 from specvols_cli.runtime.errors import InputError
@@ -60,13 +59,9 @@ def limit() -> int:
     return int(0.8 * min(physical, *cgroup_limits(), *_slurm_limits(), sys.maxsize) / ranks.on_node())
 
 
-class Yielding(Protocol):
-    """Something that holds memory only for speed."""
-
-    @property
-    def nbytes(self) -> int: ...
-
-    def give_way(self) -> None: ...
+def shared_limit() -> int:
+    """The least of the ranks' limits, by which all must choose their sizes."""
+    return min(ranks.gather(limit()))
 
 
 def unclaimed() -> float:
@@ -79,7 +74,8 @@ def require(stage: str, arrays: float, remedy: str, useful: float = 0) -> int:
 
     `arrays` is the least that the stage needs; it would put `useful` further bytes to use.
     """
-    needed, allowed = BASELINE + arrays, min(ranks.gather(limit()))
+    needed = BASELINE + max(ranks.gather(arrays))
+    allowed = shared_limit()
     if needed > allowed:
         raise InputError(
             f"{stage} needs about {describe(needed)} of memory, but the limit is {describe(allowed)}. "

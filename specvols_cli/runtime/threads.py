@@ -72,7 +72,8 @@ def each(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
 def each_part(function: Callable[[slice], R], length: int, largest: int | None = None) -> list[R]:
     """`function` of consecutive parts of range(length), in parallel, none longer than `largest`.
 
-    The parts shrink towards the end, so that the threads finish together.
+    The parts shrink towards the end, so that the threads finish together. They depend on the number of threads, so
+    the work must not: take `each_block` for sums, and for matrix products across the rows.
     """
     edges, largest, free = [0], largest or length, _free()
     while (left := length - edges[-1]) > 0:

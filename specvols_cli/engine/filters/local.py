@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from specvols_cli.engine.filters import places as priors
+from specvols_cli.engine.filters import places
 from specvols_cli.engine.operators.ball import noise_profile
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.runtime import ranks, threads
@@ -24,7 +24,6 @@ _LEAST_SNR = 1e-3
 _CELL_WIDTH = 0.035  # of an emphasis, as a share of the box: about a domain's radius
 _CELLS = 24  # along each axis, enough for that width
 _GAUSSIAN_OVERLAP = 2**1.5  # a window's sum over that of its square, in three dimensions
-_ROTATION_BOX = 32  # where things are shows at coarse resolution
 _MIXED_AT_ONCE = 1 << 13  # numbers of each volume
 
 
@@ -73,7 +72,7 @@ class _Band:
         self.size = min(box, 2 * fft.next_fast_len(top + 3, real=True))
         self.window = np.append(window, np.float32(0))[fourier.shells(self.size).clip(0, box // 2 + 1)]
         self.inside = fft.ifftshift(masks.interpolate(mask, self.size) ** 2 * noise_profile(self.size))
-        self.sigma = self.size * priors.SMOOTHING / max(np.average(np.arange(len(window)), weights=window), 4)
+        self.sigma = self.size * places.SMOOTHING / max(np.average(np.arange(len(window)), weights=window), 4)
         self.cells = _Cells(self.size)
         self.density = float(np.mean(self.window**2))  # independent values per voxel
         # Per voxel inside the mask.
@@ -97,7 +96,7 @@ class _Band:
                 pooled[rows] += weight[i] * part[rows] ** 2
 
         threads.each_part(add, self.size, 8)
-        shape = priors.blur(ranks.total(pooled) - weight.sum() * self.inside, self.sigma)
+        shape = places.blur(ranks.total(pooled) - weight.sum() * self.inside, self.sigma)
         if before is not None:
             before = fft.ifftshift(masks.interpolate(fft.fftshift(before), self.size))
             independent = max((4 * np.pi * self.sigma**2) ** 1.5 * self.density, 1)
@@ -138,26 +137,19 @@ class _Band:
         threads.each(add, list(parts))
 
 
-def _concentrating_rotation(halves: NDArray) -> NDArray:
-    coarse = fourier.resize_spectrum(halves, min(halves.shape[2], _ROTATION_BOX))
-    snr = np.array([priors.shell_snr(*pair) for pair in coarse.swapaxes(0, 1)])
-    return priors.localising_rotation(priors.shell_filter(coarse, snr).reshape(len(snr), -1)).astype(np.float32)
-
-
 def _mix(matrix: NDArray, sets: NDArray) -> None:
     """Replace each set of volumes or spectra (r, ...) by `matrix` times it."""
     flat = sets.view(np.float32).reshape(len(sets), len(matrix), -1)
-    threads.each_part(lambda part: np.copyto(flat[..., part], matrix @ flat[..., part]), flat.shape[2], _MIXED_AT_ONCE)
+    threads.each_block(lambda part: np.copyto(flat[..., part], matrix @ flat[..., part]), flat.shape[2], _MIXED_AT_ONCE)
 
 
-def local_filter(halves: NDArray, mask: NDArray, *, separately: bool = False) -> NDArray:
+def local_filter(halves: NDArray, mask: NDArray, rotation: NDArray, *, separately: bool = False) -> NDArray:
     """Denoised maps (r, N, N, N) from two half-sets' spectra (2, r, ...), whose maps were multiplied by `mask`.
 
-    `halves` is overwritten. With `separately`, each half is filtered by itself, giving (2, r, N, N, N).
+    `halves` is overwritten. `rotation` (r, r) concentrates the volumes. With `separately`, each half is filtered by
+    itself, giving (2, r, N, N, N).
     """
     r, box = halves.shape[1], halves.shape[2]
-    halves = np.ascontiguousarray(halves, np.complex64)
-    rotation = _concentrating_rotation(halves)
     _mix(rotation.T, halves)
     mine, powers, shape = range(r)[ranks.share(r)], _shell_powers(halves), None
     average, difference = halves

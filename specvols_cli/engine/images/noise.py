@@ -11,7 +11,7 @@ from specvols_cli.engine.images.calibration import hats
 from specvols_cli.engine.images.slices import Slices
 from specvols_cli.engine.images.stream import Images
 from specvols_cli.imaging.acquisition import Acquisition
-from specvols_cli.runtime import ranks, threads
+from specvols_cli.runtime import threads
 
 _POOLED_SAMPLES = 50  # the weight of all groups' common shape in each group's shell
 _SAMPLED = 3000  # images that settle the ice and the neighbours to about a hundredth
@@ -66,11 +66,11 @@ class NoiseMeter:
                     sums[i, g] = np.bincount(shell, values, sums.shape[2])
             return sums
 
-        self.sums += sum(threads.each_part(measure, len(slices.images), 128))
+        self.sums += sum(threads.each_block(measure, len(slices.images), 128))
 
     def spectrum(self, signal: NDArray | None = None) -> NDArray:
         """Variance per pixel, (groups, shells). `signal` is the power per voxel of a map still in the residuals."""
-        energy, weight, squares, count = ranks.total(self.sums.copy())
+        energy, weight, squares, count = self.sums
         if signal is not None:
             energy = np.maximum(energy - squares * signal, 0.02 * energy)
         measured = weight > 0
@@ -126,7 +126,7 @@ class SurroundingsMeter:
 
     def add(self, slices: Slices) -> None:
         chosen, at_once = np.flatnonzero(self.sampled[slices.rows]), max(_SAMPLES_AT_ONCE // len(slices.points), 16)
-        self.sums += sum(threads.each_part(lambda part: self._sums(slices.take(chosen[part])), len(chosen), at_once))
+        self.sums += sum(threads.each_block(lambda part: self._sums(slices.take(chosen[part])), len(chosen), at_once))
 
     def _sums(self, slices: Slices) -> NDArray:
         images, calibration = self.images, self.images.calibration
@@ -148,7 +148,7 @@ class SurroundingsMeter:
 
     def ice(self) -> NDArray:
         """(2, shells): a line through the power against the CTF's square, which leaves the spectrum's mean as it is."""
-        first, second, third, power, product = ranks.total(self.sums.copy())[:5].clip(1e-30)
+        first, second, third, power, product = self.sums[:5].clip(1e-30)
         if not self.sampled.any():
             return np.array([[1.0], [0.0]])
         mean = second / first  # samples count by their weight, as they do in the spectrum
@@ -159,7 +159,7 @@ class SurroundingsMeter:
 
     def share_within(self) -> NDArray:
         """(shells,): the noise at the molecule over that of the whole box. It is below 1 where neighbours add to it."""
-        inside, whole, squares = ranks.total(self.sums.copy())[5:]
+        inside, whole, squares = self.sums[5:]
         measured, expected = whole > 0, 1 / self.images.acquisition.noise_kept
         whole = np.where(measured, whole, 1)
         correlated = 1 / (2 * np.pi * self.width**2)  # windowed samples that are worth one

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.imaging.acquisition import Acquisition
-from specvols_cli.runtime import limits, ranks
+from specvols_cli.runtime import limits
 from specvols_cli.runtime.errors import InputError
 
 Reader = Callable[[NDArray], NDArray]
@@ -132,6 +132,6 @@ class Inspector:
         return pixels
 
     def results(self) -> tuple[NDArray, NDArray]:
-        """Once all ranks have read their shares: each image's fault as text, "" if it has none, and its gain."""
-        faults, gain = ranks.total(self.found.copy())
+        """Once a pass has summed `found`: each image's fault as text, "" if it has none, and its gain."""
+        faults, gain = self.found
         return np.array(FAULTS, object)[faults.astype(int)], gain

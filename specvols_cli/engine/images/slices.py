@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from specvols_cli.engine.operators.ball import view_order
 from specvols_cli.imaging.acquisition import runs
-from specvols_cli.runtime import checkpoint, progress, threads
+from specvols_cli.runtime import threads
 
 # Samples are stored ring by ring from the centre, and by angle within a ring.
 RING = 2
@@ -134,19 +134,3 @@ class Subset:
 
     def batches(self, limit: float, skip: NDArray | None = None) -> Iterator[Slices]:
         return self.source.batches(limit, ~self.chosen if skip is None else skip | ~self.chosen)
-
-
-def sweep(source: SliceSource, limit: float, label: str, **sums: NDArray) -> Iterator[Slices]:
-    """One resumable pass. The caller adds each batch to `sums` in place; `label` is unique within its stage."""
-    done = np.zeros(len(source), bool)
-    saved = checkpoint.Pass(label, {"done": done, **sums})
-    if saved.resumed:
-        progress.log.info(f"{label}: resuming after {done.sum():,} particles")
-    with progress.bar(label, len(source.rows)) as advance:
-        for batch in source.batches(limit, done.copy()):
-            yield batch
-            done[batch.rows] = True
-            advance(len(batch))
-            del batch  # or two batches are held while the next is read
-            saved.batch_done()
-    saved.finish()

@@ -20,12 +20,13 @@ from specvols_cli.engine.kernels.lanes import aligned_zeros, compiled, padded
 from specvols_cli.engine.kernels.spreading import Channels
 from specvols_cli.engine.operators.ball import ball, voxel_count
 from specvols_cli.imaging.poses import near_planes, spread_directions
-from specvols_cli.runtime import ranks, threads
+from specvols_cli.runtime import threads
 
 _CHANNEL_BYTES = 48 << 20  # of the images' products of weights that are held at a time
 _CHEAP_WORK = 1e9  # samples times channels that take about a second to spread
 _DIRECTIONS = near_planes(np.zeros((0, 3))).shape[1]  # of frequency, each with its pooled Gram matrix
 _PRIOR_IMAGES = 20  # a direction's pooled matrix starts as this many images' worth of the overall one
+_CENTRAL = 6  # voxels this near the origin get a sample from most images, too many to sum in single precision
 _POOLED_RIDGE = 1e-3  # of each diagonal element, since their scales can differ widely; keeps the matrix invertible
 
 
@@ -112,10 +113,13 @@ class Sums:
         # For each half-set and direction, and last for all directions: the images' summed second moments and count.
         self.moments = np.zeros((2, _DIRECTIONS + 1, r * r + 1) if band.pooled else 0, np.float32)
         self.unmixing = np.zeros(0, np.float32)
+        self.central = np.flatnonzero(self.ball.radii < _CENTRAL)
+        self.central_values = np.zeros((2, len(self.central), width))
 
-    def state(self, name: str) -> dict[str, NDArray]:
-        """The running sums, for a checkpoint."""
-        return {name: self.values} | ({f"{name}_moments": self.moments} if self.band.pooled else {})
+    @property
+    def arrays(self) -> list[NDArray]:
+        """The running sums, which a pass saves and adds up over the ranks."""
+        return [self.values, self.central_values, self.moments]
 
     def add(
         self, slices: Slices, weights: NDArray, covariances: NDArray | None = None, group: NDArray | None = None
@@ -136,6 +140,8 @@ class Sums:
             part = slices.between(*self.reach).take(some)
             channels = self._channels(part, weights[some], covariances, np.array(group[some], np.int64))
             self._spread(part, channels, np.where(weights[some].any(1), part.half, -1))
+        self.central_values += self.values[:, self.central]
+        self.values[:, self.central] = 0
 
     def _channels(self, part: Slices, weights: NDArray, covariances: NDArray, group: NDArray) -> Channels:
         width, coupled = self.values.shape[2], self.band.coupled
@@ -185,15 +191,16 @@ class Sums:
 
         threads.each(spread, done)
 
-    def finish(self) -> None:
-        """Sum over the ranks, and give the plane x = 0 the samples whose mates were stored instead."""
-        ranks.total(self.values)
+    def finish(self) -> "Sums":
+        """Give the plane x = 0 the samples whose mates were stored instead."""
+        self.values[:, self.central] = self.central_values
         plane, mates = self.ball.mates()
         mirrored = self.values[:, mates]
         mirrored[..., self.grams + self.r :] *= -1
         self.values[:, plane] += mirrored
         if self.band.pooled:
-            self.unmixing = np.array([self._inverses(moments) for moments in ranks.total(self.moments)], np.float32)
+            self.unmixing = np.array([self._inverses(moments) for moments in self.moments], np.float32)
+        return self
 
     def _inverses(self, moments: NDArray) -> NDArray:
         """For each direction, the inverse of its pooled Gram matrix scaled to a mean diagonal of 1."""

@@ -1,19 +1,18 @@
 """The `grid` solver: one small system per Fourier voxel, a band of shells at a time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from specvols_cli.engine.images.slices import RING, Slices, SliceSource, sweep
-from specvols_cli.engine.operators.backprojection import Band, Sums, Uncertainty
+from specvols_cli.engine.images.slices import RING
+from specvols_cli.engine.operators.backprojection import Band, Sums
 from specvols_cli.engine.operators.ball import apodisation
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.runtime import ranks, threads
 
-DAMPING = 0.1  # under a prior: keeps thinly sampled voxels from ringing through the maps
 _SOLVED_AT_ONCE = 16_384
 
 
@@ -106,51 +105,3 @@ def plan_passes(bands: Sequence[Band], r: int, limit: float, budget: float) -> l
 def least_band_bytes(bands: Sequence[Band], r: int, limit: float) -> float:
     """The memory of the thinnest possible pass."""
     return max(Band(max(band.stop - RING, 0), band.stop, band.coupled).size(r, limit) for band in bands)
-
-
-def solve(
-    source: SliceSource,
-    box: int,
-    weights: NDArray,
-    *,
-    label: str,
-    damping: float,
-    bands: Sequence[Band] | None = None,
-    uncertainty: Uncertainty | None = None,
-    whole: bool = False,
-    budget: float = np.inf,
-    observe: Callable[[Slices], None] | None = None,
-    observed: Sequence[NDArray] = (),
-) -> Spectra:
-    """Back-project with weights (n, r) and solve.
-
-    `uncertainty` applies to the bands that start below its limit. `observe` sees every batch once at full
-    resolution, and the arrays that it adds to, `observed`, are checkpointed too.
-    """
-    r, limit = weights.shape[1], box / 2
-    spectra = Spectra.zeros(r, box, whole)
-    for group in plan_passes(bands or [Band(0, limit)], r, limit, budget):
-        sums = [Sums(band, r, limit) for band in group]
-        last = group[-1].stop >= limit
-        state = {name: array for i, part in enumerate(sums) for name, array in part.state(f"sums{i}").items()}
-        state |= {f"observed{i}": array for i, array in enumerate(observed if last else ())}
-        for batch in sweep(
-            source, min(sums[-1].reach[1], limit), f"{label}, shells {group[0].start:g}-{group[-1].stop:g}", **state
-        ):
-            mine = weights[batch.rows]
-            for part in sums:
-                if uncertainty and part.band.start < uncertainty.limit:
-                    part.add(batch, mine, uncertainty.covariances, uncertainty.group[batch.rows])
-                else:
-                    part.add(batch, mine)
-            if observe and last:
-                observe(batch)
-            del batch
-        del state
-        while sums:
-            part = sums.pop()
-            part.finish()
-            spectra.fill(part, damping)
-        del part
-    spectra.gather()
-    return spectra

@@ -16,14 +16,12 @@ from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.imaging.adjustments import Adjustments
 from specvols_cli.pipeline.options.bodies import BodiesOptions
 from specvols_cli.pipeline.session import Output, Session
-from specvols_cli.runtime import ranks
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log
-from specvols_cli.stages.motion import body_finding as body_search
+from specvols_cli.stages.motion import body_finding
 from specvols_cli.stages.motion.bodies import Fit, Known, Verdict, fit_bodies
 from specvols_cli.stages.motion.body_finding import Body, States
 from specvols_cli.stages.motion.body_maps import soft_masks
-from specvols_cli.stages.volumes.specvols import signal_box
 
 _FALLBACK = "--model bodies gives the maps of the spectral volumes."
 _MOSTLY = 0.8  # of a mask's density: if other masks hold more of it, it is no body of its own
@@ -36,12 +34,12 @@ def compute(session: Session, options: BodiesOptions) -> Output:
     covariance = job.covariance_in_use()
     if not drawn and covariance and not covariance.significant_components:
         return _one_body("no motion was detected")
-    volumes = SpecvolsResult.of(job).coarse_volumes(body_search.BOXES[-1])
+    volumes = SpecvolsResult.of(job).coarse_volumes(body_finding.BOXES[-1])
     states = States.of(volumes, LaplacianResult.of(job).eigenvectors, ~job.excluded(), rng)
     if options.body_mask:
-        bodies = ranks.on_first(lambda: _given(states, drawn, options.body_mask or ()))
+        bodies = _given(states, drawn, options.body_mask)
     else:
-        bodies = ranks.on_first(lambda: body_search.find_bodies(states, options.most_bodies))
+        bodies = body_finding.find_bodies(states, options.most_bodies)
     if len(bodies) == 1:
         return _one_body("the mask holds the whole molecule" if drawn else "no part moves rigidly against the rest")
     log.info(f"bodies: refining {len(bodies)} bodies")
@@ -56,18 +54,7 @@ def _known(session: Session) -> Known:
     laplacian = LaplacianResult.of(session.job)
     placement_box = laplacian.placement_box
     coarse_volumes = SpecvolsResult.of(session.job).coarse_volumes(placement_box) if placement_box else None
-    inputs = session.volume_inputs()
-    return Known(
-        images=inputs.images,
-        included=~inputs.excluded,
-        mean=inputs.mean,
-        mask=masks.sphere(inputs.images.box) if inputs.mask is None else inputs.mask,
-        image_snr=inputs.image_snr,
-        signal_box=signal_box(session.mean.masked_fsc),
-        eigenvectors=laplacian.eigenvectors,
-        uncertainty=laplacian.uncertainty(),
-        coarse_volumes=coarse_volumes,
-    )
+    return Known(session.volume_inputs(), laplacian.eigenvectors, laplacian.uncertainty(), coarse_volumes)
 
 
 def _given(states: States, drawn: list[NDArray], paths: tuple[Path, ...]) -> list[Body]:
@@ -78,7 +65,7 @@ def _given(states: States, drawn: list[NDArray], paths: tuple[Path, ...]) -> lis
         for earlier, other in zip(regions[:i], paths, strict=False):
             if (region & earlier).sum() > _MOSTLY * min(region.sum(), earlier.sum()):
                 raise InputError(f"{other} and {path} hold the same part of the molecule. Give each body one mask.")
-    return body_search.given_bodies(states, regions)
+    return body_finding.given_bodies(states, regions)
 
 
 def _one_body(reason: str) -> Output:
@@ -87,7 +74,7 @@ def _one_body(reason: str) -> Output:
 
 
 def _sentence(count: int, verdict: Verdict) -> str:
-    gain = f"{verdict.gain:+.2f} +- {verdict.error:.2f} in log likelihood per particle"
+    gain = f"{verdict.gain.mean:+.2f} +- {verdict.gain.error:.2f} in log likelihood per particle"
     if verdict.helps:
         return f"{count} bodies predict held-out particles better than spectral volumes alone ({gain})."
     return f"{count} bodies predict held-out particles no better than spectral volumes alone ({gain}). {_FALLBACK}"
@@ -112,7 +99,7 @@ def _output(
     images = known.images
     field = images.field_of_view
     names = [BodiesResult.stem(number) for number in range(1, len(bodies) + 1)]
-    anchor = int(np.argmin([body_search.travel(body, shares) for body in bodies]))
+    anchor = int(np.argmin([body_finding.travel(body, shares) for body in bodies]))
     relative = (fit.poses - fit.poses[:, anchor, None])[known.included]
     motions = [
         [] if i == anchor else body_motion.modes(relative[:, i], body.mass, body.template, field)
@@ -143,7 +130,9 @@ def _output(
             columns = star.shell_columns(images.box, images.pixel_size) | columns
             star.write_table(folder / f"{name}_fsc.star", "fsc", columns)
             acquisition = composed(images.acquisition, fit.poses[:, i], field)
-            relion_writer.write_refined(folder / f"{name}_particles.star", session.particles, acquisition)
+            relion_writer.write_refined(
+                folder / f"{name}_particles.star", session.particles, acquisition, excluded=~known.included
+            )
         atomic.write_text(folder / "bodies.bild", body_arrows.arrows(motions, [body.mass for body in bodies], field))
         level = pictures.contour_level(fit.maps.sum(0))
         script = body_arrows.script([entry["map"] for entry in entries], level, "bodies.bild")
@@ -154,7 +143,7 @@ def _output(
         count=len(bodies),
         helps=fit.verdict.helps,
         verdict=verdict,
-        gain=round(fit.verdict.gain, 3),
+        gain=round(fit.verdict.gain.mean, 3),
         nonrigid_weight=round(fit.verdict.nonrigid_weight, 3),
         box=fit.box,
         entries=entries,

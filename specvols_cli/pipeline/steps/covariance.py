@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-import numpy as np
-
 from specvols_cli.analysis import diagnostics, verdicts
 from specvols_cli.engine.images.kept import Kept
 from specvols_cli.engine.solvers import toeplitz6d
@@ -18,7 +16,7 @@ from specvols_cli.pipeline.session import Output, Session, memory_warnings, stop
 from specvols_cli.pipeline.steps import exclusions
 from specvols_cli.stages.checks import symmetry_and_masks
 from specvols_cli.stages.components.covariance import PAPER_BOX, Covariance, check_box, estimate_covariance
-from specvols_cli.stages.poses import nuisances as posterior
+from specvols_cli.stages.poses.nuisances import SHIFTS, TURNS, PoseError, nuisance_volumes
 
 _TRIAL_BOX = 64  # large enough to tell whether a mask is one
 
@@ -60,7 +58,7 @@ def compute(session: Session, options: CovarianceOptions) -> Output:
     judgement = covariance.judgement or first_judgement
     poses = _poses(covariance, images.field_of_view)
 
-    contents = Contents(summary=verdicts.summary(test)) | poses | Contents(summary=covariance.chosen)
+    contents = Contents(summary=verdicts.summary(test)) | poses
     contents |= CovarianceResult.contents(
         exclusions=exclusions.of(judgement),
         q=q,
@@ -74,21 +72,26 @@ def compute(session: Session, options: CovarianceOptions) -> Output:
         nuisance_strengths=covariance.nuisance_strengths,
         z_scores=test.z_scores,
         variance_ratios=test.variance_ratios,
+        factors_tried=covariance.growth.factors,
+        search_rounds=covariance.growth.rounds,
+        search_limit=covariance.growth.limit,
     )
 
     warnings = verdicts.artefact_warnings(test) + verdicts.pose_warnings(poses.summary, test.significant)
     if test.significant:
-        warnings += diagnostics.rigid_warnings(covariance.eigenvolumes, posterior.nuisance_volumes(volume, box))
+        warnings += diagnostics.rigid_warnings(covariance.eigenvolumes, nuisance_volumes(volume, box))
     if options.focus_mask and focus is not None:
         warnings += symmetry_and_masks.mask_warnings(volume, focus, options.focus_mask, focus=True)
-    warnings += memory_warnings(covariance.chosen.get("search_limit"))
+    warnings += memory_warnings(covariance.growth.limit)
 
     def tables(folder: Path) -> None:
         exclusions.write(folder, session.particles, judgement)
         if options.refine:
             refined = covariance.refined
             acquisition = refined.adjustments.applied(images.acquisition) if refined else images.acquisition
-            relion_writer.write_refined(folder / "particles_refined.star", session.particles, acquisition)
+            relion_writer.write_refined(
+                folder / "particles_refined.star", session.particles, acquisition, excluded=judgement.excluded
+            )
 
     return Output(
         contents,
@@ -100,26 +103,34 @@ def compute(session: Session, options: CovarianceOptions) -> Output:
     )
 
 
+def _given_error(covariance: Covariance, field_of_view: float) -> PoseError | None:
+    """That of the input's poses, if it was measured."""
+    if covariance.refined:
+        return covariance.refined.error_before
+    if covariance.appraisal and covariance.appraisal.fitted:
+        return covariance.appraisal.uncertainty
+    if not len(covariance.nuisances):
+        return None
+    variances = covariance.nuisance_variances
+    return PoseError.of(variances[TURNS].mean(), variances[SHIFTS].mean(), field_of_view)
+
+
 def _poses(covariance: Covariance, field_of_view: float) -> Contents:
     """The refined poses if there are any, and what is known of their errors."""
     refined = covariance.refined
-    survey = covariance.survey
     contents = CovarianceResult.contents(poses_refined=refined is not None)
-    if survey:
-        contents |= CovarianceResult.contents(poses_already_fitted=survey.fitted)
+    if covariance.appraisal:
+        contents |= CovarianceResult.contents(poses_already_fitted=covariance.appraisal.fitted)
+    if error := _given_error(covariance, field_of_view):
+        contents |= CovarianceResult.contents(
+            pose_error_degrees=round(error.degrees, 2), shift_error_angstroms=round(error.angstroms, 2)
+        )
     if refined:
-        return contents | CovarianceResult.contents(
+        contents |= CovarianceResult.contents(
             refinement=Refinement(refined.adjustments, refined.mean_change),
-            pose_error_degrees=round(refined.degrees_before, 2),
-            refined_pose_error_degrees=round(refined.degrees_after, 2),
+            refined_pose_error_degrees=round(refined.error_after.degrees, 2),
+            refined_shift_error_angstroms=round(refined.error_after.angstroms, 2),
             pose_change_degrees=round(refined.adjustments.degrees, 2),
             refinement_resolution=round(2 * field_of_view / len(refined.mean_change), 2),
         )
-    if survey and survey.fitted:
-        degrees = survey.degrees
-    elif len(covariance.nuisances):
-        variance = covariance.nuisance_variances[posterior.TURNS].mean()
-        degrees = float(np.degrees(np.sqrt(variance)))
-    else:
-        return contents
-    return contents | CovarianceResult.contents(pose_error_degrees=round(degrees, 2))
+    return contents

@@ -8,42 +8,36 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.engine.images.cache import Cached
-from specvols_cli.engine.images.slices import Subset, sample_bytes
 from specvols_cli.engine.images.stream import streaming_bytes
-from specvols_cli.engine.operators.projection import Residuals
 from specvols_cli.formats.io import atomic
 from specvols_cli.formats.jobs import landscapes
 from specvols_cli.formats.jobs import writer as job_writer
 from specvols_cli.formats.jobs.landscapes import Landscape
 from specvols_cli.formats.jobs.results import Contents, LaplacianResult, SpecvolsResult
 from specvols_cli.imaging import fourier, masks
-from specvols_cli.imaging.poses import spread_directions
+from specvols_cli.inference.scene import Scene, working_bytes
+from specvols_cli.inference.volumes import combine
 from specvols_cli.pipeline import runner
 from specvols_cli.pipeline.job import Job
 from specvols_cli.pipeline.options.base import checked, command_line, refuse_unknown
 from specvols_cli.pipeline.options.keywords import LandscapeKeywords
 from specvols_cli.pipeline.options.kinds import Folder
 from specvols_cli.pipeline.options.landscape import LandscapeOptions
-from specvols_cli.pipeline.session import Fitted, Output, Session
+from specvols_cli.pipeline.session import Output, Session
 from specvols_cli.pipeline.steps import landscape_files
 from specvols_cli.pipeline.steps.landscape_files import LandscapeFolder
+from specvols_cli.pipeline.steps.working import region_and_nuisances
 from specvols_cli.pipeline.table import LANDSCAPE
 from specvols_cli.pipeline.tools import page
 from specvols_cli.runtime import memory, ranks
 from specvols_cli.runtime.errors import InputError, foreseen
 from specvols_cli.runtime.progress import log
-from specvols_cli.stages.components.growth import default_box
 from specvols_cli.stages.landscape import estimate, features
 from specvols_cli.stages.landscape.estimate import Census
 from specvols_cli.stages.landscape.occupancy import estimate_occupancy
 from specvols_cli.stages.landscape.populations import interval
-from specvols_cli.stages.landscape.space import Scene
-from specvols_cli.stages.volumes.reconstruct import combine
+from specvols_cli.stages.volumes.inputs import Fitted
 
-_FINER = 8  # the working box exceeds the covariance's by this much, as placement's does
-_FELT = 0.1  # a nuisance with less variance than this share of one image's noise is not worth fitting
-_VIEW_GROUPS, _PER_VIEW_GROUP = 16, 500  # at most; particles at least
 _MANY_STRAYS = 0.02  # about the error of a share
 _NOT_EMPTY = 0.5  # of a region's density
 
@@ -121,32 +115,14 @@ def compute(session: Session, options: LandscapeOptions) -> Output:
 
 
 def _scene(session: Session, fitted: Fitted) -> Scene:
-    """The images at the working box. With another tool's coordinates there is no covariance to take anything from."""
     images = fitted.images
     included = ~fitted.excluded
-    if covariance := session.job.covariance_in_use():
-        coarse_box = covariance.box
-        region = covariance.region
-        felt = covariance.nuisance_strengths > _FELT
-        nuisances = covariance.nuisances[felt]
-        variances = covariance.nuisance_variances[felt]
-    else:
-        coarse_box = default_box(session.mean.image_snr)
-        region = session.mean.mask
-        nuisances = np.zeros((0, coarse_box, coarse_box, coarse_box), np.float32)
-        variances = np.zeros(0)
-    box = min(coarse_box + _FINER, images.box)
-
-    n = len(included)
-    r = LaplacianResult.of(session.job).r
-    needed = estimate.memory_bytes(n, r, len(variances), box) + streaming_bytes(images.box) + 12 * images.box**3
-    spare = memory.require("landscape", needed, "use more MPI ranks", n / ranks.count() * sample_bytes(box / 2))
-
-    source = Cached(Subset(Residuals(images, fitted.mean), included), box / 2, spare)
-    directions = spread_directions(int(np.clip(included.sum() // _PER_VIEW_GROUP, 1, _VIEW_GROUPS)))
-    views = features.Views(np.abs(images.acquisition.views @ directions.T).argmax(1), box / 2)
-    region = np.minimum(masks.interpolate(region, box), masks.sphere(box))
-    return Scene(source, region, fourier.resize(nuisances, box), variances, views)
+    region, nuisances = region_and_nuisances(session.mean, session.job.covariance_in_use())
+    box = len(region)
+    census_bytes = estimate.memory_bytes(len(images), LaplacianResult.of(session.job).r, len(nuisances), box)
+    needed = census_bytes + streaming_bytes(images.box) + 12 * images.box**3
+    spare = memory.require("landscape", needed, "use more MPI ranks", working_bytes(images, box, included))
+    return Scene.of(images, fitted.mean, region=region, nuisances=nuisances, among=included, budget=spare)
 
 
 def _census(session: Session, options: LandscapeOptions, scene: Scene, included: NDArray) -> Census:

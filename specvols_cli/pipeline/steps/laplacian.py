@@ -10,10 +10,10 @@ from specvols_cli.analysis import diagnostics
 from specvols_cli.formats.jobs.results import CoordsResult, CovarianceResult, LaplacianResult
 from specvols_cli.formats.particles.reader import Particles
 from specvols_cli.formats.user.embedding import read_embedding
-from specvols_cli.imaging import masks
 from specvols_cli.pipeline.options.inputs import Input
 from specvols_cli.pipeline.options.stages import LaplacianOptions
 from specvols_cli.pipeline.session import Output, Session, memory_warnings
+from specvols_cli.pipeline.steps.working import region_and_nuisances
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.manifold import estimate as manifold
 from specvols_cli.stages.manifold import laplacian
@@ -23,8 +23,6 @@ from specvols_cli.stages.manifold.motions import COUPLING, Motion, find_motions
 from specvols_cli.stages.manifold.placement import Placer
 from specvols_cli.stages.volumes.specvols import most_volumes, signal_box
 
-_FINER = 8  # placement works at a box this much larger than the covariance's: the manifold supports more detail
-_FELT = 0.5  # a nuisance with less variance than this share of one image's noise is not worth fitting
 _PLANAR_COORDINATES = 4  # eigenvectors that stand in for the coordinates of a plain stack
 
 
@@ -115,14 +113,11 @@ def _can_place(session: Session, options: LaplacianOptions) -> bool:
 
 
 def _placer(session: Session, included: NDArray, r: int) -> Placer:
-    covariance = CovarianceResult.of(session.job)
     fitted = session.fitted(CoordsResult.stage)
-    region = masks.interpolate(covariance.region, min(covariance.box + _FINER, fitted.images.box))
-    felt = covariance.nuisance_strengths > _FELT
-    felt[:1] = False  # the images already carry their contrast
-    nuisances = covariance.nuisances[felt]
-    variances = covariance.nuisance_variances[felt]
-    return Placer(fitted.images, fitted.mean, region, included, nuisances, variances, r, session.seed)
+    region, nuisances = region_and_nuisances(session.mean, CovarianceResult.of(session.job))
+    return Placer(
+        fitted.images, fitted.mean, region=region, included=included, nuisances=nuisances, r=r, seed=session.seed
+    )
 
 
 def _motions(session: Session, included: NDArray, most: int) -> tuple[list[Motion], list[NDArray]]:

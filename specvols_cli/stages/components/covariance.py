@@ -2,32 +2,37 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
+from specvols_cli.engine.images import passes
 from specvols_cli.engine.images.cache import Cached
-from specvols_cli.engine.images.slices import sample_bytes, sweep
+from specvols_cli.engine.images.slices import Slices
 from specvols_cli.engine.images.stream import BATCH_IMAGES, Images, streaming_bytes
 from specvols_cli.engine.operators.backprojection import Band
-from specvols_cli.engine.operators.projection import Residuals, projector_bytes
 from specvols_cli.engine.solvers import toeplitz6d
 from specvols_cli.engine.solvers.conjugate import Convergence, Stopping
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.imaging.acquisition import Acquisition
-from specvols_cli.runtime import memory, ranks
+from specvols_cli.inference import choice
+from specvols_cli.inference.scene import working_bytes, working_images, working_projector_bytes
+from specvols_cli.runtime import memory
+from specvols_cli.runtime.agreement import agreed
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.limits import PAPER_BOX
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.components import significance
-from specvols_cli.stages.components.growth import LARGEST_BOX, TRIED, Search, default_box
+from specvols_cli.stages.components.growth import LARGEST_BOX, Growth, GrowthRecord, default_box
 from specvols_cli.stages.components.lowrank import Model
+from specvols_cli.stages.components.merit import FACTORS_AT_FIRST
+from specvols_cli.stages.components.significance import HeldOut
 from specvols_cli.stages.mean import junk
-from specvols_cli.stages.poses import nuisances as posterior
-from specvols_cli.stages.poses import refinement
-from specvols_cli.stages.poses.appraisal import Survey, survey
+from specvols_cli.stages.poses import contrast, refinement
+from specvols_cli.stages.poses.appraisal import Appraisal, appraise
+from specvols_cli.stages.poses.nuisances import MARGIN, RIGID
+from specvols_cli.stages.poses.refinement import Refined
 
 _FEWEST_COMPONENTS = 2  # so that there is always a plane to plot
 _TRACE = 0.02  # the size of a component that only fills that plane, beside the real one: too small to shape the graph
@@ -41,12 +46,12 @@ class Covariance:
     nuisance_variances: NDArray  # (m,)
     nuisance_strengths: NDArray  # (m,) see `lowrank.Model`
     region: NDArray  # (B, B, B) the mask within which motion was sought
-    test: significance.HeldOut
+    test: HeldOut
     solves: list[Convergence]
+    growth: GrowthRecord
     judgement: junk.Judgement | None = None  # of junk, once the motion is known
-    survey: Survey | None = None
-    refined: refinement.Refined | None = None  # the eigenvolumes then belong to these poses and this mean
-    chosen: dict[str, Any] = field(default_factory=dict)  # how the search's size grew
+    appraisal: Appraisal | None = None  # of the poses as given
+    refined: Refined | None = None  # the eigenvolumes then belong to these poses and this mean
 
 
 def check_box(box: int, images_box: int, method: str) -> None:
@@ -60,16 +65,7 @@ def check_box(box: int, images_box: int, method: str) -> None:
         )
 
 
-def _signed(eigenvolumes: NDArray) -> NDArray:
-    """Signs that repeat from run to run."""
-    flat = eigenvolumes.reshape(len(eigenvolumes), -1)
-    return np.asarray(
-        eigenvolumes * np.sign(flat @ np.random.default_rng(0).standard_normal(flat.shape[1]))[:, None, None, None],
-        np.float32,
-    )
-
-
-@dataclass
+@dataclass(kw_only=True)
 class _Work:
     """One data set on its way through the stage. Refinement and the judgement of junk change it."""
 
@@ -80,14 +76,16 @@ class _Work:
     excluded: NDArray
     judgement: junk.Judgement | None
     box: int
-    outline: int
-    spare: float
+    outline_limit: int
+    spare_bytes: float  # half for the images, and half for a larger model
     rng: np.random.Generator
-    least_variances: NDArray = field(default_factory=lambda: np.zeros(posterior.RIGID))
+    least_variances: NDArray = field(default_factory=lambda: np.zeros(RIGID))
+    appraisal: Appraisal | None = None
+    refined: Refined | None = None
 
     @cached_property
     def source(self) -> Cached:
-        return Cached(Residuals(self.images, self.mean), self.box / 2, self.spare / 2)
+        return working_images(self.images, self.box, self.spare_bytes / 2, less=self.mean)
 
     @property
     def halves(self) -> NDArray:
@@ -96,104 +94,131 @@ class _Work:
 
     def molecule(self, box: int) -> NDArray:
         """The mean without the solvent's noise, which would swamp its derivatives, with room to cut it to `box`."""
-        box = min(len(self.mean), box + posterior.MARGIN)
+        box = min(len(self.mean), box + MARGIN)
         return fourier.resize(self.mean, box) * masks.interpolate(self.mask, box)
 
-    def search(self, mask: NDArray, background: NDArray, label: str, **growth: Any) -> Search:
-        image = self.images.acquisition.image
-        training = np.where(self.halves == 0, self.rng.integers(2, size=image.max() + 1)[image], -1)
-        mean = self.molecule(max(self.box, LARGEST_BOX))
-        mask, least = np.minimum(mask, masks.sphere(len(mask))), np.pad(self.least_variances, (0, len(background)))
-        particles = training, self.halves
-        return Search(
-            self.source, mean, self.box, mask, background, *particles, self.rng, label,
-            spare_bytes=self.spare / 2, least_variances=least, **growth,
-        )  # fmt: skip
-
-    def refine(self, draft: Model, box: int) -> tuple[Survey, refinement.Refined | None]:
-        """Refine the poses, if held-out particles say that it helps."""
-        found = survey(self.images, self.mean, self.molecule(box), draft.factors, self.halves == 1, box)
-        gains = ", ".join(f"{name} {gain:.2f}" for name, gain in vars(found.gains).items())
-        fitted = "; the poses were already fitted to these images" * found.fitted
-        log.info(f"covariance: log likelihood to gain per held-out particle: {gains}{fitted}")
-        self.least_variances = found.least_variances
-        if not found.worthwhile:
-            return found, None
-        del self.source  # its memory is needed, and its residuals will be stale
-        mask = np.minimum(masks.interpolate(self.mask, box), masks.sphere(box))
-        refined = refinement.refine(
-            self.images, self.mean, mask, draft.factors, found, self.excluded, self.judgement, self.outline
+    def growth(self, mask: NDArray, label: str, background: NDArray | None = None) -> Growth:
+        """For factors within a mask, with any `background` motions as nuisances."""
+        if background is None:
+            background = np.zeros((0, *(self.box,) * 3), np.float32)
+        quarters = choice.folds(self.images.acquisition.image, 2, self.rng)
+        return Growth(
+            source=self.source,
+            mean=self.molecule(max(self.box, LARGEST_BOX)),
+            box=self.box,
+            mask=np.minimum(mask, masks.sphere(len(mask))),
+            background=background,
+            training=np.where(self.halves == 0, quarters, -1),
+            halves=self.halves,
+            rng=self.rng,
+            label=label,
+            spare_bytes=self.spare_bytes / 2,
+            least_variances=np.pad(self.least_variances, (0, len(background))),
         )
-        self.images = replace(self.images, acquisition=refined.adjustments.applied(self.images.acquisition))
-        self.mean, self.excluded = self.mean + fourier.resize(refined.mean_change, len(self.mean)), refined.excluded
-        self.least_variances = refined.variances  # the images no longer show the errors that were taken out
-        return found, refined
 
-    def judge(self, model: Model) -> None:
-        """Judge junk again, by each particle's own map."""
+    def refine(self, draft: Model, box: int) -> None:
+        """Refine the poses at this box, if held-out particles say that it helps."""
+        factors = fourier.resize(draft.factors, box)
+        self.appraisal = appraise(
+            self.images, self.mean, molecule=self.molecule(box), factors=factors, unseen=self.halves == 1
+        )
+        gains = ", ".join(f"{name} {gain:.2f}" for name, gain in vars(self.appraisal.gains).items())
+        remark = "; the poses were already fitted to these images" if self.appraisal.fitted else ""
+        log.info(f"covariance: log likelihood to gain per held-out particle: {gains}{remark}")
+        self.least_variances = self.appraisal.least_variances
+        if not self.appraisal.worthwhile:
+            return
+
+        del self.source  # its memory is needed, and its residuals will be stale
+        self.refined = refinement.refine(
+            self.images,
+            self.mean,
+            mask=np.minimum(masks.interpolate(self.mask, box), masks.sphere(box)),
+            factors=factors,
+            appraisal=self.appraisal,
+            excluded=self.excluded,
+            judgement=self.judgement,
+            outline_limit=self.outline_limit,
+        )
+        self.images = replace(self.images, acquisition=self.refined.adjustments.applied(self.images.acquisition))
+        self.mean = self.mean + fourier.resize(self.refined.mean_change, len(self.mean))
+        self.excluded = self.refined.excluded
+        self.least_variances = self.refined.variances  # the images no longer show the errors that were taken out
+
+    def judge_junk(self, model: Model) -> None:
+        """Again, now by each particle's own map."""
         if not self.judgement:
             return
-        projector, table = model.projector(), np.zeros((len(self.images), 4))
-        variances = np.r_[model.variances, np.ones(len(model.factors))]
-        for batch in sweep(self.source, model.box / 2, "junk", table=table):
-            table[batch.rows] = posterior.Equations.of(projector, batch, self.outline).contrasts(variances)
-        later = junk.judge(*posterior.zones(ranks.total(table)), self.images.acquisition.image, states_known=True)
+        projector = model.projector()
+
+        def measure(block: Slices) -> list[NDArray]:
+            return [contrast.Zones.of(projector, block, self.outline_limit).contrasts(model.prior_variances)]
+
+        (contrasts,) = passes.tabulate(
+            self.source, model.box / 2, measure, [(4,)], label="junk", given=[model.factors], dtype=float
+        )
+        later = junk.judge(*contrast.measured(contrasts), self.images.acquisition.image, states_known=True)
         self.judgement = self.judgement.revised(later)
         self.excluded = self.judgement.excluded
 
-    def test(self, model: Model, label: str) -> significance.HeldOut:
+    def test(self, model: Model, label: str) -> HeldOut:
         tested = self.halves == 1
         scores = significance.measure(model, self.source, tested, self.rng, f"{label}, test")
         return significance.held_out(scores, tested, self.given)
 
     def background(self, mask: NDArray) -> NDArray:
-        """The significant motions within a mask."""
-        search = self.search(mask, np.zeros((0, *(self.box,) * 3), np.float32), "outside the focus")
-        model = search.grow(search.draft(TRIED))
-        test = self.test(model, search.label)
+        """The significant motions (k, B, B, B) within a mask."""
+        growth = self.growth(mask, "outside the focus")
+        model = growth.grow(growth.draft(FACTORS_AT_FIRST))
+        test = self.test(model, growth.label)
         log.info(f"covariance: {test.significant} components outside the focus are treated as nuisances")
         kept = replace(model, factors=model.factors[test.useful])
-        return (search.polish(kept) if test.significant else kept).factors
+        return growth.polish(kept, self.halves).factors if test.significant else kept.factors
 
 
-def _chosen(model: Model, test: significance.HeldOut, q: int | None) -> Model:
+def _chosen(model: Model, test: HeldOut, q: int | None) -> Model:
     """The useful components, or the best q. Those that the imaging explains become nuisances."""
     ranked = np.argsort(2 * test.explained - test.useful, kind="stable")
-    kept = np.sort(ranked[: q or int(test.useful.sum()) or _FEWEST_COMPONENTS])
-    artefacts = model.factors[np.setdiff1d(np.flatnonzero(test.explained), kept)]
-    return Model(
-        model.factors[kept],
-        np.concatenate([model.nuisances, artefacts]),
-        np.r_[model.variances, np.ones(len(artefacts))],
-        np.r_[model.strengths, np.ones(len(artefacts))],
-        np.r_[np.broadcast_to(model.least_variances, len(model.nuisances)), np.zeros(len(artefacts))],
-    )
+    count = q or int(test.useful.sum()) or _FEWEST_COMPONENTS
+    kept = np.sort(ranked[:count])
+    artefacts = np.setdiff1d(np.flatnonzero(test.explained), kept)
+    return replace(model, factors=model.factors[kept]).with_nuisances(model.factors[artefacts])
 
 
-def _eigenpairs(factors: NDArray, spare: NDArray) -> tuple[NDArray, NDArray]:
-    """The eigenvalues and eigenvectors (q, B^3) of the factors' covariance, filled up with a trace of `spare` ones."""
-    spare = spare * (_TRACE * np.linalg.norm(factors) / max(np.linalg.norm(spare), 1e-30))
-    flat = np.concatenate([factors, spare]).reshape(len(factors) + len(spare), -1).astype(float)
-    _, singular, vectors = np.linalg.svd(flat, full_matrices=False)
-    return singular**2, vectors
+def _eigenpairs(factors: NDArray, fillers: NDArray) -> tuple[NDArray, NDArray]:
+    """The eigenvalues and eigenvectors (q, B^3) of the factors' covariance, with a trace of some `fillers` added."""
+    traces = fillers * (_TRACE * np.linalg.norm(factors) / max(np.linalg.norm(fillers), 1e-30))
+    flat = np.concatenate([factors, traces]).reshape(len(factors) + len(traces), -1).astype(float)
+    _, singular_values, vectors = np.linalg.svd(flat, full_matrices=False)
+    return singular_values**2, vectors
 
 
 def _least_squares(work: _Work, region: NDArray, q: int, stopping: Stopping) -> tuple[NDArray, NDArray, Convergence]:
     """The leading eigenvalues and eigenvectors (q, B^3) of the paper's estimate."""
-    matrix, convergence = toeplitz6d.CovarianceEquations.of(work.source, work.box, ~work.excluded).solve(stopping)
+    equations = toeplitz6d.CovarianceEquations.of(work.source, work.box, ~work.excluded)
+    matrix, convergence = equations.solve(stopping)
+    del equations
     matrix *= region.reshape(-1, 1) * region.ravel()
     values, vectors = linalg.eigh(matrix, subset_by_index=(len(matrix) - q, len(matrix) - 1), overwrite_a=True)
     return values[::-1], vectors.T[::-1], convergence
 
 
-def _require_memory(images: Images, box: int, tried: int, focused: bool, method: str, pose_box: int) -> int:
-    n, volumes = len(images), 2 * tried + posterior.RIGID + TRIED * focused
-    search = 2 * projector_bytes(volumes, max(box, 64), 1) + Band(0, box / 2).size(tried, box / 2) + 80 * tried * box**3
-    search += n * (200 + 50 * tried) + BATCH_IMAGES * 12 * volumes**2
-    search += toeplitz6d.memory_bytes(box) if method == "lstsq" else 0
-    needed = max(search, refinement.memory_bytes(n, pose_box)) + 16 * images.box**3 + streaming_bytes(images.box)
-    cache = len(images.acquisition.group) / ranks.count() * sample_bytes(box / 2)
-    return memory.require("covariance", needed, "lower --covariance-box", cache)
+@agreed
+def _eigenvolumes(vectors: NDArray, box: int) -> NDArray:
+    """Eigenvectors (q, B^3) as volumes, with signs that repeat from run to run."""
+    probe = np.random.default_rng(0).standard_normal(vectors.shape[1])
+    signs = np.sign(vectors @ probe)
+    return np.asarray(vectors * signs[:, None], np.float32).reshape(-1, box, box, box)
+
+
+def _spare_memory(images: Images, *, box: int, factors: int, focused: bool, method: str, pose_box: int) -> int:
+    n = len(images)
+    volumes = 2 * factors + RIGID + (FACTORS_AT_FIRST if focused else 0)  # with the test's decoys
+    maps = 2 * working_projector_bytes(volumes, box) + Band(0, box / 2).size(factors, box / 2) + 80 * factors * box**3
+    tables = n * (200 + 50 * factors) + BATCH_IMAGES * 12 * volumes**2
+    fitting = maps + tables + (toeplitz6d.memory_bytes(box) if method == "lstsq" else 0)
+    needed = max(fitting, refinement.memory_bytes(n, pose_box)) + 16 * images.box**3 + streaming_bytes(images.box)
+    return memory.require("covariance", needed, "lower --covariance-box", working_bytes(images, box))
 
 
 def estimate_covariance(
@@ -220,46 +245,81 @@ def estimate_covariance(
     pose errors; without `nuisances` the coordinates will not. With `refine` the poses may change, and with the
     `judgement` that led to `excluded`, that may.
     """
-    tried, largest_box = max(q or 0, TRIED), 0 if box or method == "lstsq" else images.box
-    box = box or (min(PAPER_BOX, images.box) if method == "lstsq" else default_box(image_snr))
+    factors_tried = max(q or 0, FACTORS_AT_FIRST)
+    box_may_grow = box is None and method != "lstsq"
+    box = box or (default_box(image_snr) if box_may_grow else min(PAPER_BOX, images.box))
     check_box(box, images.box, method)
     pose_box = refinement.refinement_box(image_snr) if refine else 0
-    spare = _require_memory(images, box, tried, focus is not None, method, pose_box)
-    outline = junk.outline_limit(image_snr.clip(0)[: box // 2] * np.arange(box // 2))
+    focused = focus is not None
+    spare_bytes = _spare_memory(
+        images, box=box, factors=factors_tried, focused=focused, method=method, pose_box=pose_box
+    )
     (rng,) = np.random.default_rng(seed).spawn(1)  # the seed's own stream may have drawn a simulation's states
-    work = _Work(images.acquisition, images, mean, mask, excluded, judgement, box, outline, spare, rng)
+    work = _Work(
+        given=images.acquisition,
+        images=images,
+        mean=mean,
+        mask=mask,
+        excluded=excluded,
+        judgement=judgement,
+        box=box,
+        outline_limit=junk.outline_limit(image_snr.clip(0)[: box // 2] * np.arange(box // 2)),
+        spare_bytes=spare_bytes,
+        rng=rng,
+    )
 
-    region = mask = masks.interpolate(mask, min(images.box, max(box, LARGEST_BOX)))
-    background = np.zeros((0, box, box, box), np.float32)
-    search = work.search(mask, background, "covariance, first")
-    draft = search.draft(tried) if refine or focus is None else None
-    surveyed, refined = None, None
+    # A draft within the whole mask shows whether the poses need refining.
+    region = masks.interpolate(mask, min(images.box, max(box, LARGEST_BOX)))
+    growth = work.growth(region, "covariance, first")
+    draft = growth.draft(factors_tried) if refine or not focused else None
+    del growth  # refinement needs its memory
     if draft and refine:
-        del search
-        surveyed, refined = work.refine(draft, pose_box)
-    if focus is not None:
-        region = masks.interpolate(focus, len(mask))
-        outside = mask * (1 - region)
-        background = work.background(outside) if outside.max() > 0.5 else background
-    search = work.search(region, background, "covariance", q=q and tried, largest_box=largest_box)
-    if not draft or focus is not None or refined or work.least_variances.any():  # the problem has changed
-        draft = search.draft(tried)  # afresh: the refinement's own factors have seen the tested half-set
-    model = search.grow(draft)
-    work.judge(model)
-    test = work.test(model, search.label)
-    idle, model, solves = model.factors[np.argmin(test.z_scores)], _chosen(model, test, q), []
+        work.refine(draft, pose_box)
 
-    missing, box = 0 if q else max(_FEWEST_COMPONENTS - len(model.factors), 0), model.box
-    region = masks.interpolate(region, box)
+    background = None
+    if focus is not None:
+        focus = masks.interpolate(focus, len(region))
+        outside = region * (1 - focus)
+        background = work.background(outside) if outside.max() > 0.5 else None
+        region = focus
+
+    growth = replace(
+        work.growth(region, "covariance", background),
+        q=factors_tried if q else None,
+        largest_box=images.box if box_may_grow else None,
+    )
+    problem_has_changed = focused or work.refined or work.least_variances.any()
+    if not draft or problem_has_changed:
+        draft = growth.draft(factors_tried)  # afresh: the refinement's own factors have seen the tested half-set
+    tried = growth.grow(draft)
+    work.judge_junk(tried)
+    test = work.test(tried, growth.label)
+
+    model = _chosen(tried, test, q)
+    missing = 0 if q else max(_FEWEST_COMPONENTS - len(model.factors), 0)
+    region = masks.interpolate(region, model.box)
+    solves = []
     if method == "lstsq":
         values, vectors, convergence = _least_squares(work, region, len(model.factors) + missing, stopping)
-        solves = [convergence]
+        solves.append(convergence)
     else:
-        model = replace(search, everything=work.halves).polish(model)
-        values, vectors = _eigenpairs(model.factors, idle[None][:missing])
-    kept = len(model.nuisances) if nuisances or len(background) else 0
+        model = growth.polish(model, work.halves)
+        idlest = tried.factors[[np.argmin(test.z_scores)]]
+        values, vectors = _eigenpairs(model.factors, fillers=idlest[:missing])
+
+    has_background = background is not None and len(background) > 0
+    nuisances_kept = slice(None) if nuisances or has_background else slice(0)
     return Covariance(
-        _signed(vectors.reshape(-1, box, box, box)), np.maximum(values, 1e-9 * np.abs(values).max()),
-        model.nuisances[:kept], model.variances[:kept], model.strengths[:kept], region, test, solves,
-        work.judgement, surveyed, refined, search.chosen,
-    )  # fmt: skip
+        eigenvolumes=_eigenvolumes(vectors, model.box),
+        eigenvalues=np.maximum(values, 1e-9 * np.abs(values).max()),
+        nuisances=model.nuisances[nuisances_kept],
+        nuisance_variances=model.variances[nuisances_kept],
+        nuisance_strengths=model.strengths[nuisances_kept],
+        region=region,
+        test=test,
+        solves=solves,
+        growth=growth.record,
+        judgement=work.judgement,
+        appraisal=work.appraisal,
+        refined=work.refined,
+    )

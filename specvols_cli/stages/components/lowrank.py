@@ -1,30 +1,28 @@
 """Low-rank covariance by expectation-maximisation: probabilistic PCA of volumes, seen through projections."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.engine.filters import places as priors
-from specvols_cli.engine.images.slices import Slices, SliceSource, sweep
-from specvols_cli.engine.operators.backprojection import Band, Sums, affordable_limit, coupled_then_pooled
+from specvols_cli.engine.images import passes
+from specvols_cli.engine.images.slices import Slices, SliceSource
+from specvols_cli.engine.operators.backprojection import Band, affordable_limit, coupled_then_pooled
 from specvols_cli.engine.operators.projection import Projector
 from specvols_cli.engine.solvers import gridding
 from specvols_cli.imaging import fourier, masks
-from specvols_cli.runtime import ranks, threads
-from specvols_cli.stages.poses import nuisances as posterior
-from specvols_cli.stages.volumes.reconstruct import combine
+from specvols_cli.inference import half_maps, likelihood, volumes
+from specvols_cli.inference.likelihood import Equations, Posterior
+from specvols_cli.inference.scene import working_projector
+from specvols_cli.inference.volumes import Moments, Observer, Weighted, combine
+from specvols_cli.runtime import threads
+from specvols_cli.runtime.agreement import agreed
 
-_DAMPING = 0.02  # of thinly sampled voxels; small, since every round applies it again
 _LONGEST_STEP = 3.0  # times EM's own; longer ones oscillate
-_LEAST_SNR = 0.3  # so that a weak factor has time to grow before the prior removes it
 _START_STRENGTH = 0.3  # of all new factors together, beside the mean: more than any motion, so that none starts faded
-_LEAST_STRENGTH = 1e-3  # of a nuisance's variance over one image's noise, from which it can still grow back
 _ABSENT = 0.05  # a strength that adds so little to one image's noise that no factor will be spent on it
-_LEAST_DETERMINED = 1e-4  # guards the division for a nuisance of which the images say nothing
 _COUPLED_LIKE = 9  # more factors than this are coupled only as far as the same work reaches
-FITTED_AT_ONCE = 1024  # particles, whose matrices then stay in cache
 
 
 @dataclass(frozen=True)
@@ -32,7 +30,7 @@ class Model:
     """Volumes = mean + nuisances . (noise of these variances) + factors . (standard normal coordinates): M.1."""
 
     factors: NDArray  # (q, B, B, B)
-    nuisances: NDArray  # (m, B, B, B); if there are any, the first are `posterior.nuisance_volumes`
+    nuisances: NDArray  # (m, B, B, B); if there are any, the first are `nuisance_volumes`
     variances: NDArray  # (m,)
     strengths: NDArray = field(default_factory=lambda: np.zeros(0))  # (m,) their variances over one image's noise
     least_variances: NDArray | float = 0  # (m,) where the images cannot tell; see `refinement`
@@ -54,23 +52,28 @@ class Model:
         return np.union1d(active, [0]) if len(active) else active
 
     def without_dormant(self) -> "Model":
-        own, least = self.active, np.broadcast_to(self.least_variances, len(self.nuisances))
-        return Model(self.factors, self.nuisances[own], self.variances[own], least_variances=least[own])
+        active = self.active
+        least = np.broadcast_to(self.least_variances, len(self.nuisances))
+        return Model(self.factors, self.nuisances[active], self.variances[active], least_variances=least[active])
+
+    def with_nuisances(self, factors: NDArray) -> "Model":
+        """With these further factors (k, B, B, B) as nuisances."""
+        count = len(factors)
+        least = np.broadcast_to(self.least_variances, len(self.nuisances))
+        return Model(
+            factors=self.factors,
+            nuisances=np.concatenate([self.nuisances, factors]),
+            variances=np.r_[self.variances, np.ones(count)],
+            strengths=np.r_[self.strengths, np.ones(count)],
+            least_variances=np.r_[least, np.zeros(count)],
+        )
 
     def projector(self) -> Projector:
-        return Projector.of(np.concatenate([self.nuisances, self.factors]), posterior.oversampling(self.box))
+        """Of the nuisances, then the factors."""
+        return working_projector(np.concatenate([self.nuisances, self.factors]))
 
-    def infer(self, grams: NDArray, rights: NDArray) -> posterior.Posterior:
-        return posterior.infer(grams, rights, self.prior_variances, with_contrast=len(self.nuisances) > 0)
-
-
-@dataclass(frozen=True)
-class _Moments:
-    """Averages over the particles, each (m + q, m + q) with the nuisances first."""
-
-    explained: NDArray  # outer products of the posterior means
-    unexplained: NDArray  # posterior covariances
-    information: NDArray  # Gram matrices
+    def infer(self, equations: Equations) -> Posterior:
+        return equations.posterior(self.prior_variances, with_contrast=len(self.nuisances) > 0)
 
 
 def random_factors(q: int, mean: NDArray, mask: NDArray, rng: np.random.Generator, lowest: float = 0) -> NDArray:
@@ -87,106 +90,104 @@ def bands_for(q: int, box: int, particles: int) -> list[Band]:
     return coupled_then_pooled(affordable_limit(q, box / 2, particles, _COUPLED_LIKE), box / 2)
 
 
+@agreed
 def improve(model: Model, source: SliceSource, sets: NDArray, mask: NDArray, label: str) -> Model:
-    """One round. `sets` (n,) splits the particles in two, 0 and 1, for the prior; -1 leaves a particle out."""
-    reduced, active = model.without_dormant(), model.active
-    spectra, moments = _one_pass(reduced, source, sets, label)
-    mask = masks.interpolate(mask, model.box)
-    halves = np.array([gridding.to_maps(values, mask) for values in spectra.values])
-    variances, strengths = model.variances.copy(), np.resize(model.strengths, len(model.nuisances))
-    variances[active], strengths[active], absent = _nuisance_variances(reduced, moments)
-    dormant = tuple(np.setdiff1d(np.arange(len(variances)), active[~absent]).tolist())
-    factors = _next_factors(reduced, halves, moments, mask)
-    return replace(model, factors=factors, variances=variances, strengths=strengths, dormant=dormant)
-
-
-def _one_pass(model: Model, source: SliceSource, sets: NDArray, label: str) -> tuple[gridding.Spectra, _Moments]:
-    """The E-step and the M-step of equation M.2: each set's least-squares factors, given the posteriors."""
-    q, m, limit = len(model.factors), len(model.nuisances), model.box / 2
+    """One round: equation M.2. `sets` (n,) splits the particles in two, 0 and 1, for the prior; -1 leaves one out."""
+    reduced = model.without_dormant()
     particles = int((sets >= 0).sum())
-    projector = model.projector()
-    projectors = projector, projector.first(m) if m else None
-    sums = [Sums(band, q, limit) for band in bands_for(q, model.box, particles)]
-    state = {name: array for i, part in enumerate(sums) for name, array in part.state(f"sums{i}").items()}
-    totals = np.zeros((3, m + q, m + q))
-    for batch in sweep(source, limit, label, totals=totals, **state):
+    expectation = _Expectation(reduced, sets)
+    (spectra,) = volumes.fit_volumes(
+        source,
+        expectation.weigh,
+        box=model.box,
+        r=len(model.factors),
+        damping=volumes.ROUND_DAMPING,
+        label=label,
+        given=[reduced.factors, reduced.variances, sets],
+        bands=bands_for(len(model.factors), model.box, particles),
+        observer=Observer([expectation.moments, expectation.information]),
+    )
+    explained, unexplained = expectation.moments / particles
+    moments = Moments(explained, unexplained, len(reduced.nuisances))
+    information = expectation.information / particles
+    del expectation  # and its projectors
+
+    factors = _next_factors(reduced, spectra, moments, masks.interpolate(mask, model.box))
+    return _with_next_variances(replace(model, factors=factors), moments, information)
+
+
+class _Expectation:
+    """The E-step: each particle's posterior, as weights of the factors, and the sums of its moments."""
+
+    def __init__(self, model: Model, sets: NDArray) -> None:
+        self.model = model
+        self.sets = sets
+        self.m = len(model.nuisances)
+        self.projector = model.projector()
+        self.nuisances = self.projector.first(self.m) if self.m else None
+        count = self.m + len(model.factors)
+        self.moments = np.zeros((2, count, count))
+        self.information = np.zeros(count)
+
+    def weigh(self, batch: Slices) -> Iterator[Weighted]:
         order = batch.view_order()
-        used = batch.take(order[sets[batch.rows[order]] >= 0])  # a copy, so the cached batch is not changed
+        used = batch.take(order[self.sets[batch.rows[order]] >= 0])  # a copy, so the cached batch is not changed
         if not len(used):
-            continue
-        fits = threads.each_part(partial(_expect, model, projectors, used), len(used), FITTED_AT_ONCE)
-        weights, covariances, moments = map(np.concatenate, zip(*fits, strict=True))
-        for part in sums:
-            part.add(replace(used, half=sets[used.rows]), weights, covariances)
-        totals += moments.sum(0)
-    spectra = gridding.Spectra.zeros(q, model.box)
-    for part in sums:
-        part.finish()
-        spectra.fill(part, _DAMPING)
-    spectra.gather()
-    return spectra, _Moments(*ranks.total(totals) / particles)
+            return
+        blocks = passes.in_blocks(lambda block: self._fit(used.take(block)), used)
+        weights, covariances, moments, information = zip(*blocks, strict=True)
+        self.moments += np.sum(moments, 0)
+        self.information += np.sum(information, 0)
+        yield Weighted(replace(used, half=self.sets[used.rows]), np.concatenate(weights), np.concatenate(covariances))
+
+    def _fit(self, particles: Slices) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+        """Some particles' weights, the weights' covariances, and their sums. The nuisances are taken out in place."""
+        m = self.m
+        equations = Equations.of(self.projector, particles)
+        fit = self.model.infer(equations)
+        contrast = fit.contrast[:, None]
+        if self.nuisances:
+            self.nuisances.subtract(particles, np.c_[fit.means[:, :1], contrast * fit.means[:, 1:m]])
+        weights = contrast * fit.means[:, m:]
+        covariances = contrast[..., None] ** 2 * fit.covariances[:, m:, m:]
+        return weights, covariances, fit.moments(), equations.information * len(particles)
 
 
-def _expect(
-    model: Model, projectors: tuple[Projector, Projector | None], images: Slices, part: slice
-) -> tuple[NDArray, NDArray, NDArray]:
-    """Fit some of the images, and take their nuisances out in place.
-
-    Gives their weights of the factors, the weights' covariances, and the sums for `_Moments`.
-    """
-    everything, nuisances = projectors
-    own, m = images.take(part), len(model.nuisances)
-    grams, rights = everything.correlate(own)
-    fit = model.infer(grams, rights)
-    contrast = fit.contrast[:, None]
-    if nuisances:
-        nuisances.subtract(own, np.c_[fit.means[:, :1], contrast * fit.means[:, 1:m]])
-    weights = contrast * fit.means[:, m:]
-    covariances = contrast[..., None] ** 2 * fit.covariances[:, m:, m:]
-    sums = [fit.means.T.astype(float) @ fit.means, fit.covariances.sum(0, float), grams.sum(0, float)]
-    return weights, covariances, np.array([sums])
-
-
-def _next_factors(model: Model, halves: NDArray, moments: _Moments, mask: NDArray) -> NDArray:
-    """From the two sets' solutions (2, q, B, B, B): the lengthened, filtered step of equation M.3."""
-    q, m = len(model.factors), len(model.nuisances)
-    second = (moments.explained + moments.unexplained)[m:, m:]
-    if m:  # the nuisances' means were subtracted exactly; their covariance with the coordinates, on average
-        halves -= combine(np.linalg.solve(second, moments.unexplained[m:, :m]), model.nuisances) * mask
-    change, reliability = _whitening(second, moments.explained[m:, m:])
+def _next_factors(model: Model, spectra: gridding.Spectra, moments: Moments, mask: NDArray) -> NDArray:
+    """From the two sets' least-squares factors: the lengthened, filtered step of equation M.3."""
+    halves = np.array([gridding.to_maps(values, mask) for values in spectra.values])
+    if len(model.nuisances):
+        halves -= moments.leak(model.nuisances) * mask
+    mixing, reliabilities = moments.whitening()
 
     # EM moves a factor by only its reliability's share of the way, so lengthen the step. The cut to the mask and
     # to the solved frequencies is no part of it: lengthened, it would overshoot by more in every round.
-    step = np.asarray(1 / reliability.clip(1 / _LONGEST_STEP), np.float32)[:, None, None, None]
-    solved = fourier.to_spectrum(combine(change, model.factors)) * fourier.below_nyquist(model.box)
+    length = np.asarray(1 / reliabilities.clip(1 / _LONGEST_STEP), np.float32)[:, None, None, None]
+    solved = fourier.to_spectrum(combine(mixing, model.factors)) * fourier.below_nyquist(model.box)
     before = fourier.to_volume(solved) * mask
 
     def stepped(half: NDArray) -> NDArray:
-        return fourier.to_spectrum(before + step * (combine(change, half) - before))
+        return fourier.to_spectrum(before + length * (combine(mixing, half) - before))
 
-    spectra = np.array(threads.each(stepped, halves))
-    snr = np.array(threads.each(lambda i: priors.shell_snr(*spectra[:, i]), range(q)))
-    return priors.compact_filter(spectra, snr.clip(_LEAST_SNR), mask)
-
-
-def _whitening(second: NDArray, explained: NDArray) -> tuple[NDArray, NDArray]:
-    """The change of factors that makes their coordinates white again, best determined first, and their reliabilities.
-
-    A coordinate's reliability is the share of its second moment that the posterior means hold.
-    """
-    root = np.linalg.cholesky(second)
-    reliability, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, explained).T))
-    return (root @ axes[:, ::-1]).T, reliability[::-1]
+    after = np.array(threads.each(stepped, halves))
+    return half_maps.faded(after, half_maps.shell_snr(after).clip(half_maps.GROWING_SNR), mask)
 
 
-def _nuisance_variances(model: Model, moments: _Moments) -> tuple[NDArray, NDArray, NDArray]:
-    """The variances by MacKay's update, which is faster than EM's near zero; their strengths; and which are absent."""
-    m = len(model.nuisances)
-    information = np.diag(moments.information)[:m]
-    determined = 1 - np.diag(moments.unexplained)[:m] / model.variances
-    variances = np.diag(moments.explained)[:m] / determined.clip(_LEAST_DETERMINED)
-    shown = variances * information + variances / model.variances - 1  # the strength towards which the updates head
-    variances = np.maximum(variances, _LEAST_STRENGTH / information.clip(1e-20))
-    variances = np.maximum(variances, model.least_variances)
-    strengths = variances * information
-    return variances, strengths, np.maximum(strengths, shown) < _ABSENT
+def _with_next_variances(model: Model, moments: Moments, information: NDArray) -> Model:
+    """With the active nuisances' variances updated. Those that the images lack go dormant."""
+    active = model.active
+    m = len(active)
+    before = model.variances[active]
+    information = information[:m]
+    updated = likelihood.updated_variances(before, np.diag(moments.explained)[:m], np.diag(moments.unexplained)[:m])
+    heading = updated * information + updated / before - 1  # the strength towards which the updates lead
+    updated = np.maximum(updated, likelihood.LEAST_STRENGTH / information.clip(1e-20))
+    updated = np.maximum(updated, np.broadcast_to(model.least_variances, len(model.nuisances))[active])
+
+    variances = model.variances.copy()
+    variances[active] = updated
+    strengths = np.resize(model.strengths, len(model.nuisances))
+    strengths[active] = updated * information
+    present = np.maximum(strengths[active], heading) >= _ABSENT
+    dormant = np.setdiff1d(np.arange(len(variances)), active[present])
+    return replace(model, variances=variances, strengths=strengths, dormant=tuple(dormant.tolist()))

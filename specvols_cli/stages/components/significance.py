@@ -10,15 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from specvols_cli.engine.images.slices import Slices, SliceSource, sweep
-from specvols_cli.engine.operators.projection import Projector
+from specvols_cli.engine.images import passes
+from specvols_cli.engine.images.slices import Slices, SliceSource
 from specvols_cli.imaging import fourier
 from specvols_cli.imaging.acquisition import Acquisition
+from specvols_cli.inference.likelihood import ROUNDING, Equations, diagonals
+from specvols_cli.inference.scene import working_projector
 from specvols_cli.inference.shrinkage import Measured
-from specvols_cli.runtime import ranks, threads
+from specvols_cli.runtime import threads
+from specvols_cli.runtime.agreement import agreed
 from specvols_cli.stages.components import confounders
 from specvols_cli.stages.components.lowrank import Model
-from specvols_cli.stages.poses import nuisances as posterior
+from specvols_cli.stages.poses.nuisances import BLUR, CONTRAST, POSE
 
 THRESHOLD = 5.0  # z-score
 _CALIBRATION = 0.01  # how well a decoy is taken to stand for its component, so that a huge n proves nothing by itself
@@ -26,11 +29,10 @@ SURROUNDINGS = 4  # cycles per box: longer waves carry the background and the ne
 _USEFUL = 3.0  # the z-score from which a component, beside significant ones, is more likely real than not
 _CEILING = 16  # on one particle's squared score, so that a few strays cannot make a component
 _EXTENT_BLUR = 0.04  # of a decoy's envelope, in boxes: about a domain's radius
-_RIDGE = 1e-4  # keeps a Gram matrix definite where a volume cannot be seen, such as a shift along the beam
 # A component is an artefact if a cause explains this share of it. Real states do correlate with view and micrograph,
 # and a large moving part resembles a rigid movement of the whole.
 _FOLLOWED, _RESEMBLED = 0.7, 0.9
-_RESEMBLANCES = {"contrast": posterior.CONTRAST, "blur": posterior.BLUR, "rigid movement": posterior.POSE}
+_RESEMBLANCES = {"contrast": CONTRAST, "blur": BLUR, "rigid movement": POSE}
 
 
 @dataclass(frozen=True)
@@ -100,54 +102,41 @@ class Scores:
     resemblance: Mapping[str, NDArray]  # (q,) the share of a component's images that these nuisances can imitate
 
 
-def _innovations(grams: NDArray, rights: NDArray, m: int, q: int) -> tuple[NDArray, NDArray]:
-    """Equation 6.1: what each component shows beyond all before it, and each decoy beyond all the components."""
-    exact, known = grams.astype(float), m + q
-    diagonal = np.einsum("ijj->ij", exact)
-    diagonal += _RIDGE * diagonal + 1e-30
-    root = np.linalg.cholesky(exact[:, :known, :known])
-    solved = np.linalg.solve(root, np.concatenate([rights[:, :known, None], exact[:, :known, known:]], 2))
-    scores, overlaps = solved[..., 0], solved[..., 1:]
-    left = (diagonal[:, known:] - (overlaps**2).sum(1)).clip(1e-30)
-    decoy_scores = (rights[:, known:] - np.einsum("bi,bij->bj", scores, overlaps)) / np.sqrt(left)
-    return np.c_[scores[:, m:], decoy_scores], np.c_[np.einsum("ijj->ij", root)[:, m:] ** 2, left]
-
-
-def _imitated(grams: NDArray, nuisances: slice, factors: slice) -> NDArray:
-    """(q,): the energy of the factors' images that lies along some nuisances', summed over the particles."""
-    own, overlaps = grams[:, nuisances, nuisances], grams[:, nuisances, factors]
-    inverse = posterior.invert(own, _RIDGE * np.einsum("bii->i", own) / len(own) + 1e-30)[0]
-    return np.einsum("bij,bij->j", overlaps, inverse @ overlaps, dtype=float)
+def _energies(equations: Equations, factors: slice) -> NDArray:
+    """(b, 1 + kinds, q): the energy of each factor's images, and the part that each kind of nuisance can imitate."""
+    indices = np.arange(equations.rights.shape[1])
+    energy = diagonals(equations.grams)[:, factors]
+    parts = [energy]
+    for nuisances in _RESEMBLANCES.values():
+        both = equations.among(np.r_[indices[nuisances], indices[factors]])
+        left = both.without_nuisances(1 / (ROUNDING * equations.information[nuisances] + 1e-30))
+        parts.append(energy - diagonals(left.grams))
+    return np.stack(parts, 1)
 
 
 def measure(model: Model, source: SliceSource, tested: NDArray, rng: np.random.Generator, label: str) -> Scores:
     """One pass over the particles that are `tested`."""
-    q, m = len(model.factors), len(model.nuisances)
+    q = len(model.factors)
+    m = len(model.nuisances)
     volumes = np.concatenate([model.nuisances, model.factors, decoys(model.factors, rng)])
-    projector, known = Projector.of(volumes, posterior.oversampling(model.box)), slice(m + q)
-    table, energies = np.zeros((len(source), 4 * q + 1), np.float32), np.zeros((1 + len(_RESEMBLANCES), q))
-
+    projector = working_projector(volumes)
     lowest = min(SURROUNDINGS, model.box // 8 * 2)
+    limit = model.box / 2
 
-    def score(rows: NDArray, grams: NDArray, rights: NDArray) -> NDArray:
-        gain = model.infer(grams[:, known, known], rights[:, known]).gain
-        gain -= posterior.infer(grams[:, :m, :m], rights[:, :m], model.variances, with_contrast=True).gain
-        table[rows] = np.column_stack([*_innovations(grams, rights, m, q), gain])
-        imitated = [_imitated(grams, part, slice(m, m + q)) for part in _RESEMBLANCES.values()]
-        return np.array([np.einsum("bii->i", grams, dtype=float)[m : m + q], *imitated])
+    def score(block: Slices) -> list[NDArray]:
+        equations = Equations.of(projector, block.between(lowest, limit))
+        values, information = equations.innovations(np.zeros(len(volumes)), in_turn=m + q)
+        with_factors = model.infer(equations.among(slice(m + q))).gain
+        without = equations.among(slice(m)).posterior(model.variances, with_contrast=True).gain
+        return [values[:, m:], information[:, m:], with_factors - without, _energies(equations, slice(m, m + q))]
 
-    for batch in sweep(source, model.box / 2, label, table=table, energies=energies):
-        order = batch.view_order()
-        chosen = order[tested[batch.rows[order]]]
-
-        def part_of(part: slice, batch: Slices = batch, chosen: NDArray = chosen) -> NDArray:
-            own = batch.between(lowest, model.box / 2).take(chosen[part])
-            return score(own.rows, *projector.correlate(own))
-
-        energies += sum(threads.each_part(part_of, len(chosen), 1024))
-    table, (energy, *imitated) = ranks.total(table), ranks.total(energies)
+    shapes = [(2 * q,), (2 * q,), (), (1 + len(_RESEMBLANCES), q)]
+    values, information, gain, energies = passes.tabulate(
+        source, limit, score, shapes, label=label, given=[volumes], among=tested
+    )
+    energy, *imitated = energies.sum(0, float)
     resemblance = {name: part / energy.clip(1e-300) for name, part in zip(_RESEMBLANCES, imitated, strict=True)}
-    return Scores(table[:, : 2 * q], table[:, 2 * q : -1], table[:, -1], resemblance)
+    return Scores(values, information, gain, resemblance)
 
 
 def _variances(values: NDArray, weights: NDArray) -> tuple[NDArray, NDArray]:
@@ -163,6 +152,7 @@ def _repetition(errors: NDArray, image: NDArray) -> NDArray:
     return np.maximum(together / (errors**2).sum(0).clip(1e-300), 1)
 
 
+@agreed
 def held_out(scores: Scores, tested: NDArray, a: Acquisition) -> HeldOut:
     """Equation 6.2, on those of the measured particles that are `tested`."""
     q, rows = scores.values.shape[1] // 2, np.flatnonzero(tested)

@@ -12,9 +12,12 @@ from numpy.typing import NDArray
 from scipy import special
 from scipy.spatial.distance import cdist
 
-from specvols_cli.runtime import ranks, threads
+from specvols_cli.engine.images import passes
+from specvols_cli.inference.likelihood import Equations, monomials
+from specvols_cli.inference.node_prior import NodePrior, NodeSums, best_places
+from specvols_cli.runtime.agreement import agreed
 from specvols_cli.stages.landscape.features import Classes
-from specvols_cli.stages.landscape.likelihoods import CHUNK, Likelihoods, principal_axes, relative, with_fixed_signs
+from specvols_cli.stages.landscape.likelihoods import Likelihoods, principal_axes, with_fixed_signs
 
 MOST_ANCHORS = 128
 _MEMBER = 0.02  # the least membership at which a particle helps to split an anchor
@@ -31,95 +34,73 @@ _SETTLED = 0.1  # nats gained per anchor by a round, far below what any decision
 _RIDGE = 1e-2  # a hundredth of one particle's information: keeps an emptied anchor finite
 
 
-@dataclass(frozen=True)
-class Anchors:
-    places: NDArray  # (K, d)
-    shares: NDArray  # (K,)
-    strays: float = 0  # the share of the particles that belong to none
-
-    def memberships(self, terms: NDArray, monomials: NDArray, stray_logs: NDArray) -> tuple[NDArray, NDArray]:
-        """Some particles' probabilities (m, K) of each anchor, and their log likelihoods (m,)."""
-        logs = np.c_[terms @ monomials, stray_logs]
-        logs += np.log(np.r_[self.shares, self.strays].clip(1e-300)).astype(np.float32)
-        chances, top = relative(logs)
-        total = chances.sum(1)
-        return chances[:, :-1] / total[:, None], top + np.log(total)
+def _improve(likelihoods: Likelihoods, stray_logs: NDArray, anchors: NodePrior, count: int) -> tuple[NodePrior, float]:
+    """One round of expectation-maximisation (equation L.3) on `count` particles, and the log likelihood before it."""
+    sums = likelihoods.total(lambda block: anchors.sums(likelihoods.terms[block], stray_logs[block]))
+    shares = sums.members / count
+    strays = max(1 - shares.sum(), 1 / count)
+    return NodePrior(best_places(sums.terms, _RIDGE), shares, strays), float(sums.evidence)
 
 
-def _best_places(likelihoods: Likelihoods, sums: NDArray) -> NDArray:
-    """The likeliest place for each row of summed terms: equation L.3."""
-    grams, rights = likelihoods.split(sums)
-    return np.linalg.solve(grams + _RIDGE * np.eye(likelihoods.d), rights[..., None])[..., 0]
-
-
-def _improve(likelihoods: Likelihoods, stray_logs: NDArray, anchors: Anchors) -> tuple[Anchors, float]:
-    """One round of expectation-maximisation, and the log likelihood before it."""
-    monomials, count = likelihoods.monomials(anchors.places), len(anchors.shares)
-
-    def sums(part: slice) -> NDArray:
-        terms = likelihoods.terms[part]
-        chances, logs = anchors.memberships(terms, monomials, stray_logs[part])
-        return np.r_[logs.sum(dtype=float), len(terms), chances.sum(0, float), (chances.T @ terms).ravel()]
-
-    total = sum(threads.each_part(sums, len(likelihoods), CHUNK), np.zeros(2 + count * (1 + len(monomials))))
-    (evidence, particles), members, terms = np.split(ranks.total(total), [2, 2 + count])
-    shares = members / particles
-    strays = max(1 - shares.sum(), 1 / particles)
-    return Anchors(_best_places(likelihoods, terms.reshape(count, -1)), shares, strays), evidence
-
-
-def settle(likelihoods: Likelihoods, stray_logs: NDArray, anchors: Anchors) -> Anchors:
+def settle(likelihoods: Likelihoods, stray_logs: NDArray, anchors: NodePrior) -> NodePrior:
     """Move and weigh the anchors until the likelihood stops growing."""
+    count = likelihoods.count()
     before = -np.inf
     for _ in range(_MOST_ROUNDS):
-        anchors, evidence = _improve(likelihoods, stray_logs, anchors)
-        if evidence - before < _SETTLED * len(anchors.shares):
+        anchors, evidence = _improve(likelihoods, stray_logs, anchors, count)
+        if evidence - before < _SETTLED * len(anchors):
             break
         before = evidence
     return anchors
 
 
-def _members(likelihoods: Likelihoods, stray_logs: NDArray, anchors: Anchors) -> NDArray:
+def _members(likelihoods: Likelihoods, stray_logs: NDArray, anchors: NodePrior) -> NDArray:
     """(m, K) every particle's memberships."""
-    monomials, chances = likelihoods.monomials(anchors.places), np.empty((len(likelihoods), len(anchors.shares)), "f4")
-
-    def fill(part: slice) -> None:
-        chances[part] = anchors.memberships(likelihoods.terms[part], monomials, stray_logs[part])[0]
-
-    threads.each_part(fill, len(likelihoods), CHUNK)
-    return chances
+    return likelihoods.column(
+        lambda block: anchors.memberships(likelihoods.terms[block], stray_logs[block]).chances, len(anchors)
+    )
 
 
 def _near(likelihoods: Likelihoods, chances: NDArray) -> tuple[Likelihoods, NDArray]:
     """The likelihoods and memberships of the particles that may belong to one anchor."""
     near = np.flatnonzero(chances > _MEMBER)
-    return replace(likelihoods, rows=likelihoods.rows[near], terms=likelihoods.terms[near]), chances[near]
+    return likelihoods.take(near), chances[near]
 
 
-def _widest(own: Likelihoods, chances: NDArray, place: NDArray) -> tuple[float, NDArray]:
+@agreed
+def _widest(near: Likelihoods, chances: NDArray, place: NDArray) -> tuple[float, NDArray]:
     """The largest variance of an anchor's members that noise does not explain, and its direction."""
-    grams, rights = own.split(np.eye(own.terms.shape[1]))
-    slopes = own.terms @ (rights - grams @ place).astype(np.float32)  # b - G x
-    excess = (slopes.T * chances) @ slopes - own.split(chances @ own.terms)[0]
-    members = ranks.total(np.array([chances.sum(dtype=float)]))[0]
-    variances, axes = np.linalg.eigh(ranks.total(excess.astype(float)) / max(members, 1))
+    to_slopes = near.unit_equations.plus(-place).rights.astype(np.float32)
+
+    def sums(block: slice) -> tuple[NDArray, NDArray]:
+        terms = near.terms[block]
+        slopes = terms @ to_slopes  # b - G x
+        from_noise = Equations.unpacked(chances[block] @ terms).grams
+        return (slopes.T * chances[block]) @ slopes - from_noise, chances[block].sum(dtype=float)
+
+    excess, members = near.total(sums)
+    variances, axes = np.linalg.eigh(excess / max(float(members), 1))
     return max(variances[-1], 0), with_fixed_signs(axes)[:, -1]
 
 
-def _split(likelihoods: Likelihoods, chances: NDArray) -> tuple[float, Anchors]:
+def _split(likelihoods: Likelihoods, chances: NDArray) -> tuple[float, NodePrior]:
     """Two anchors for one, with the others held still, and the log likelihood that this gains."""
-    own, chances = _near(likelihoods, chances)
-    place = _best_places(own, ranks.total((chances @ own.terms).astype(float)))
-    variance, direction = _widest(own, chances, place)
-    pair = Anchors(place + np.outer([-1, 1], direction) * np.sqrt(variance), np.full(2, 0.5))
-    single = own.terms @ own.monomials(place[None])[:, 0]
+    near, chances = _near(likelihoods, chances)
+    place = best_places(near.total(lambda block: chances[block] @ near.terms[block]), _RIDGE)
+    variance, direction = _widest(near, chances, place)
+    pair = NodePrior(place + np.outer([-1, 1], direction) * np.sqrt(variance), np.full(2, 0.5), strays=1)
+    single = near.terms @ monomials(place[None])[:, 0]
     elsewhere = np.log((1 - chances).clip(1e-7) / chances) + single  # the other anchors, on the scale of this one
+    unsplit = near.total(lambda block: np.sum(single[block] - np.log(chances[block]), dtype=float))
+
+    def sums_under(prior: NodePrior) -> NodeSums:
+        return near.total(lambda block: prior.sums(near.terms[block], elsewhere[block]))
+
     for _ in range(_SPLIT_ROUNDS):
-        shared, logs = replace(pair, strays=1).memberships(own.terms, own.monomials(pair.places), elsewhere)
-        sums = ranks.total(np.c_[shared.sum(0, float), shared.T @ own.terms])
-        pair = Anchors(_best_places(own, sums[:, 1:]), (sums[:, 0] + 1) / (sums[:, 0] + 1).sum())
-    gain = np.sum(logs - single + np.log(chances), dtype=float)
-    return ranks.total(np.array([gain]))[0], pair
+        sums = sums_under(pair)
+        members = sums.members + 1
+        pair = NodePrior(best_places(sums.terms, _RIDGE), members / members.sum(), strays=1)
+    return float(sums.evidence - unsplit), pair
 
 
 def _price(likelihoods: Likelihoods) -> float:
@@ -127,50 +108,63 @@ def _price(likelihoods: Likelihoods) -> float:
     return _SEARCHED * (likelihoods.d + 1)
 
 
-def _born(likelihoods: Likelihoods, stray_logs: NDArray, anchors: Anchors) -> Anchors:
+def _candidate_sums(strays: Likelihoods, logs: NDArray, candidates: NodePrior) -> NodeSums:
+    """As if each candidate alone were added to the anchors, under which the strays have these log likelihoods.
+
+    The evidence (K,) is what each gains.
+    """
+    log_shares = np.log(candidates.shares).astype(np.float32)
+
+    def sums(block: slice) -> NodeSums:
+        terms = strays.terms[block]
+        odds = (candidates.logs(terms) - logs[block, None] + log_shares).clip(-30)
+        chances = special.expit(odds)
+        return NodeSums(chances.sum(0, float), chances.T @ terms, np.logaddexp(0, odds).sum(0, float))
+
+    return strays.total(sums)
+
+
+def _born(likelihoods: Likelihoods, stray_logs: NDArray, anchors: NodePrior) -> NodePrior:
     """New anchors where strays crowd together, as the members of a rare and distant state do."""
-    count, monomials = likelihoods.count(), likelihoods.monomials(anchors.places)
-    parts = threads.each_part(
-        lambda part: anchors.memberships(likelihoods.terms[part], monomials, stray_logs[part])[1],
-        len(likelihoods),
-        CHUNK,
-    )
-    logs = np.concatenate([np.zeros(0, np.float32), *parts])
+    count = likelihoods.count()
+    logs = likelihoods.column(lambda block: anchors.memberships(likelihoods.terms[block], stray_logs[block]).evidence)
     astray = np.flatnonzero(stray_logs + np.log(anchors.strays) - logs > np.log(_ASTRAY))
-    terms, logs = likelihoods.terms[astray], logs[astray, None]
-    places = _best_places(likelihoods, np.concatenate(ranks.gather(terms[:_SEEDS]))[:_SEEDS])
+    strays = likelihoods.take(astray)
+    places = best_places(passes.leading(strays.terms, _SEEDS), _RIDGE)
     members = np.full(len(places), float(_FEWEST))
-    for _ in range(_BIRTH_ROUNDS):  # each candidate by itself
-        odds = (terms @ likelihoods.monomials(places) - logs + np.log(members / count).astype(np.float32)).clip(-30)
-        chances, gains = special.expit(odds), ranks.total(np.logaddexp(0, odds).sum(0, float)) - members
-        sums = ranks.total(np.c_[chances.sum(0, float), chances.T @ terms])
-        members, places = sums[:, 0] + 1e-9, _best_places(likelihoods, sums[:, 1:])
+    for _ in range(_BIRTH_ROUNDS):
+        sums = _candidate_sums(strays, logs[astray], NodePrior(places, members / count))
+        gains = sums.evidence - members
+        members = sums.members + 1e-9
+        places = best_places(sums.terms, _RIDGE)
+
     chosen: list[int] = []
     for k in np.argsort(-gains, kind="stable"):
         apart = np.linalg.norm(places[chosen] - places[k], axis=1).min(initial=np.inf) > 2 * _TELLING
         if apart and members[k] > _FEWEST and gains[k] > _price(likelihoods):
             chosen.append(k)
-    return Anchors(places[chosen], members[chosen] / count)
+    return NodePrior(places[chosen], members[chosen] / count)
 
 
-def _grown(likelihoods: Likelihoods, stray_logs: NDArray, most: int) -> Anchors:
+def _grown(likelihoods: Likelihoods, stray_logs: NDArray, most: int) -> NodePrior:
     """Split anchors and found new ones, while they are worth their price."""
-    anchors = settle(likelihoods, stray_logs, Anchors(np.zeros((1, likelihoods.d)), np.ones(1), _FIRST_STRAYS))
-    while (room := most - len(anchors.shares)) > 0:
-        chances, born = _members(likelihoods, stray_logs, anchors), _born(likelihoods, stray_logs, anchors)
-        splits = [_split(likelihoods, chances[:, k]) for k in range(chances.shape[1])]
-        gains = np.array([gain for gain, _ in splits])
-        chosen = [k for k in np.argsort(-gains, kind="stable")[:room] if gains[k] > _price(likelihoods)]
-        if not (chosen or len(born.shares)):
+    anchors = settle(likelihoods, stray_logs, NodePrior(np.zeros((1, likelihoods.d)), np.ones(1), _FIRST_STRAYS))
+    while (room := most - len(anchors)) > 0:
+        born = _born(likelihoods, stray_logs, anchors)
+        gains, pairs = zip(
+            *(_split(likelihoods, column) for column in _members(likelihoods, stray_logs, anchors).T), strict=True
+        )
+        split = [k for k in np.argsort(-np.array(gains), kind="stable")[:room] if gains[k] > _price(likelihoods)]
+        if not (split or len(born)):
             break
-        places = [np.delete(anchors.places, chosen, 0), *(splits[k][1].places for k in chosen), born.places]
-        shares = [np.delete(anchors.shares, chosen), *(splits[k][1].shares * anchors.shares[k] for k in chosen)]
-        added = Anchors(np.concatenate(places)[:most], np.concatenate([*shares, born.shares])[:most], anchors.strays)
+        places = [np.delete(anchors.places, split, 0), *(pairs[k].places for k in split), born.places]
+        shares = [np.delete(anchors.shares, split), *(pairs[k].shares * anchors.shares[k] for k in split), born.shares]
+        added = NodePrior(np.concatenate(places)[:most], np.concatenate(shares)[:most], anchors.strays)
         anchors = settle(likelihoods, stray_logs, added)
     return anchors
 
 
-def _thinned(anchors: Anchors, closest: float, fewest: float) -> Anchors:
+def _thinned(anchors: NodePrior, closest: float, fewest: float) -> NodePrior:
     """Without the anchors whose share is below `fewest`, and with those that are closer than `closest` joined."""
     kept = anchors.shares >= min(fewest, anchors.shares.max())
     places, shares = anchors.places[kept], anchors.shares[kept]
@@ -181,7 +175,7 @@ def _thinned(anchors: Anchors, closest: float, fewest: float) -> Anchors:
         pair = list(np.unravel_index(distances.argmin(), distances.shape))
         places = np.r_[np.delete(places, pair, 0), [np.average(places[pair], 0, shares[pair])]]
         shares = np.r_[np.delete(shares, pair), shares[pair].sum()]
-    return Anchors(places, shares, anchors.strays)
+    return NodePrior(places, shares, anchors.strays)
 
 
 @dataclass(frozen=True)
@@ -191,7 +185,7 @@ class Sketch:
     axes: NDArray  # (d0, d) that space, within the one that was given
     likelihoods: Likelihoods
     stray_logs: NDArray  # (m,) each particle's log likelihood as a stray
-    anchors: Anchors
+    anchors: NodePrior
     variances: NDArray  # (d,) of the particles along the axes
 
     def classes(self, likelihoods: Likelihoods) -> Classes:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csgraph
 
+from specvols_cli.runtime.agreement import agreed
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.landscape.likelihoods import with_fixed_signs
@@ -82,19 +83,22 @@ def _cut(places: NDArray, shares: NDArray, parts: int) -> NDArray:
     return labels
 
 
+def _scatter(distances: NDArray, shares: NDArray) -> float:
+    """Twice what some nodes add to the variance within the states, if they are one state."""
+    return shares @ distances**2 @ shares / shares.sum()
+
+
 def _cut_up(nodes: Nodes, shares: NDArray, basins: NDArray, count: int) -> NDArray:
     """`count` states from fewer basins. Each further cut goes where it takes away most variance."""
     members = [np.flatnonzero(basins == basin) for basin in range(basins.max() + 1)]
-    scatter = np.array(
-        [shares[own] @ nodes.distances[np.ix_(own, own)] ** 2 @ shares[own] / shares[own].sum() for own in members]
-    )
+    scatter = np.array([_scatter(nodes.distances[np.ix_(basin, basin)], shares[basin]) for basin in members])
     parts, sizes = np.ones(len(members), int), np.bincount(basins)
     while parts.sum() < count:
         gains = scatter * (1 / parts**2 - 1 / (parts + 1) ** 2)
         parts[np.where(parts < sizes, gains, -1).argmax()] += 1
     states = np.zeros(len(nodes), int)
-    for own, first, own_parts in zip(members, np.cumsum(parts) - parts, parts, strict=True):
-        states[own] = first + _cut(nodes.places[own], shares[own], own_parts)
+    for basin, first, pieces in zip(members, np.cumsum(parts) - parts, parts, strict=True):
+        states[basin] = first + _cut(nodes.places[basin], shares[basin], pieces)
     return states
 
 
@@ -111,6 +115,7 @@ def _joined(nodes: Nodes, shares: NDArray, states: NDArray, count: int) -> NDArr
     return states
 
 
+@agreed
 def find_states(nodes: Nodes, populations: Populations, count: int | None = None) -> tuple[NDArray, int]:
     """Each node's state, from 0 by falling share, and how many basins there are.
 

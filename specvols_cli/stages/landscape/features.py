@@ -8,8 +8,10 @@ from numpy.typing import NDArray
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
+from specvols_cli.engine.images import passes
 from specvols_cli.engine.operators.backprojection import Uncertainty
-from specvols_cli.runtime import ranks, threads
+from specvols_cli.inference.scene import Scene
+from specvols_cli.runtime.agreement import agreed
 from specvols_cli.stages.landscape.likelihoods import CHUNK, with_fixed_signs
 
 MOST_FEATURES = 32  # a back-projection's work grows with their square
@@ -40,14 +42,7 @@ class Features:
         return Features(self.means * scale, known, self.reliabilities)
 
 
-@dataclass(frozen=True)
-class Views:
-    """Groups of particles that are seen from about the same side, and so are placed about equally well."""
-
-    group: NDArray  # (n,)
-    limit: float  # the frequency up to which the images were used
-
-
+@agreed
 def of_eigenvectors(eigenvectors: NDArray, included: NDArray, uncertainty: Uncertainty | None) -> Features:
     """The job's own eigenvectors, whose means are orthonormal, scaled so that the true values are."""
     varying = eigenvectors - eigenvectors[included].mean(0, float)
@@ -70,19 +65,19 @@ def of_eigenvectors(eigenvectors: NDArray, included: NDArray, uncertainty: Uncer
 class Classes:
     """Soft memberships of K classes, such as anchors or nodes. A particle's sum to less than 1 if it may be a stray."""
 
-    rows: NDArray  # (m,) this rank's particles
+    rows: NDArray  # (m,) the particles of a `local` table
     chances: Callable[[slice], NDArray]  # the memberships of some of them, computed as they are needed
     places: NDArray  # (K, d)
 
     def moments(self) -> tuple[NDArray, NDArray]:
-        """Over all ranks, the sums (K,) of the memberships, and those (K, K) of their products."""
-        count = len(self.places)
-        sums = np.zeros((1 + count, count))
-        for start in range(0, len(self.rows), 4 * CHUNK):
-            chances = self.chances(slice(start, start + 4 * CHUNK))
-            sums += np.r_[chances.sum(0, float)[None], chances.T @ chances]
-        ranks.total(sums)
-        return sums[0] + 1e-9, sums[1:]
+        """Over all particles, the sums (K,) of the memberships, and those (K, K) of their products."""
+
+        def sums(block: slice) -> tuple[NDArray, NDArray]:
+            chances = self.chances(block)
+            return chances.sum(0, float), chances.T @ chances
+
+        members, products = passes.total_over_rows(sums, len(self.rows), 4 * CHUNK)
+        return members + 1e-9, products
 
 
 def _filled(values: NDArray, places: NDArray, members: NDArray) -> NDArray:
@@ -93,6 +88,7 @@ def _filled(values: NDArray, places: NDArray, members: NDArray) -> NDArray:
     return linear + (values - linear)[nearest]
 
 
+@agreed
 def _best_functions(classes: Classes, most: int) -> tuple[NDArray, NDArray]:
     """The values (K, f) of the functions that the images determine best, and their reliabilities: equation L.5.
 
@@ -112,22 +108,19 @@ def _best_functions(classes: Classes, most: int) -> tuple[NDArray, NDArray]:
     return _filled(values, classes.places, members), reliabilities[kept]
 
 
-def of_classes(classes: Classes, views: Views, most: int = MOST_FEATURES) -> tuple[Features, NDArray]:
+def of_classes(classes: Classes, scene: Scene, most: int = MOST_FEATURES) -> tuple[Features, NDArray]:
     """Features from memberships, and their values (K, 1 + f) for the classes."""
     values, reliabilities = _best_functions(classes, most) if len(classes.places) > 1 else (np.zeros((1, 0)), [])
     values = np.c_[np.ones(len(values)), values]
-    groups, means = np.eye(views.group.max() + 1), np.zeros((len(views.group), values.shape[1]), np.float32)
+    in_group = np.eye(scene.view_group.max() + 1)
+    local_means = np.empty((len(classes.rows), values.shape[1]), np.float32)
 
-    def members_by_group(part: slice) -> NDArray:
-        chances, rows = classes.chances(part), classes.rows[part]
-        means[rows] = chances @ values.astype(np.float32)
-        return groups[views.group[rows]].T @ chances
+    def members_by_group(block: slice) -> NDArray:
+        chances = classes.chances(block)
+        local_means[block] = chances @ values.astype(np.float32)
+        return in_group[scene.view_group[classes.rows[block]]].T @ chances
 
-    parts = threads.each_part(members_by_group, len(classes.rows), CHUNK)
-    members, covariances = ranks.total(sum(parts, np.zeros((len(groups), len(values))))), []
-    ranks.total(means)
-    for group, own in enumerate(members):
-        seen = means[views.group == group].astype(float)
-        covariances.append((values.T * own @ values - seen.T @ seen) / max(seen.any(1).sum(), 1))
-    uncertainty = Uncertainty(np.array(covariances, np.float32), views.group, views.limit)
-    return Features(means, uncertainty, np.r_[1, reliabilities]), values
+    members = passes.total_over_rows(members_by_group, len(classes.rows), CHUNK)
+    means = passes.assembled(local_means, classes.rows, len(scene.view_group))
+    second_moments = (values.T * members[:, None]) @ values
+    return Features(means, scene.uncertainty(second_moments, means), np.r_[1, reliabilities]), values

@@ -1,76 +1,72 @@
 """Each particle's likelihood as a function of its place x in a small linear space of maps."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.runtime import ranks, threads
-from specvols_cli.stages.poses import nuisances as posterior
+from specvols_cli.engine.images import passes
+from specvols_cli.engine.images.passes import Sum
+from specvols_cli.inference.likelihood import Equations, packed_size, symmetric
+from specvols_cli.runtime import threads
+from specvols_cli.runtime.agreement import agreed
 
 CHUNK = 2048  # particles whose likelihoods at all nodes fit a thread's cache
 _LEAST_INFORMATION = 1e-4  # of the best axis's: below it, rounding could pass for a difference between volumes
-_LEAST_LOG = -30  # below a particle's best; keeps float32 clear of denormal numbers, which are slow
-
-
-def packed(matrices: NDArray) -> NDArray:
-    """The lower triangles of symmetric matrices (..., d, d)."""
-    return matrices[(..., *np.tril_indices(matrices.shape[-1]))]
-
-
-def unpacked(triangles: NDArray, d: int) -> NDArray:
-    places = np.zeros((d, d), int)
-    places[np.tril_indices(d)] = np.arange(triangles.shape[-1])
-    return triangles[..., np.maximum(places, places.T)]
-
-
-def relative(logs: NDArray) -> tuple[NDArray, NDArray]:
-    """Likelihoods (m, J) over each particle's largest, in place of their logs, and the logs of those largest."""
-    top = logs.max(1)
-    logs -= top[:, None]
-    return np.exp(np.maximum(logs, _LEAST_LOG, out=logs), out=logs), top
 
 
 @dataclass(frozen=True)
 class Likelihoods:
-    """log p(images | x) = b.x - x.G x / 2 for this rank's m particles: equation L.1.
+    """log p(images | x) = b.x - x.G x / 2, as a `local` table of m particles: equation L.1.
 
     That is linear in b and G, so all particles at all places take one matrix product, and so do their sums.
     """
 
     rows: NDArray  # (m,) from 0
-    terms: NDArray  # (m, d + d (d + 1) / 2) float32: b, then G's lower triangle
-    d: int
+    terms: NDArray  # (m, T) float32, as `Equations.packed`
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def split(self, terms: NDArray) -> tuple[NDArray, NDArray]:
-        """G (..., d, d) and b (..., d), from rows of `terms` or from their sums."""
-        return unpacked(terms[..., self.d :], self.d), terms[..., : self.d]
+    @property
+    def d(self) -> int:
+        return packed_size(self.terms.shape[1])
 
-    def monomials(self, places: NDArray) -> NDArray:
-        """What `terms` are multiplied by to give the log likelihoods (m, J) at places (J, d)."""
-        i, j = np.tril_indices(self.d)
-        return np.c_[places, places[:, i] * places[:, j] * np.where(i == j, -0.5, -1)].T.astype(np.float32)
+    @property
+    def unit_equations(self) -> Equations:
+        """What each of the T terms stands for."""
+        return Equations.unpacked(np.eye(self.terms.shape[1]))
+
+    def take(self, which: NDArray) -> "Likelihoods":
+        return Likelihoods(self.rows[which], self.terms[which])
+
+    def total(self, measure: Callable[[slice], Sum]) -> Sum:
+        """The sum over all particles of what `measure` gives for blocks of the table."""
+        return passes.total_over_rows(measure, len(self), CHUNK)
+
+    def column(self, measure: Callable[[slice], NDArray], *shape: int) -> NDArray:
+        """(m, *shape): the rows that `measure` gives for blocks of the table."""
+        values = np.empty((len(self), *shape), np.float32)
+        threads.each_block(lambda block: np.copyto(values[block], measure(block)), len(self), CHUNK)
+        return values
 
     def count(self) -> int:
-        """The particles of all ranks."""
-        return int(ranks.total(np.array([len(self)]))[0])
+        """Of all particles."""
+        return int(self.total(lambda block: np.array(len(self.rows[block]))))
 
     def information(self) -> NDArray:
-        """The mean of G over all ranks."""
-        return self.split(ranks.total(self.terms.sum(0, float)))[0] / self.count()
+        """The mean of G."""
+        summed = self.total(lambda block: self.terms[block].sum(0, float))
+        return Equations.unpacked(summed).grams / self.count()
 
     def along(self, axes: NDArray) -> "Likelihoods":
         """The likelihoods of z, where x = axes z and `axes` is (d, e)."""
-        e = axes.shape[1]
-        grams, rights = self.split(np.eye(self.terms.shape[1]))
-        change = np.c_[rights @ axes, packed(axes.T @ grams @ axes)].astype(np.float32)
-        terms = np.empty((len(self), change.shape[1]), np.float32)
-        threads.each_part(lambda part: np.matmul(self.terms[part], change, out=terms[part]), len(self), CHUNK)
-        return replace(self, terms=terms, d=e)
+        unit = self.unit_equations
+        change = Equations(axes.T @ unit.grams @ axes, unit.rights @ axes).packed().astype(np.float32)
+        return replace(self, terms=self.column(lambda block: self.terms[block] @ change, change.shape[1]))
 
+    @agreed
     def whitening(self) -> NDArray:
         """Axes (d, e) along which a step of 1 is a typical particle's error. Those that no image sees are left out."""
         values, vectors = np.linalg.eigh(self.information())
@@ -79,24 +75,17 @@ class Likelihoods:
 
     def covariance(self) -> NDArray:
         """The covariance C of the true places, from the moments of b: equation L.2. Whiten the axes first."""
-        d, total = self.d, np.zeros((self.terms.shape[1],) * 2)
-        for product in threads.each_part(lambda part: self.terms[part].T @ self.terms[part], len(self), 8 * CHUNK):
-            total += product
-        moments = ranks.total(total) / self.count()
-        pairs = unpacked(np.moveaxis(unpacked(moments[d:, d:], d), 0, -1), d)  # the mean of G_ik G_jl
+        d = self.d
+        products = passes.total_over_rows(lambda block: self.terms[block].T @ self.terms[block], len(self), 8 * CHUNK)
+        moments = products / self.count()
+        pairs = symmetric(np.moveaxis(symmetric(moments[d:, d:], d), 0, -1), d)  # the mean of G_ik G_jl
         system = pairs.transpose(0, 2, 1, 3).reshape(d * d, d * d)
         excess = moments[:d, :d] - self.information()
         return np.linalg.solve(system, excess.ravel()).reshape(d, d)
 
     def under_gaussian(self, variances: NDArray) -> NDArray:
         """(m,) the log likelihoods if x is Gaussian about 0, with these variances along the axes."""
-        logs = np.empty(len(self), np.float32)
-
-        def fill(part: slice) -> None:
-            logs[part] = posterior.infer(*self.split(self.terms[part]), variances, with_contrast=False).gain
-
-        threads.each_part(fill, len(self), CHUNK)
-        return logs
+        return self.column(lambda block: Equations.unpacked(self.terms[block]).posterior(variances).gain)
 
 
 def with_fixed_signs(axes: NDArray) -> NDArray:
@@ -104,6 +93,7 @@ def with_fixed_signs(axes: NDArray) -> NDArray:
     return axes * np.sign(axes[np.abs(axes).argmax(0), np.arange(axes.shape[1])])
 
 
+@agreed
 def principal_axes(likelihoods: Likelihoods) -> tuple[NDArray, NDArray]:
     """The axes (d, e) along which the particles differ, in errors, and their variances (e,), largest first.
 

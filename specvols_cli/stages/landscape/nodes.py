@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csgraph
 from scipy.spatial.distance import cdist
 
+from specvols_cli.runtime.agreement import agreed
+
 MOST_NODES = 400  # a fit's work grows with their cube
 _LINES_PER_ANCHOR = 1.25  # at most: in many dimensions, each anchor has very many neighbours
 _STEP = 0.5  # errors; no number of images resolves much finer detail
@@ -57,6 +59,7 @@ def _neighbours(places: NDArray) -> NDArray:
     return pairs[order[: int(np.ceil(_LINES_PER_ANCHOR * len(places)))]]
 
 
+@agreed
 def cover(anchors: NDArray, deviation: float, scatter: float) -> Nodes:
     """Nodes for anchors (K, d). The particles have this `deviation` overall, and `scatter` about their anchors."""
     lines = anchors[_neighbours(anchors)]

@@ -4,13 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import optimize, special
+from scipy import optimize
 
-from specvols_cli.runtime import ranks
+from specvols_cli.engine.images import passes
+from specvols_cli.inference import node_prior
+from specvols_cli.inference.scene import Nuisances, Scene
+from specvols_cli.inference.volumes import combine
+from specvols_cli.runtime.agreement import agreed
+from specvols_cli.stages.landscape import space
 from specvols_cli.stages.landscape.features import Classes
 from specvols_cli.stages.landscape.likelihoods import Likelihoods
-from specvols_cli.stages.landscape.space import Scene
-from specvols_cli.stages.volumes.reconstruct import combine
 
 _REFITS = 2  # of the region's map, which starts as the mean's density there
 LEAST_EVIDENCE = 8  # nats for two levels over one; chance gives more about once in a thousand
@@ -35,10 +38,7 @@ class Readings:
 
     @classmethod
     def of(cls, likelihoods: Likelihoods, included: NDArray) -> "Readings":
-        """All ranks get them all."""
-        terms = np.zeros((len(included), 2))
-        terms[likelihoods.rows] = likelihoods.terms
-        rights, grams = ranks.total(terms)[included].T
+        rights, grams = passes.assembled(likelihoods.terms, likelihoods.rows, len(included))[included].T.astype(float)
         typical = max(grams.mean(), 1e-30)
         grams = grams.clip(1e-6 * typical)
         return cls(rights / grams * np.sqrt(typical), typical / grams, typical**-0.5)
@@ -59,20 +59,26 @@ class Readings:
         """The variance of the true values, from that of the readings."""
         return max(np.average(self.values**2 - self.variances, weights=self.variances**-2), 0.1)
 
+    def memberships(self, parameters: NDArray) -> node_prior.Memberships:
+        """Of the low level, the high one and the strays."""
+        share, strays = parameters[[0, -1]]
+        shares = np.array([(1 - strays) * (1 - share), (1 - strays) * share, strays])
+        return node_prior.reweighed(self.densities(parameters).T, shares)
+
     def logs_and_slopes(self, parameters: NDArray) -> tuple[NDArray, NDArray]:
         """Each reading's log likelihood (n,), and its derivatives (5, n) by the parameters."""
         share, low, high, log_noise, strays = parameters
-        densities, weights = self.densities(parameters), np.r_[(1 - strays) * np.array([1 - share, share]), strays]
-        mixed = weights @ densities
-        ratios, noise = densities / mixed, self.variances * np.exp(log_noise)
-        chances, deviations = weights[:2, None] * ratios[:2], self.values - np.array([[low], [high]])
+        mixture = self.memberships(parameters)
+        ratios = self.densities(parameters) / np.exp(mixture.evidence)
+        noise = self.variances * np.exp(log_noise)
+        chances, deviations = mixture.chances.T[:2], self.values - np.array([[low], [high]])
         slopes = [
             (1 - strays) * (ratios[1] - ratios[0]),
             *(chances * deviations / noise),
             (chances * (deviations**2 / noise - 1)).sum(0) / 2,
             ratios[2] - (1 - share) * ratios[0] - share * ratios[1],
         ]
-        return np.log(mixed), np.array(slopes)
+        return mixture.evidence, np.array(slopes)
 
     def fit(self, share: float) -> tuple[float, NDArray]:
         """The log likelihood and the parameters of the best mixture from this start. A share of 0 stays 0."""
@@ -84,12 +90,13 @@ class Readings:
         gap = np.sqrt(self.spread / (share * (1 - share))) if share else 0
         start = [share, -share * gap, (1 - share) * gap, 0 if share else np.log1p(self.spread), 0.01]
         bounds = [(1e-4, 1 - 1e-4) if share else (0, 0), (None, None), (None, None), (-2, 12), (1e-6, 0.5)]
-        found = optimize.minimize(cost, start, jac=True, bounds=bounds, method="L-BFGS-B", tol=1e-11)
-        return -found.fun * len(self.values), found.x
+        optimum = optimize.minimize(cost, start, jac=True, bounds=bounds, method="L-BFGS-B", tol=1e-11)
+        return -optimum.fun * len(self.values), optimum.x
 
+    @agreed
     def best(self) -> tuple[float, NDArray]:
         """The evidence for two levels over one, and their parameters."""
-        evidence, parameters = max((self.fit(share) for share in (0.2, 0.8)), key=lambda found: found[0])
+        evidence, parameters = max((self.fit(share) for share in (0.2, 0.8)), key=lambda fit: fit[0])
         if parameters[1] > parameters[2]:
             parameters = np.r_[1 - parameters[0], parameters[[2, 1, 3, 4]]]
         return evidence - self.fit(0)[0], parameters
@@ -99,9 +106,7 @@ def _with_other_motions(scene: Scene, volumes: NDArray, variances: NDArray, temp
     """The scene with the landscape's motions as nuisances, less their part along the region's map."""
     shares = np.tensordot(volumes, template, 3) / np.vdot(template, template)
     others = volumes - combine(shares[:, None], template[None])
-    return replace(
-        scene, nuisances=np.concatenate([scene.nuisances, others]), variances=np.r_[scene.variances, variances + 1e-3]
-    )
+    return replace(scene, nuisances=scene.nuisances + Nuisances(others, variances + 1e-3))
 
 
 def _by_state(readings: Readings, parameters: NDArray, states: NDArray) -> tuple[NDArray, NDArray]:
@@ -129,17 +134,17 @@ def estimate_occupancy(
         viewed = _with_other_motions(scene, motions, variances, templates.mean(0)[0])
         if step == _REFITS:
             break
-        own = viewed.likelihoods(templates, f"occupancy, round {step + 1}", own=True)
-        readings = Readings.of(own, included)
+        label = f"occupancy, round {step + 1}"
+        likelihoods = space.measure(viewed, templates, label, held_out=False)
+        readings = Readings.of(likelihoods, included)
         parameters = readings.best()[1]
-        weights = np.r_[(1 - parameters[4]) * np.array([1 - parameters[0], parameters[0]]), parameters[4]]
-        chances = special.softmax(np.log(readings.densities(parameters).T * weights), 1)[:, :2].astype(np.float32)
-        mine = chances[np.cumsum(included)[own.rows] - 1]
-        levels = Classes(own.rows, mine.__getitem__, readings.unit * parameters[1:3, None])
-        templates = scene.next_volumes(levels, templates, f"occupancy, round {step + 1}, map")
+        chances = readings.memberships(parameters).chances[:, :2].astype(np.float32)
+        local_chances = chances[np.cumsum(included)[likelihoods.rows] - 1]
+        levels = Classes(likelihoods.rows, local_chances.__getitem__, readings.unit * parameters[1:3, None])
+        templates = space.next_volumes(scene, levels, templates, f"{label}, map")
         templates *= np.sign(np.vdot(templates.mean(0), whole)) or 1  # so that the high level has more density
 
-    readings = Readings.of(viewed.likelihoods(templates, "occupancy"), included)
+    readings = Readings.of(space.measure(viewed, templates, "occupancy"), included)
     evidence, parameters = readings.best()
     if evidence < LEAST_EVIDENCE:
         return None

@@ -5,15 +5,20 @@ quadratic in the shares. So after a few passes over the particles, each further 
 least-squares problem, and hundreds can be afforded.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, optimize, special
 
-from specvols_cli.runtime import ranks, threads
-from specvols_cli.stages.landscape.likelihoods import CHUNK, Likelihoods, relative
+from specvols_cli.engine.images import passes
+from specvols_cli.inference import choice, node_prior
+from specvols_cli.inference.likelihood import monomials
+from specvols_cli.runtime import threads
+from specvols_cli.runtime.agreement import agreed
+from specvols_cli.stages.landscape.likelihoods import CHUNK, Likelihoods
 from specvols_cli.stages.landscape.nodes import Nodes
 
 FOLDS = 5
@@ -71,57 +76,60 @@ class Quadratic:
 
 
 @dataclass(frozen=True)
-class Table:
-    """This rank's particles' likelihoods (m, J + 1) at each node and as strays, over the largest of each."""
+class NodeLikelihoods:
+    """A `local` table of the particles' likelihoods (m, J + 1) at each node and as strays. Each row sums to 1."""
 
     values: NDArray
     folds: NDArray  # (m,)
 
     @classmethod
-    def of(cls, likelihoods: Likelihoods, places: NDArray, stray_logs: NDArray, folds: NDArray) -> "Table":
-        values, monomials = np.empty((len(likelihoods), len(places) + 1), np.float32), likelihoods.monomials(places)
+    def of(cls, likelihoods: Likelihoods, places: NDArray, stray_logs: NDArray, folds: NDArray) -> "NodeLikelihoods":
+        at_places = monomials(places)
+        even_shares = np.ones(len(places) + 1)
 
-        def fill(part: slice) -> None:
-            values[part] = relative(np.c_[likelihoods.terms[part] @ monomials, stray_logs[part]])[0]
+        def relative(block: slice) -> NDArray:
+            logs = np.c_[likelihoods.terms[block] @ at_places, stray_logs[block]]
+            return node_prior.memberships(logs, even_shares).chances
 
-        threads.each_part(fill, len(values), CHUNK)
-        return cls(values, folds)
+        return cls(likelihoods.column(relative, len(even_shares)), folds)
 
-    def _mixed(self, part: slice, shares: NDArray) -> NDArray:
-        return (self.values[part] @ shares.T.astype(np.float32)).clip(1e-20)
+    def _mixed(self, block: slice, shares: NDArray) -> NDArray:
+        return (self.values[block] @ shares.T.astype(np.float32)).clip(1e-20)
 
     def evidence(self, shares: NDArray) -> NDArray:
         """(folds, S) each fold's log likelihood under each row of shares (S, J + 1)."""
 
-        def sums(part: slice) -> NDArray:
-            return np.eye(FOLDS)[self.folds[part]].T @ np.log(self._mixed(part, shares))
+        def sums(block: slice) -> NDArray:
+            return np.eye(FOLDS)[self.folds[block]].T @ np.log(self._mixed(block, shares))
 
-        return ranks.total(sum(threads.each_part(sums, len(self.values), CHUNK), np.zeros((FOLDS, len(shares)))))
+        return passes.total_over_rows(sums, len(self.values), CHUNK)
 
     def improved(self, shares: NDArray) -> NDArray:
         """One round of expectation-maximisation."""
-        parts = threads.each_part(lambda p: 1 / self._mixed(p, shares) @ self.values[p], len(self.values), CHUNK)
-        members = shares * ranks.total(sum(parts, np.zeros(len(shares))))
+
+        def members_per_share(block: slice) -> NDArray:
+            return 1 / self._mixed(block, shares) @ self.values[block]
+
+        members = shares * passes.total_over_rows(members_per_share, len(self.values), CHUNK)
         return members / members.sum()
 
     def moments(self, shares: NDArray) -> NDArray:
         """(folds, J + 2, J + 2) the summed products of each particle's likelihoods over their mixture, and of 1."""
 
         def sums(fold: int) -> NDArray:
-            total, members = np.zeros((len(shares) + 1,) * 2), np.flatnonzero(self.folds == fold)
+            total = np.zeros((len(shares) + 1,) * 2)
+            members = np.flatnonzero(self.folds == fold)
             for start in range(0, len(members), CHUNK):
                 values = self.values[members[start : start + CHUNK]]
                 ratios = np.c_[values / (values @ shares)[:, None], np.ones(len(values))]
                 total += ratios.T @ ratios
             return total
 
-        return ranks.total(np.array(threads.each(sums, range(FOLDS))))
+        return passes.totals_by_group(sums, FOLDS)
 
-    def memberships(self, shares: NDArray, part: slice) -> NDArray:
+    def memberships(self, shares: NDArray, block: slice) -> NDArray:
         """Some particles' probabilities (b, J) of the nodes. What is missing from 1 is that of being a stray."""
-        chances = self.values[part, :-1] * shares[:-1].astype(np.float32)
-        chances /= self._mixed(part, shares)[:, None]
-        return chances
+        return node_prior.reweighed(self.values[block], shares).chances[:, :-1]
 
 
 def _quadratic(moments: NDArray) -> Quadratic:
@@ -129,7 +137,7 @@ def _quadratic(moments: NDArray) -> Quadratic:
     return Quadratic(2 * moments[-1, :-1] - count, moments[:-1, :-1], count)
 
 
-def _near_the_maximum(table: Table) -> NDArray:
+def _near_the_maximum(table: NodeLikelihoods) -> NDArray:
     """The `moments` at the likeliest shares, which Newton's method finds."""
     shares = np.full(table.values.shape[1], 1 / table.values.shape[1])
     for _ in range(_WARMING_ROUNDS):
@@ -170,21 +178,30 @@ class Populations:
         return energies - energies[lowest], errors
 
 
-def fit_populations(table: Table, nodes: Nodes, rng: np.random.Generator) -> Populations:
+def _smoothing(nodes: Nodes, width: float) -> NDArray:
+    """(J + 1, J + 1): columns of shares, of which smooth ones are sums. The strays' stays apart."""
+    kernel = nodes.kernel(width)
+    return linalg.block_diag(kernel / kernel.sum(0), 1)
+
+
+@agreed
+def fit_populations(table: NodeLikelihoods, nodes: Nodes, rng: np.random.Generator) -> Populations:
     """Equation L.7. Each draw takes a width of smoothing in proportion to its likelihood on held-out particles."""
     moments = _near_the_maximum(table)
-    whole, trainings = _quadratic(moments.sum(0)), [_quadratic(moments.sum(0) - own) for own in moments]
-    widths, smoothings, held_out = nodes.step * np.array(_WIDTHS), [], list[float]()
-    for kernel in map(nodes.kernel, widths):
-        smoothings.append(linalg.block_diag(kernel / kernel.sum(0), 1))
-        fitted = threads.each(lambda training: training.best(smoothings[-1]), trainings)
-        held_out.append(np.trace(table.evidence(np.array(fitted))))
-        if held_out[-1] < max(held_out) - _HOPELESS:
-            break
-    chances = special.softmax(held_out)
+    whole = _quadratic(moments.sum(0))
+    trainings = [_quadratic(moments.sum(0) - of_fold) for of_fold in moments]
+    widths = nodes.step * np.array(_WIDTHS)
+    smoothings = [_smoothing(nodes, width) for width in widths]
+
+    def tried() -> Iterator[tuple[NDArray, float]]:
+        for smoothing in smoothings:
+            fitted = threads.each(partial(Quadratic.best, smoothing=smoothing), trainings)
+            yield smoothing, np.trace(table.evidence(np.array(fitted)))
+
+    chances = special.softmax(choice.climb(tried(), slack=_HOPELESS).likelihoods)
     chosen = np.searchsorted(np.cumsum(chances), (np.arange(DRAWS) + 0.5) / DRAWS)
     noise = rng.standard_normal((DRAWS, len(nodes) + 1))
-    draws = threads.each(lambda i: whole.best(smoothings[chosen[i]], noise[i]), range(DRAWS))
+    draws = threads.each(lambda draw: whole.best(smoothings[chosen[draw]], noise[draw]), range(DRAWS))
     return Populations(np.array(draws), whole, float(chances @ widths[: len(chances)]))
 
 

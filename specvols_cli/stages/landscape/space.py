@@ -1,105 +1,88 @@
 """The linear space of maps in which the landscape lies, and each image's likelihood in it.
 
-Each half-set has its own volumes for the same axes, and an image is only compared with those of the other.
+Each half-set has its own volumes (2, d, B, B, B) for the same axes, and an image is only compared with those of the
+other.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.engine.filters.local import local_filter
-from specvols_cli.engine.images.slices import SliceSource, sweep
-from specvols_cli.engine.operators.backprojection import coupled_then_pooled
-from specvols_cli.engine.operators.projection import Projector
-from specvols_cli.engine.solvers import gridding
+from specvols_cli.engine.images import passes
+from specvols_cli.engine.images.slices import Slices
 from specvols_cli.imaging import fourier
-from specvols_cli.stages.landscape.features import Classes, Features, Views, of_classes
-from specvols_cli.stages.landscape.likelihoods import Likelihoods, packed, with_fixed_signs
-from specvols_cli.stages.poses import nuisances as posterior
-from specvols_cli.stages.volumes.reconstruct import combine
+from specvols_cli.inference import half_maps
+from specvols_cli.inference.scene import Scene
+from specvols_cli.inference.volumes import combine
+from specvols_cli.runtime.agreement import agreed
+from specvols_cli.stages.landscape.features import Classes, Features, of_classes
+from specvols_cli.stages.landscape.likelihoods import Likelihoods, with_fixed_signs
 
 MOST_AXES = 24  # work per particle and node grows with their square
-_COUPLED = 10  # shells; beyond them one image's signal is too weak to need each voxel's own system
 
 
-@dataclass(frozen=True)
-class Scene:
-    """What all passes at the working box share."""
+def along(axes: NDArray, volumes: NDArray) -> NDArray:
+    """Each half-set's volumes for other axes (d, e)."""
+    return np.array([combine(axes.T, half) for half in volumes])
 
-    source: SliceSource  # the residuals from the mean, of the included particles
-    region: NDArray  # (B, B, B) a mask around what varies
-    nuisances: NDArray  # (m, B, B, B) volumes whose coefficients are integrated out
-    variances: NDArray  # (m,) of those coefficients
-    views: Views
-    budget: float = np.inf  # bytes for the back-projection's sums
 
-    @property
-    def box(self) -> int:
-        return len(self.region)
+def _half_spectra(scene: Scene, features: Features, label: str) -> tuple[NDArray, NDArray]:
+    """Each half-set's unfiltered spectra (2, f, ...) of the features, and how well each voxel is sampled."""
+    spectra = scene.fit(features.means, features.uncertainty, label)
+    return spectra.masked_halves(scene.region)[:, 1:], spectra.coverage.sum(0)
 
-    def _half_spectra(self, features: Features, label: str) -> tuple[NDArray, NDArray]:
-        """Each half-set's unfiltered spectra (2, f, ...) of the features, and how well each voxel is sampled."""
-        spectra = gridding.solve(
-            self.source,
-            self.box,
-            features.means,
-            label=label,
-            damping=gridding.DAMPING,
-            bands=coupled_then_pooled(_COUPLED, self.box / 2),
-            uncertainty=features.uncertainty,
-            budget=self.budget,
-        )
-        return spectra.masked_halves(self.region)[:, 1:], spectra.coverage.sum(0)
 
-    def _principal(self, halves: NDArray, coverage: NDArray) -> NDArray:
-        """Filtered volumes (2, d, B, B, B) of norm 1, for the combinations that the half-sets agree on most."""
-        first, second = halves.reshape(2, halves.shape[1], -1)
-        shared = ((first * coverage.ravel()) @ second.conj().T).real.astype(float)
-        axes = with_fixed_signs(np.linalg.eigh(shared + shared.T)[1][:, ::-1][:, :MOST_AXES])
-        volumes = local_filter(np.array([combine(axes.T, half) for half in halves]), self.region, separately=True)
-        norms = np.sqrt(np.einsum("hizyx,hizyx->i", volumes, volumes)).clip(1e-30)
-        return volumes / norms[:, None, None, None]
+@agreed
+def _agreeing_axes(halves: NDArray, coverage: NDArray) -> NDArray:
+    """(f, d): the combinations of the spectra that the half-sets agree on most."""
+    first, second = halves.reshape(2, halves.shape[1], -1)
+    shared = ((first * coverage.ravel()) @ second.conj().T).real.astype(float)
+    axes = np.linalg.eigh(shared + shared.T)[1]
+    return with_fixed_signs(axes[:, ::-1][:, :MOST_AXES])
 
-    def first_volumes(self, features: Features, label: str) -> NDArray:
-        """Volumes (2, d, B, B, B) from the features that the job has already given its particles."""
-        return self._principal(*self._half_spectra(features, label))
 
-    def next_volumes(self, classes: Classes, volumes: NDArray, label: str) -> NDArray:
-        """Volumes from memberships that each half-set found with its own `volumes`: equation L.4.
+def _principal(scene: Scene, halves: NDArray, coverage: NDArray) -> NDArray:
+    """Filtered volumes of norm 1 for those combinations."""
+    volumes = half_maps.by_place(along(_agreeing_axes(halves, coverage), halves), scene.region, separately=True)
+    norms = np.sqrt(np.einsum("hizyx,hizyx->i", volumes, volumes)).clip(1e-30)
+    return volumes / norms[:, None, None, None]
 
-        Expectation-maximisation would keep a part of those, and with it any noise that the half-sets have come to
-        share. A longer step leaves none of it.
-        """
-        features, values = of_classes(classes, self.views)
-        if values.shape[1] == 1:
-            return volumes
-        members = classes.moments()[0]
-        slopes = (values[:, 1:].T * members / members.sum()) @ classes.places  # of the place, on each feature
-        before = np.array([combine(slopes, half) for half in volumes])
-        halves, coverage = self._half_spectra(features, label)
-        reliabilities = features.reliabilities[1:, None, None, None].astype(np.float32)
-        old = fourier.to_spectrum(before * self.region) * fourier.below_nyquist(self.box)
-        stepped = old + (halves - old) / reliabilities
-        return self._principal(stepped * np.sqrt(reliabilities), coverage)  # now all are equally noisy
 
-    def likelihoods(self, volumes: NDArray, label: str, own: bool = False) -> Likelihoods:
-        """Of the coefficients of volumes (2, d, B, B, B), with the nuisances integrated out: equation L.1.
+def first_volumes(scene: Scene, features: Features, label: str) -> NDArray:
+    """From the features that the job has already given its particles."""
+    return _principal(scene, *_half_spectra(scene, features, label))
 
-        With `own`, each image meets its own half-set's volumes, which serves only to fit those again.
-        """
-        rows, m, d = self.source.rows, len(self.variances), volumes.shape[1]
-        oversampling = posterior.oversampling(self.box)
-        projectors = [Projector.of(np.concatenate([self.nuisances, half]), oversampling) for half in volumes]
-        terms = np.zeros((len(rows), d + d * (d + 1) // 2), np.float32)
-        for batch in sweep(self.source, self.box / 2, label, terms=terms):
-            grams, rights = projectors[not own].correlate(batch, batch.half == 0)
-            others = projectors[own].correlate(batch, batch.half == 1)
-            grams += others[0]
-            rights += others[1]
-            gram, right = grams[:, m:, m:], rights[:, m:]
-            if m:
-                leak = grams[:, m:, :m] @ posterior.invert(grams[:, :m, :m], 1 / self.variances)[0]
-                gram, right = gram - leak @ grams[:, :m, m:], right - (leak @ rights[:, :m, None])[..., 0]
-            terms[np.searchsorted(rows, batch.rows)] = np.c_[right, packed(gram)]
-        return Likelihoods(rows, terms, d)
+
+def next_volumes(scene: Scene, classes: Classes, volumes: NDArray, label: str) -> NDArray:
+    """From memberships that each half-set found with its own `volumes`: equation L.4.
+
+    Expectation-maximisation would keep a part of those, and with it any noise that the half-sets have come to
+    share. A longer step leaves none of it.
+    """
+    features, values = of_classes(classes, scene)
+    if values.shape[1] == 1:
+        return volumes
+    members = classes.moments()[0]
+    slopes = (values[:, 1:].T * members / members.sum()) @ classes.places  # of the place, on each feature
+    before = fourier.to_spectrum(along(slopes.T, volumes) * scene.region) * fourier.below_nyquist(scene.box)
+    halves, coverage = _half_spectra(scene, features, label)
+    reliabilities = features.reliabilities[1:, None, None, None].astype(np.float32)
+    stepped = before + (halves - before) / reliabilities
+    equally_noisy = stepped * np.sqrt(reliabilities)
+    return _principal(scene, equally_noisy, coverage)
+
+
+def measure(scene: Scene, volumes: NDArray, label: str, *, held_out: bool = True) -> Likelihoods:
+    """The likelihoods of the volumes' coefficients, with the nuisances integrated out: equation L.1.
+
+    Unless `held_out`, each image meets its own half-set's volumes, which serves only to fit those again.
+    """
+    d = volumes.shape[1]
+    prepared = scene.prepared(volumes)
+
+    def packed(block: Slices) -> list[NDArray]:
+        return [prepared.equations(block, held_out=held_out).packed()]
+
+    shape = (d + d * (d + 1) // 2,)
+    given = [volumes, np.array([held_out])]
+    (terms,) = passes.tabulate(scene.source, scene.limit, packed, [shape], label=label, given=given, local=True)
+    return Likelihoods(scene.source.rows, terms)

@@ -64,7 +64,7 @@ def nearest(nodes: NDArray, queries: NDArray, k: int) -> tuple[NDArray, NDArray]
         order = distances.argsort(1)
         return np.take_along_axis(distances, order, 1), np.take_along_axis(found, order, 1)
 
-    blocks = threads.each_part(compare, len(queries), max(1, _BLOCK // len(nodes)))
+    blocks = threads.each_block(compare, len(queries), max(1, _BLOCK // len(nodes)))
     return np.concatenate([block[0] for block in blocks]), np.concatenate([block[1] for block in blocks])
 
 

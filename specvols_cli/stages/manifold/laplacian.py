@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from specvols_cli.runtime import memory, threads
+from specvols_cli.runtime.agreement import agreed
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.stages.manifold import graph
 
@@ -94,13 +95,13 @@ def _outliers(vectors: NDArray) -> NDArray:
 
 def _without_outliers(nodes: NDArray, solve: Callable[[NDArray], _Solved], retries: int) -> _Solved:
     """Solve again without them, until there are none."""
-    found = solve(nodes)
+    solved = solve(nodes)
     for _ in range(retries):
-        kept = found.nodes[~_outliers(found.vectors)]
-        if not max(_LEAST_KEPT * len(found.nodes), len(found.values)) < len(kept) < len(found.nodes):
+        kept = solved.nodes[~_outliers(solved.vectors)]
+        if not max(_LEAST_KEPT * len(solved.nodes), len(solved.values)) < len(kept) < len(solved.nodes):
             break
-        found = solve(kept)
-    return found
+        solved = solve(kept)
+    return solved
 
 
 def knn_basis(
@@ -139,15 +140,15 @@ def knn_basis(
         weights = directed.maximum(directed.T) if symmetric else (directed + directed.T) / 2
         return _Solved(nodes, *graph.eigenpairs(weights, r, rng), weights.sum(1), int(graph.pieces(weights).max()) + 1)
 
-    found = _without_outliers(nodes, solve, 0 if symmetric else _KNN_RETRIES)
+    solved = _without_outliers(nodes, solve, 0 if symmetric else _KNN_RETRIES)
     vectors = np.empty((len(points), r))
-    vectors[found.nodes] = found.vectors if symmetric else found.vectors / np.sqrt(found.degrees)[:, None]
-    others = np.setdiff1d(rows[distinct], found.nodes, assume_unique=True)
+    vectors[solved.nodes] = solved.vectors if symmetric else solved.vectors / np.sqrt(solved.degrees)[:, None]
+    others = np.setdiff1d(rows[distinct], solved.nodes, assume_unique=True)
     for start in range(0, len(others), _EXTENDED_AT_ONCE):
         some = others[start : start + _EXTENDED_AT_ONCE]
-        nearby = links(some, found.nodes)
-        vectors[some] = nearby @ vectors[found.nodes] / nearby.sum(1)[:, None]
-    return Basis(normalise(vectors[representative], included), found.values, k, found.pieces)
+        nearby = links(some, solved.nodes)
+        vectors[some] = nearby @ vectors[solved.nodes] / nearby.sum(1)[:, None]
+    return Basis(normalise(vectors[representative], included), solved.values, k, solved.pieces)
 
 
 def gaussian_basis(
@@ -179,7 +180,7 @@ def gaussian_basis(
         return squares
 
     among = np.concatenate(
-        threads.each_part(lambda part: squares_to_nodes(nodes[part]), len(nodes), _GAUSSIAN_ROWS_AT_ONCE)
+        threads.each_block(lambda part: squares_to_nodes(nodes[part]), len(nodes), _GAUSSIAN_ROWS_AT_ONCE)
     )
     to_kth = float(np.median(np.partition(among, k - 1, 1)[:, k - 1]))
     width = 2 * sigma**2 if sigma else max(to_kth / 2, 1e-30)
@@ -191,26 +192,26 @@ def gaussian_basis(
         weights += 1e-9 * weights.mean()  # keeps the graph in one piece
         return _Solved(kept, *graph.lowest(weights, r, rng), weights.sum(1))
 
-    found = _without_outliers(np.arange(len(nodes)), solve, _GAUSSIAN_RETRIES)
-    root = np.sqrt(found.degrees)[:, None]
-    at_nodes = np.linalg.qr(np.c_[root, found.vectors[:, 1:]])[0] / root
+    solved = _without_outliers(np.arange(len(nodes)), solve, _GAUSSIAN_RETRIES)
+    root = np.sqrt(solved.degrees)[:, None]
+    at_nodes = np.linalg.qr(np.c_[root, solved.vectors[:, 1:]])[0] / root
     vectors, degrees = np.empty((len(image), r)), np.empty(len(image))
-    vectors[nodes[found.nodes]], degrees[nodes[found.nodes]] = at_nodes, found.degrees
-    others = np.setdiff1d(np.arange(len(image)), nodes[found.nodes], assume_unique=True)
+    vectors[nodes[solved.nodes]], degrees[nodes[solved.nodes]] = at_nodes, solved.degrees
+    others = np.setdiff1d(np.arange(len(image)), nodes[solved.nodes], assume_unique=True)
 
     def extend(part: slice) -> None:
-        squares = squares_to_nodes(others[part])[:, found.nodes].astype(float)
+        squares = squares_to_nodes(others[part])[:, solved.nodes].astype(float)
         closest = squares.min(1)
         weights = np.exp((closest[:, None] - squares) / width)
         averages = weights @ at_nodes / weights.sum(1, keepdims=True)
-        vectors[others[part]] = averages / (1 - found.values).clip(1e-9)
+        vectors[others[part]] = averages / (1 - solved.values).clip(1e-9)
         remoteness = np.minimum((closest - to_nearest) / width, 1)  # bounded, or an outlier would get no map at all
         degrees[others[part]] = weights.sum(1) * np.exp(-remoteness)
 
-    threads.each_part(extend, len(others), _GAUSSIAN_ROWS_AT_ONCE)
+    threads.each_block(extend, len(others), _GAUSSIAN_ROWS_AT_ONCE)
     if symmetric:
         vectors *= np.sqrt(degrees)[:, None]
-    return Basis(normalise(vectors, included), found.values.clip(0), k)
+    return Basis(normalise(vectors, included), solved.values.clip(0), k)
 
 
 def _is_surface(basis: Basis) -> bool:
@@ -231,6 +232,7 @@ def _graph_bytes(kind: str, image: NDArray, dimensions: int, r: int, k: int | No
     return vectors + 32 * n * dimensions + 80 * links * linked + lanczos
 
 
+@agreed
 def estimate_basis(
     points: Callable[[NDArray], NDArray],
     image: NDArray,

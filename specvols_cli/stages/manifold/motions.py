@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csgraph
 
-from specvols_cli.engine.filters import places as priors
+from specvols_cli.engine.filters import places
 from specvols_cli.imaging import fourier
+from specvols_cli.runtime.agreement import agreed
 
 COUPLING = 0.25  # the correlation from which two parts count as one motion: 6% of one's variance follows the other
 _WORKING_BOX = 32
@@ -32,7 +33,7 @@ def _correlations_of_places(volumes: NDArray) -> NDArray:
     """(q, q): how the density where one volume prevails correlates with that where another does. Equation M.5."""
     q, box = volumes.shape[:2]
     flat = volumes.reshape(q, -1)
-    power = np.array([priors.blur(volume**2, _BLUR * box).ravel() for volume in volumes / np.abs(flat).max()])
+    power = np.array([places.blur(volume**2, _BLUR * box).ravel() for volume in volumes / np.abs(flat).max()])
     claims = (power / power.sum(0).clip(1e-20)) ** 2
     scatters = np.array([((flat * claim) @ flat.T).ravel() for claim in claims], float)
     scatters /= np.linalg.norm(scatters, axis=1, keepdims=True).clip(1e-300)
@@ -53,22 +54,25 @@ def _dependence(first: NDArray, second: NDArray) -> float:
 
 def _motion(factors: NDArray, axes: NDArray) -> Motion:
     box, flat = factors.shape[-1], factors.reshape(len(factors), -1)
-    own = axes.T @ flat
-    variances, turn = np.linalg.eigh(own @ own.T)
-    weight = (np.einsum("ij,ij->j", own, own) ** 2).reshape(box, box, box)  # squared again, to see past the noise
+    volumes = axes.T @ flat
+    variances, turn = np.linalg.eigh(volumes @ volumes.T)
+    weight = (np.einsum("ij,ij->j", volumes, volumes) ** 2).reshape(
+        box, box, box
+    )  # squared again, to see past the noise
     position = (np.arange(box) - box // 2) / box
     centre = np.array([position @ weight.sum(others) for others in ((0, 1), (0, 2), (1, 2))]) / weight.sum()
     share = variances.sum() / np.square(flat, dtype=float).sum()
     return Motion(axes @ turn[:, ::-1], np.sqrt(variances[::-1].clip(0)), centre, float(share))
 
 
+@agreed
 def find_motions(factors: NDArray, coordinates: NDArray, most: int) -> list[Motion]:
     """The independent motions, strongest first, of factors (q, B, B, B) with white coordinates (n, q).
 
     If there are more than `most`, all count as one.
     """
     small = fourier.resize(factors, min(factors.shape[-1], _WORKING_BOX))
-    rotation = priors.localising_rotation(small.reshape(len(small), -1))
+    rotation = places.localising_rotation(small.reshape(len(small), -1))
     linked = _correlations_of_places(np.tensordot(rotation.T.astype(np.float32), small, 1)) > COUPLING
     sample = coordinates[:: -(-len(coordinates) // _SAMPLE)]
     while True:

@@ -5,32 +5,35 @@ states that really occur: the maps of a few hundred landmark particles. A partic
 average under that posterior. An image is only ever compared with volumes from the other half-set.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.engine.filters.local import local_filter
-from specvols_cli.engine.images.cache import Cached
-from specvols_cli.engine.images.slices import Subset, sample_bytes, sweep
+from specvols_cli.engine.images import passes
+from specvols_cli.engine.images.slices import Slices, Subset
 from specvols_cli.engine.images.stream import BATCH_IMAGES, Images, streaming_bytes
-from specvols_cli.engine.operators.backprojection import Band, Uncertainty, affordable_limit, coupled_then_pooled
-from specvols_cli.engine.operators.projection import Projector, Residuals, projector_bytes
-from specvols_cli.engine.solvers import gridding
-from specvols_cli.imaging import fourier, masks
-from specvols_cli.imaging.poses import spread_directions
-from specvols_cli.runtime import memory, ranks, threads
+from specvols_cli.engine.operators.backprojection import Uncertainty
+from specvols_cli.engine.operators.projection import Residuals
+from specvols_cli.inference import choice, half_maps, node_prior
+from specvols_cli.inference.scene import (
+    HalfSetVolumes,
+    Nuisances,
+    Scene,
+    working_bands,
+    working_bytes,
+    working_projector_bytes,
+)
+from specvols_cli.runtime import memory, threads
+from specvols_cli.runtime.agreement import agreed
 from specvols_cli.runtime.progress import log
-from specvols_cli.stages.manifold.landmarks import LANDMARKS, Atlas, choose_landmarks
-from specvols_cli.stages.manifold.learned_prior import relative_likelihoods
-from specvols_cli.stages.poses import nuisances as posterior
+from specvols_cli.stages.manifold.landmarks import LANDMARKS, Atlas, choose_landmarks, likelihoods
 
 LEARNERS = 100_000  # particles from which the volumes are learned; any others are placed in one last pass
 MOST_ROUNDS = 4
 _WORTH_A_ROUND = 0.02  # the share by which the last one must have raised the likelihood
 _JUDGES = 3000  # particles that compare sizes; they are the same for each size, so few are enough
-_VIEW_GROUPS, _PARTICLES_PER_GROUP = 16, 500
-_COUPLED_SHELLS, _COUPLED_LIKE = 10, 12  # beyond either, the volumes share pooled Gram matrices
 _TRUSTED_GAIN = 20  # log likelihood per image at which the model's own errors count as much as the noise
 _LEAST_KNOWN = 0.05  # of an eigenvector's variance, beyond what earlier ones hold: with less it is mostly a guess
 _BALANCING_STEPS = 5
@@ -44,188 +47,207 @@ class Placement:
     gains: list[float]  # the log likelihood per image over that of the mean alone, round by round
 
 
-def _balance(likelihoods: list[NDArray], shares: NDArray) -> NDArray:
+@dataclass(frozen=True)
+class _Round:
+    """The learners, placed with one atlas."""
+
+    atlas: Atlas
+    temperature: float
+    balance: NDArray  # (groups, motions, L)
+    means: NDArray  # (n, r); zeros for the particles that are no learners
+    uncertainty: Uncertainty
+
+
+def _balance(chances_by_group: list[NDArray], shares: NDArray) -> NDArray:
     """Factors (groups, L) on one motion's prior, under which all groups of views see the states equally often.
 
     Without them, the volumes drift towards states that only fit one view. They are bounded, since a state may
     truly prefer some views.
     """
-    factors = np.ones((len(likelihoods), len(shares)), np.float32)
+    factors = np.ones((len(chances_by_group), len(shares)), np.float32)
+
+    def usage_per_factor(group: int) -> NDArray:
+        chances = chances_by_group[group]
+        return (1 / (chances @ factors[group])) @ chances
+
     for _ in range(_BALANCING_STEPS):
-        usage = np.array([(1 / (own @ factor)) @ own for own, factor in zip(likelihoods, factors, strict=True)])
-        usage = ranks.total(usage) + np.float32(1e-20)
-        factors = (usage.sum(1, keepdims=True) * shares / usage).clip(1 / _MOST_BALANCE, _MOST_BALANCE)
+        usage = passes.totals_by_group(usage_per_factor, len(factors)) + 1e-20
+        factors[:] = (usage.sum(1, keepdims=True) * shares / usage).clip(1 / _MOST_BALANCE, _MOST_BALANCE)
     return factors
-
-
-@dataclass
-class _Posteriors:
-    """Running results of placing particles with one atlas."""
-
-    atlas: Atlas
-    view_group: NDArray  # (n,)
-    balance: NDArray  # (groups, motions, L)
-    temperature: float
-    means: NDArray  # (n, r)
-    usage: NDArray  # (groups, motions, L) summed posteriors
-
-    def add(self, rows: NDArray, chances: NDArray) -> None:
-        """Add particles with `_tempered` posteriors (b, motions, L)."""
-        self.means[rows, 0] = 1
-        for group in np.unique(self.view_group[rows]):
-            own = self.view_group[rows] == group
-            balanced = chances[own] * self.balance[group]
-            balanced /= balanced.sum(2, keepdims=True)
-            self.usage[group] += balanced.sum(0, float)
-            for index, landmarks in enumerate(self.atlas.motions):
-                self.means[rows[own, None], landmarks.columns] = balanced[:, index] @ landmarks.values
-
-    def result(self, rows: NDArray, limit: float) -> tuple[NDArray, Uncertainty]:
-        """All ranks' means, and the covariances of `rows`, which must be all that `usage` counts."""
-        means, usage = ranks.total(self.means.copy()), ranks.total(self.usage.copy())
-        covariances = np.zeros((len(usage), self.atlas.r, self.atlas.r), np.float32)
-        for group, covariance in enumerate(covariances):
-            members = means[rows[self.view_group[rows] == group]].astype(float)
-            for landmarks, used in zip(self.atlas.motions, usage[group], strict=True):
-                own, block = members[:, landmarks.columns], np.ix_(landmarks.columns, landmarks.columns)
-                second = landmarks.values.T * used @ landmarks.values
-                covariance[block] = (second - own.T @ own) / max(len(own), 1)
-        return means, Uncertainty(covariances, self.view_group, limit)
-
-
-def _tempered(logs: NDArray, shares: NDArray, temperature: float) -> NDArray:
-    """Posteriors, not yet normalised, whose likelihood is flattened and whose prior is not."""
-    return relative_likelihoods(logs + np.float32(temperature - 1) * np.log(shares), temperature)
 
 
 class Placer:
     """The images, ready to be fitted and placed again and again.
 
-    `images` carry noise and contrast. `region` is a mask around what moves, at the box to work on, and
-    `nuisances` are volumes whose coefficients have these `variances`. Memory is claimed for r volumes.
+    `images` carry noise and contrast. `region` is a mask around what moves, at the box to work on. Memory is claimed
+    for r volumes.
     """
 
     def __init__(
         self,
         images: Images,
         mean: NDArray,
+        *,
         region: NDArray,
         included: NDArray,
-        nuisances: NDArray,
-        variances: NDArray,
+        nuisances: Nuisances,
         r: int,
         seed: int,
     ) -> None:
-        self.images, self.included, self.variances, self.box = images, included, variances, len(region)
-        self.region, self.nuisances = np.minimum(region, masks.sphere(self.box)), fourier.resize(nuisances, self.box)
+        self.images = images
+        self.included = included
+        self.box = len(region)
         self.rng = np.random.default_rng(seed)
         shuffled = self.rng.permutation(np.flatnonzero(included))
-        self.learners = np.sort(shuffled[:LEARNERS])
-        self.learning = np.isin(np.arange(len(images)), self.learners)
+        self.learning = np.isin(np.arange(len(images)), shuffled[:LEARNERS])
         self.judging = self.learning & np.isin(np.arange(len(images)), shuffled[:_JUDGES])
-        directions = spread_directions(int(np.clip(len(self.learners) // _PARTICLES_PER_GROUP, 1, _VIEW_GROUPS)))
-        self.view_group = np.abs(images.acquisition.views @ directions.T).argmax(1)
+        self.others = Subset(Residuals(images, mean), ~self.learning)
 
-        samples = len(self.learners) / ranks.count() * sample_bytes(self.box / 2)
-        spare = memory.require("laplacian", self._bytes(r), "lower -r", samples)
-        self.allowed = self._bytes(r) + spare / 2  # for more volumes; the other half may hold the images
-        self.residuals = Residuals(images, mean)
-        self.source = Cached(Subset(self.residuals, self.learning), self.box / 2, spare / 2)
+        self._nuisance_count = len(nuisances)
+        spare = memory.require("laplacian", self._bytes(r), "lower -r", working_bytes(images, self.box, self.learning))
+        self._allowed = self._bytes(r) + spare / 2  # for more volumes; the other half may hold the images
+        self.scene = Scene.of(images, mean, region=region, nuisances=nuisances, among=self.learning, budget=spare / 2)
 
     def has_memory_for(self, r: int) -> bool:
-        return self._bytes(r) <= self.allowed
+        return self._bytes(r) <= self._allowed
 
     def _bytes(self, r: int) -> float:
-        volumes = r + len(self.nuisances)
-        posteriors = 8 * LANDMARKS * (len(self.learners) / ranks.count() + BATCH_IMAGES) + 24 * len(self.images) * r
-        maps = 2 * projector_bytes(volumes, max(self.box, 64), 1) + 48 * r * self.box**3
-        sums = sum(band.size(r, self.box / 2) for band in self._bands(r))
+        learners = int(self.learning.sum())
+        posteriors = 8 * LANDMARKS * (passes.rows_held(learners) + BATCH_IMAGES) + 24 * len(self.images) * r
+        maps = 2 * working_projector_bytes(r + self._nuisance_count, self.box) + 48 * r * self.box**3
+        sums = sum(band.size(r, self.box / 2) for band in working_bands(r, self.box, learners))
         return posteriors + maps + sums + streaming_bytes(self.images.box) + 12 * self.images.box**3
-
-    def _bands(self, r: int) -> list[Band]:
-        affordable = affordable_limit(r, self.box / 2, len(self.learners), _COUPLED_LIKE)
-        return coupled_then_pooled(min(_COUPLED_SHELLS, affordable), self.box / 2)
 
     def atlas(self, eigenvectors: NDArray, motion: NDArray) -> Atlas:
         """The first atlas for eigenvectors (n, r), of which the first is constant, and each one's motion (r,)."""
-        landmarks = choose_landmarks(eigenvectors[self.learners], motion, self.rng)
-        return Atlas(self._fit(eigenvectors, None, f"placing, {len(motion)} volumes"), self.variances, landmarks)
+        landmarks = choose_landmarks(eigenvectors[self.learning], motion, self.rng)
+        return Atlas(self._fit(eigenvectors, None, f"placing, {len(motion)} volumes"), landmarks)
 
     def gains_by_size(self, atlas: Atlas, sizes: list[int]) -> NDArray:
         """(judges, sizes): held-out particles' log likelihoods with the first few of the atlas's volumes."""
-        rows = np.flatnonzero(self.judging)
-        gains = np.zeros((len(rows), len(sizes)))
-        for batch in sweep(Subset(self.source, self.judging), self.box / 2, f"judging {atlas.r} volumes", gains=gains):
-            gains[np.searchsorted(rows, batch.rows)] = atlas.gains_by_size(batch, sizes)
-        return ranks.total(gains)
+        models = [[landmarks.first(r) for landmarks in atlas.motions] for r in sizes]
+
+        def measure(block: Slices) -> list[NDArray]:
+            equations = atlas.volumes.equations(block)
+            return [np.column_stack([likelihoods(motions, equations)[1] for motions in models])]
+
+        (gains,) = passes.tabulate(
+            self.scene.source,
+            self.scene.limit,
+            measure,
+            [(len(sizes),)],
+            label=f"judging {atlas.r} volumes",
+            given=atlas.volumes.tables,
+            among=self.judging,
+            most=atlas.block_images,
+        )
+        return gains[self.judging].astype(float)
 
     def place(self, atlas: Atlas) -> Placement:
         """Alternate between posteriors and volumes while the likelihood under the other half-set's volumes grows."""
-        best, gain = self._posteriors(atlas, "placing, round 1, posteriors")
-        gains = [gain]
-        weights, uncertainty = best.result(self.learners, self.box / 2)
-        for step in range(2, MOST_ROUNDS + 1):
-            trial = replace(atlas, projectors=self._fit(weights, uncertainty, f"placing, round {step}"))
-            found, gain = self._posteriors(trial, f"placing, round {step}, posteriors")
-            if gain < gains[-1]:
-                break
-            best, gains = found, [*gains, gain]
-            weights, uncertainty = best.result(self.learners, self.box / 2)
-            if gain - gains[-2] < _WORTH_A_ROUND * abs(gain):
-                break
-        log.info(f"laplacian: held-out log likelihood per image by round: {', '.join(f'{g:.2f}' for g in gains)}")
-        return Placement(weights + self._the_rest(best), uncertainty, gains)
+        ascent = choice.climb(self._rounds(atlas), worth=_WORTH_A_ROUND)
+        listed = ", ".join(f"{gain:.2f}" for gain in ascent.to_best)
+        log.info(f"laplacian: held-out log likelihood per image by round: {listed}")
+        best = ascent.best
+        return Placement(best.means + self._means_of_others(best), best.uncertainty, ascent.to_best)
 
-    def _fit(self, weights: NDArray, uncertainty: Uncertainty | None, label: str) -> list[Projector]:
-        """Each half-set's volumes, after the nuisances."""
-        bands = self._bands(weights.shape[1])
-        spectra = gridding.solve(
-            self.source, self.box, weights, label=label, damping=gridding.DAMPING, bands=bands, uncertainty=uncertainty
+    def _rounds(self, atlas: Atlas) -> Iterator[tuple[_Round, float]]:
+        for number in range(1, MOST_ROUNDS + 1):
+            placed, gain = self._place_learners(atlas, f"placing, round {number}, posteriors")
+            yield placed, gain
+            if number < MOST_ROUNDS:
+                volumes = self._fit(placed.means, placed.uncertainty, f"placing, round {number + 1}")
+                atlas = replace(atlas, volumes=volumes)
+
+    def _fit(self, weights: NDArray, uncertainty: Uncertainty | None, label: str) -> HalfSetVolumes:
+        region = self.scene.region
+        halves = self.scene.fit(weights, uncertainty, label).masked_halves(region)
+        return self.scene.prepared(half_maps.by_place(halves, region, separately=True))
+
+    def _place_learners(self, atlas: Atlas, label: str) -> tuple[_Round, float]:
+        """One E-step, and the learners' log likelihood per image."""
+        scene = self.scene
+        shares = atlas.shares
+        rows = scene.source.rows
+        logs, gains = passes.tabulate(
+            scene.source,
+            scene.limit,
+            atlas.compare,
+            [shares.shape, ()],
+            label=label,
+            given=atlas.volumes.tables,
+            local=True,
+            most=atlas.block_images,
         )
-        halves = local_filter(spectra.masked_halves(self.region), self.region, separately=True)
-        oversampling = posterior.oversampling(self.box)
-        return [Projector.of(np.concatenate([self.nuisances, half]), oversampling) for half in halves]
-
-    def _posteriors(self, atlas: Atlas, label: str) -> tuple[_Posteriors, float]:
-        """One E-step on the learners, and their log likelihood per image."""
-        rows, shares, groups = self.source.rows, atlas.shares, self.view_group.max() + 1
-        logs, total = np.zeros((len(rows), *shares.shape), np.float32), np.zeros(1)
-        for batch in sweep(self.source, self.box / 2, label, logs=logs, total=total):
-            logs[np.searchsorted(rows, batch.rows)], gains = atlas.compare(batch)
-            total += gains.sum(dtype=float)
-        gain = float(ranks.total(total)[0]) / len(self.learners)
+        gain = float(passes.assembled(gains, rows, len(self.images)).sum(dtype=float)) / scene.particles
 
         # The volumes are wrong by some share of their signal, so strong signals are less certain than they seem.
         temperature = 1 + float(np.clip(gain / len(shares) / _TRUSTED_GAIN, 0, 1))
-        members = [np.flatnonzero(self.view_group[rows] == group) for group in range(groups)]
-        chances = threads.each(lambda own: _tempered(logs[own], shares, temperature), members)
-        balance = np.stack([_balance([own[:, i] for own in chances], shares[i]) for i in range(len(shares))], 1)
-        means = np.zeros((len(self.images), atlas.r), np.float32)
-        found = _Posteriors(atlas, self.view_group, balance, temperature, means, np.zeros(balance.shape))
-        threads.each(lambda group: found.add(rows[members[group]], chances[group]), range(groups))
-        return found, gain
+        groups = range(scene.view_group.max() + 1)
+        members = [np.flatnonzero(scene.view_group[rows] == group) for group in groups]
+        chances = threads.each(lambda some: node_prior.memberships(logs[some], shares, temperature).chances, members)
+        by_motion = [_balance([table[:, i] for table in chances], shares[i]) for i in range(len(shares))]
+        balance = np.stack(by_motion, 1)
+        local_means = np.empty((len(rows), atlas.r), np.float32)
 
-    def _the_rest(self, learned: _Posteriors) -> NDArray:
+        def place_group(group: int) -> NDArray:
+            balanced = node_prior.reweighed(chances[group], balance[group]).chances
+            local_means[members[group]] = atlas.means(balanced)
+            return balanced.sum(0, float)
+
+        usage = passes.totals_by_group(place_group, len(groups))
+        means = passes.assembled(local_means, rows, len(self.images))
+        return _Round(atlas, temperature, balance, means, self._uncertainty(atlas, usage, means)), gain
+
+    def _uncertainty(self, atlas: Atlas, usage: NDArray, means: NDArray) -> Uncertainty:
+        """From each group of views' summed memberships (groups, motions, L). Different motions are independent."""
+        second_moments = np.zeros((len(usage), atlas.r, atlas.r))
+        same_motion = np.zeros((atlas.r, atlas.r), bool)
+        for index, landmarks in enumerate(atlas.motions):
+            rows, columns = np.ix_(landmarks.columns, landmarks.columns)
+            values = landmarks.prior.places
+            second_moments[:, rows, columns] = (values.T * usage[:, index, None]) @ values
+            same_motion[rows, columns] = True
+        uncertainty = self.scene.uncertainty(second_moments, means)
+        return replace(uncertainty, covariances=uncertainty.covariances * same_motion)
+
+    def _means_of_others(self, learned: _Round) -> NDArray:
         """The means (n, r) of the particles that were no learners, and zeros for those that were."""
         atlas = learned.atlas
-        rest = replace(learned, means=np.zeros_like(learned.means), usage=np.zeros_like(learned.usage))
-        for batch in sweep(Subset(self.residuals, ~self.learning), self.box / 2, "placing the rest", means=rest.means):
-            rest.add(batch.rows, _tempered(atlas.compare(batch)[0], atlas.shares, learned.temperature))
-        return ranks.total(rest.means)
+
+        def measure(block: Slices) -> list[NDArray]:
+            chances = node_prior.memberships(atlas.compare(block)[0], atlas.shares, learned.temperature).chances
+            balance = learned.balance[self.scene.view_group[block.rows]]
+            return [atlas.means(node_prior.reweighed(chances, balance).chances)]
+
+        (means,) = passes.tabulate(
+            self.others,
+            self.scene.limit,
+            measure,
+            [(atlas.r,)],
+            label="placing the rest",
+            given=atlas.volumes.tables,
+            most=atlas.block_images,
+        )
+        return means
 
 
+@agreed
 def orthonormal(placed: Placement, included: NDArray, order: NDArray) -> Placement:
     """Posterior means are shrunk, the more so for rough eigenvectors. Make them orthonormal again, in this order.
 
     Those that the images cannot tell apart from earlier ones are dealt with last, or their uncertainty, which is
     vast once they are scaled up, would spread to the rest.
     """
-    weights, r = placed.eigenvectors.astype(float), len(order)
+    weights = placed.eigenvectors.astype(float)
+    r = len(order)
     second = weights[included].T @ weights[included] / included.sum()
     definite = second + 1e-12 * np.eye(r)
-    turns = np.argsort(np.diag(np.linalg.cholesky(definite)) ** 2 < _LEAST_KNOWN, kind="stable")
+    is_guess = np.diag(np.linalg.cholesky(definite)) ** 2 < _LEAST_KNOWN
+    turns = np.argsort(is_guess, kind="stable")
+    in_turn = np.ix_(turns, turns)
     change = np.zeros((r, r))
-    change[np.ix_(turns, turns)] = np.linalg.inv(np.linalg.cholesky(definite[np.ix_(turns, turns)])).T
+    change[in_turn] = np.linalg.inv(np.linalg.cholesky(definite[in_turn])).T
     change = change[:, order]
     change /= np.sqrt(np.einsum("ij,ij->j", change, second @ change)).clip(1e-30)
     covariances = (change.T @ placed.uncertainty.covariances @ change).astype(np.float32)
@@ -243,7 +265,13 @@ def place_particles(
     variances: NDArray,
     seed: int = 0,
 ) -> Placement:
-    """Place the particles on one manifold with these eigenvectors, of which the first is constant. See `Placer`."""
+    """Place the particles on one manifold with these eigenvectors, of which the first is constant. See `Placer`.
+
+    `nuisances` are volumes whose coefficients have these `variances`.
+    """
     r = eigenvectors.shape[1]
-    placer = Placer(images, mean, region, included, nuisances, variances, r, seed)
-    return orthonormal(placer.place(placer.atlas(eigenvectors, np.zeros(r, int))), included, np.arange(r))
+    placer = Placer(
+        images, mean, region=region, included=included, nuisances=Nuisances(nuisances, variances), r=r, seed=seed
+    )
+    atlas = placer.atlas(eigenvectors, np.zeros(r, int))
+    return orthonormal(placer.place(atlas), included, np.arange(r))

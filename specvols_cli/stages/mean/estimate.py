@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.engine.filters import places as priors
 from specvols_cli.engine.images.calibration import Calibration
 from specvols_cli.engine.images.noise import NoiseMeter, SurroundingsMeter
 from specvols_cli.engine.images.pixels import Inspector, check_enough
@@ -20,18 +19,21 @@ from specvols_cli.engine.operators.projection import PRECISE_LIMIT, Residuals, p
 from specvols_cli.engine.solvers import gridding, toeplitz
 from specvols_cli.engine.solvers.conjugate import Convergence, Stopping
 from specvols_cli.imaging import fourier, masks
+from specvols_cli.inference import half_maps, volumes
+from specvols_cli.inference.volumes import LEAST_DAMPING, Observer
 from specvols_cli.runtime import memory
+from specvols_cli.runtime.agreement import agreed
 from specvols_cli.stages.mean import junk, screening
 
-_DAMPING = 1e-3  # only enough for voxels that hardly any sample reaches
-_AGREEING, _SKEWED = 0.5, -1  # the correlation of two half-maps that show a molecule, and a dark one's skewness
+_AGREEING = 0.5  # the correlation of two half-maps that show a molecule
+_SKEWED = -1  # the skewness of a dark molecule's map
 
 
 @dataclass(frozen=True)
 class Mean:
     volume: NDArray  # (N, N, N)
     halves: NDArray  # (2, N, N, N) unfiltered
-    mask: NDArray
+    mask: NDArray  # (N, N, N)
     fsc: NDArray  # (2, N/2 + 1) between the halves: unmasked, then masked
     noise: NDArray  # (groups, N/2 + 1) variance per pixel
     contrast: NDArray  # (n,)
@@ -45,60 +47,113 @@ class Mean:
     faults: NDArray  # (m,) why an image is ignored, or ""
 
 
-def _wiener(spectra: gridding.Spectra, start: NDArray | None, mask: NDArray | None) -> tuple[NDArray, NDArray, NDArray]:
-    """The half-maps, their regularised combination, and the prior's precision in each shell.
-
-    `spectra` are corrections to the map `start`. The signal is measured within the mask, so that the
-    solvent's noise does not filter the molecule.
-    """
-    halves = gridding.to_maps(spectra.values[:, 0])
-    if start is not None:
-        halves += start
-    box, coverage = halves.shape[-1], spectra.coverage
-    snr = priors.shell_snr(*(fourier.to_spectrum(half * (1 if mask is None else mask)) for half in halves))
-    total = coverage.sum(0)
-    typical = fourier.shell_means(total)
-    precision = np.asarray(typical / snr, np.float32)
-    combined = coverage[0] * fourier.to_spectrum(halves[0])
-    combined += coverage[1] * fourier.to_spectrum(halves[1])
-    combined /= (total + precision[fourier.shells(box).clip(0, box // 2)]).clip(1e-30)
-    return halves, fourier.to_volume(combined), precision
-
-
 @dataclass(frozen=True)
 class _Coarse:
     images: Images  # whitened by their own power, with the faulty ones ignored
-    faults: NDArray
-    halves: NDArray  # unfiltered
-    filtered: NDArray  # the half-maps, regularised
+    faults: NDArray  # (m,)
+    halves: NDArray  # (2, B, B, B) unfiltered
+    filtered: NDArray  # the same, regularised
     evidence: NDArray  # each shell's share of the signal
 
 
 def _coarse_map(images: Images) -> _Coarse:
-    a, box = images.acquisition, min(images.box, 2 * PRECISE_LIMIT)
-    inspector = Inspector(a, images.read)
-    listed = np.full(len(a.group), "", object) if a.unusable is None else a.unusable
-    level = np.full((len(a.groups), box // 2 + 1), inspector.deviation**2)  # keeps the weights within float32
-    unseen = Calibration.plain(np.ones(len(listed)), listed != "", flatten=False)
-    small = replace(images, read=inspector.read, box=box, noise=level, calibration=unseen)
-    meter, everything = NoiseMeter(small, np.ones(len(a), bool)), np.ones((len(a), 1), np.float32)
-    spectra = gridding.solve(
-        small, box, everything, label="coarse mean", damping=_DAMPING, observe=meter.add,
-        observed=[meter.sums, inspector.found],
-    )  # fmt: skip
+    """The first pass."""
+    acquisition = images.acquisition
+    box = min(images.box, 2 * PRECISE_LIMIT)
+    inspector = Inspector(acquisition, images.read)
+    listed_faults = (
+        np.full(len(acquisition.group), "", object) if acquisition.unusable is None else acquisition.unusable
+    )
+    inspected = replace(
+        images,
+        read=inspector.read,
+        box=box,
+        noise=np.full((len(acquisition.groups), box // 2 + 1), inspector.deviation**2),  # keeps weights within float32
+        calibration=Calibration.plain(np.ones(len(listed_faults)), listed_faults != "", flatten=False),
+    )
+    meter = NoiseMeter(inspected, np.ones(len(images), bool))
+    spectra = volumes.fit_to_weights(
+        inspected,
+        box,
+        np.ones((len(images), 1), np.float32),
+        label="coarse mean",
+        damping=LEAST_DAMPING,
+        observer=Observer([meter.sums, inspector.found], meter.add),
+    )
+
     faults, gain = inspector.results()
     if images.kept:
         images.kept.forget((faults != "") | (gain != 1))  # the inspector has changed these
-    faults = np.where(listed != "", listed, faults)
-    check_enough(np.bincount(a.owner, faults == "") > 0, faults)
+    faults = np.where(listed_faults != "", listed_faults, faults)
+    check_enough(np.bincount(acquisition.owner, faults == "") > 0, faults)
+
     power = meter.spectrum()
-    halves, _, precision = _wiener(spectra, None, None)
-    shell = fourier.shells(box).clip(0, box // 2)
-    filtered = fourier.to_spectrum(halves) * spectra.coverage / (spectra.coverage + precision[shell]).clip(1e-30)
-    evidence = fourier.cross_power(filtered[0] * spectra.coverage[0], filtered[1]).clip(0) / power.mean(0)
-    noise = np.pad(power, ((0, 0), (0, (images.box - box) // 2)), mode="edge")
-    seen = replace(images, noise=noise, calibration=Calibration.plain(gain, faults != "", inspector.uneven))
-    return _Coarse(seen, faults, halves, fourier.to_volume(filtered), evidence)
+    halves = gridding.to_maps(spectra.values[:, 0])
+    half_spectra = fourier.to_spectrum(halves)[:, None]
+    snr = half_maps.shell_snr(half_spectra)
+    filtered = half_maps.by_shell(half_spectra, snr, coverage=spectra.coverage, separately=True)[:, 0]
+    first, second = fourier.to_spectrum(filtered)
+    evidence = fourier.cross_power(first * spectra.coverage[0], second).clip(0) / power.mean(0)
+    whitened = replace(
+        images,
+        noise=np.pad(power, ((0, 0), (0, (images.box - box) // 2)), mode="edge"),
+        calibration=Calibration.plain(gain, faults != "", inspector.uneven),
+    )
+    return _Coarse(whitened, faults, halves, filtered, evidence)
+
+
+@dataclass(frozen=True)
+class _Fine:
+    """In the units of the noise that the images were weighted with."""
+
+    volume: NDArray  # (N, N, N) regularised
+    halves: NDArray  # (2, N, N, N) unfiltered
+    precision: NDArray  # (N/2 + 1,) of the prior on a voxel
+    coverage: NDArray  # (N, N, N/2 + 1) of both half-sets
+    noise: NDArray  # (groups, N/2 + 1) the residuals' variance per pixel
+    surroundings: SurroundingsMeter
+
+
+def _fine_map(images: Images, start: NDArray, included: NDArray, mask: NDArray, budget: float) -> _Fine:
+    """The last pass, which corrects the map `start`.
+
+    The signal is measured within the mask, so that the solvent's noise does not filter the molecule.
+    """
+    meter = NoiseMeter(images, included)
+    surroundings = SurroundingsMeter(images, included, _molecule_width(start))
+
+    def look(residuals: Slices) -> None:
+        meter.add(residuals)
+        surroundings.add(residuals)
+
+    spectra = volumes.fit_to_weights(
+        Residuals(images, start),
+        images.box,
+        np.asarray(included, np.float32)[:, None],
+        label="mean",
+        damping=LEAST_DAMPING,
+        budget=budget,
+        observer=Observer([meter.sums, surroundings.sums], look),
+    )
+    halves = gridding.to_maps(spectra.values[:, 0])
+    missed = half_maps.shell_signal(*map(fourier.to_spectrum, halves))[0]
+    halves += start
+
+    def transformed(window: NDArray | int) -> NDArray:
+        """The half-maps' spectra within a window. They take the place of the solution, since the box may be large."""
+        for spectrum, half in zip(spectra.values, halves, strict=True):
+            spectrum[0] = fourier.to_spectrum(half * window)
+        return spectra.values
+
+    snr = half_maps.shell_snr(transformed(mask))
+    return _Fine(
+        volume=half_maps.by_shell(transformed(1), snr, coverage=spectra.coverage)[0],
+        halves=halves,
+        precision=half_maps.prior_precision(snr, spectra.coverage)[0],
+        coverage=spectra.coverage.sum(0),
+        noise=meter.spectrum(missed.clip(0)),
+        surroundings=surroundings,
+    )
 
 
 def _molecule_width(volume: NDArray) -> float:
@@ -110,22 +165,48 @@ def _molecule_width(volume: NDArray) -> float:
 
 def _is_inverted(halves: NDArray) -> bool:
     """A molecule is a small bright region on a flat background, so its map is skewed to the positive side."""
-    first, second = (masks.blurred(half) for half in halves)
-    inside = masks.centre_distance(len(first)) < 0.45
-    values = (first + second)[inside] / np.std((first + second)[inside]).clip(1e-30)
-    return bool(np.corrcoef(first[inside], second[inside])[0, 1] > _AGREEING and np.mean(values**3) < _SKEWED)
+    outlines = [masks.blurred(half) for half in halves]
+    inside = masks.centre_distance(len(outlines[0])) < 0.45
+    first, second = (outline[inside] for outline in outlines)
+    values = (first + second) / np.std(first + second).clip(1e-30)
+    return bool(np.corrcoef(first, second)[0, 1] > _AGREEING and np.mean(values**3) < _SKEWED)
 
 
 def _exact(
-    images: Images, weights: NDArray, precision: NDArray | None, stopping: Stopping
+    images: Images, included: NDArray, precision: NDArray | None, stopping: Stopping
 ) -> tuple[NDArray, NDArray, list[Convergence]]:
     """The half-maps and the whole map from the exact normal equations."""
-    half = images.acquisition.half[:, None]
-    first, second = (toeplitz.NormalEquations.of(images, images.box, weights * (half == h)) for h in (0, 1))
+    members = [included & (images.acquisition.half == half) for half in (0, 1)]
+    first, second = (toeplitz.NormalEquations.of(images, images.box, np.float32(1) * rows[:, None]) for rows in members)
+    first_map, first_solve = first.solve(None, stopping, "mean, half 1")
+    second_map, second_solve = second.solve(None, stopping, "mean, half 2")
     both = toeplitz.NormalEquations(first.kernels + second.kernels, first.right + second.right)
-    found = [system.solve(None, stopping, f"mean, half {i}") for i, system in enumerate((first, second), 1)]
-    whole, convergence = both.solve(None if precision is None else precision[None], stopping, "mean")
-    return np.concatenate([volume for volume, _ in found]), whole[0], [*(solve for _, solve in found), convergence]
+    whole, whole_solve = both.solve(None if precision is None else precision[None], stopping, "mean")
+    return np.concatenate([first_map, second_map]), whole[0], [first_solve, second_solve, whole_solve]
+
+
+def _whitened(noise: NDArray) -> tuple[NDArray, float]:
+    """Each group's white noise of the same power, and the `colour` that this ignores."""
+    radius = np.arange(noise.shape[1])
+    level = np.average(noise, 1, radius)[:, None]
+    low_shells = radius * (radius <= radius[-1] / 2)
+    colour = float(np.average((noise / level).mean(0), weights=low_shells))
+    return level * np.ones_like(noise), colour
+
+
+def _image_snr(volume: NDArray, coverage: NDArray, particles: int) -> NDArray:
+    spectrum = fourier.to_spectrum(volume)
+    samples_per_shell = np.maximum(2 * np.pi * np.arange(len(volume) // 2 + 1), 1)
+    return fourier.cross_power(spectrum * coverage, spectrum) / (samples_per_shell * particles)
+
+
+def _spare_memory(images: Images, solver: str) -> int:
+    box = images.box
+    band = Band(0, box / 2)
+    maps = 56 * box**3 + gridding.least_band_bytes([band], 1, box / 2) + (80 << 20)
+    exact = toeplitz.memory_bytes(1, box) if solver == "cg" else 0
+    needed = maps + exact + streaming_bytes(box) + 200 * len(images)
+    return memory.require("mean", needed, "use --downsample", band.size(1, box / 2))
 
 
 def estimate_mean(
@@ -144,66 +225,54 @@ def estimate_mean(
     `mask` is found from the map if it is None, and `sign` likewise. Without `screen`, every contrast is 1
     and nothing is excluded.
     """
-    n, box = len(images), images.box
-    solves: list[Convergence] = []
-    bands = [Band(0, box / 2)]
-    needed = 56 * box**3 + streaming_bytes(box) + 200 * n + gridding.least_band_bytes(bands, 1, box / 2) + (80 << 20)
-    needed += toeplitz.memory_bytes(1, box) if solver == "cg" else 0
-    spare = memory.require("mean", needed, "use --downsample", bands[0].size(1, box / 2))
-
+    spare_bytes = _spare_memory(images, solver)
     coarse = _coarse_map(images)
     if sign is None:
         sign = -1 if _is_inverted(coarse.halves) else 1
-    images, filtered = replace(coarse.images, sign=sign), coarse.filtered * np.float32(sign)
-    judgement = junk.Judgement.favourable(n)
-    if screen:
-        fits = screening.fit_images(images, precise_projector(filtered, filtered.shape[-1] / 2), coarse.evidence)
-        screened = screening.screen(images, fits, tinted=not white_noise)
-        images, judgement = screened.images, screened.judgement
-    judgement = judgement.with_faults(coarse.faults, images.acquisition)
-    excluded, start = judgement.excluded, fourier.resize(filtered.mean(0), box)
-
-    weights = np.asarray(~excluded, np.float32)[:, None]
-    meter, surroundings = NoiseMeter(images, ~excluded), SurroundingsMeter(images, ~excluded, _molecule_width(start))
-
-    def observe(residuals: Slices) -> None:
-        meter.add(residuals)
-        surroundings.add(residuals)
-
-    spectra = gridding.solve(
-        Residuals(images, start), box, weights, label="mean", damping=_DAMPING, budget=spare,
-        observe=observe, observed=[meter.sums, surroundings.sums],
-    )  # fmt: skip
     if mask is None:
-        mask = masks.interpolate(masks.solvent_mask(coarse.halves * sign), box).clip(0, 1)
-    halves, volume, precision = _wiener(spectra, start, mask)
-    coverage = spectra.coverage.sum(0)
-    del spectra
-    if not prior:
-        volume = halves.mean(0)
-    missed = priors.shell_signal(*(fourier.to_spectrum(half - start) for half in halves))[0]
-    noise = meter.spectrum(missed.clip(0))
-    radius = np.arange(box // 2 + 1)
-    level = np.average(noise, 1, radius)[:, None]
-    colour = float(np.average((noise / level).mean(0), weights=radius * (radius <= box / 4)))
-    calibration = images.calibration
-    assert calibration
-    if white_noise:
-        noise[:] = level
-    else:
-        noise *= surroundings.share_within()
-        calibration = replace(calibration, ice=surroundings.ice())
-    if solver == "cg":
-        assert images.noise is not None
-        precision = precision * images.noise.mean(0) / noise.mean(0)
-        halves, volume, solves = _exact(replace(images, noise=noise), weights, precision if prior else None, stopping)
+        mask = masks.interpolate(agreed(masks.solvent_mask)(coarse.halves * sign), images.box).clip(0, 1)
+    images = replace(coarse.images, sign=sign)
+    coarse_maps = coarse.filtered * np.float32(sign)
 
-    fsc = np.array([fourier.shell_correlation(*(fourier.to_spectrum(h * w) for h in halves)) for w in (1, mask)])
-    spectrum = fourier.to_spectrum(volume)
-    samples = np.maximum(2 * np.pi * np.arange(box // 2 + 1), 1) * (~excluded).sum()
-    assert images.noise is not None
-    image_snr = fourier.cross_power(spectrum * coverage, spectrum) / samples * images.noise.mean(0) / noise.mean(0)
+    judgement = junk.Judgement.favourable(len(images))
+    if screen:
+        projector = precise_projector(coarse_maps, coarse_maps.shape[-1] / 2)
+        fits = screening.fit_images(images, projector, coarse.evidence)
+        del projector
+        images, judgement = screening.screen(images, fits, tinted=not white_noise)
+    judgement = judgement.with_faults(coarse.faults, images.acquisition)
+    included = ~judgement.excluded
+
+    fine = _fine_map(images, fourier.resize(coarse_maps.mean(0), images.box), included, mask, spare_bytes)
+    assert images.calibration and images.noise is not None
+    calibration = images.calibration
+    noise, colour = _whitened(fine.noise)
+    if not white_noise:
+        noise = fine.noise * fine.surroundings.share_within()
+        calibration = replace(calibration, ice=fine.surroundings.ice())
+    reweighing = images.noise.mean(0) / noise.mean(0)  # from the noise that was assumed to the one that was found
+
+    halves = fine.halves
+    volume = fine.volume if prior else halves.mean(0)
+    solves: list[Convergence] = []
+    if solver == "cg":
+        precision = fine.precision * reweighing if prior else None
+        halves, volume, solves = _exact(replace(images, noise=noise), included, precision, stopping)
+
+    fsc = [fourier.shell_correlation(*(fourier.to_spectrum(half * window) for half in halves)) for window in (1, mask)]
     return Mean(
-        volume, halves, mask, fsc, noise, judgement.contrast, excluded, sign, image_snr, solves, colour, calibration,
-        judgement, coarse.faults,
-    )  # fmt: skip
+        volume=volume,
+        halves=halves,
+        mask=mask,
+        fsc=np.array(fsc),
+        noise=noise,
+        contrast=judgement.contrast,
+        excluded=judgement.excluded,
+        sign=sign,
+        image_snr=_image_snr(volume, fine.coverage, int(included.sum())) * reweighing,
+        solves=solves,
+        colour=colour,
+        calibration=calibration,
+        judgement=judgement,
+        faults=coarse.faults,
+    )

@@ -8,13 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import softmax
 
 from specvols_cli.engine.images.slices import RING
 from specvols_cli.imaging.acquisition import Acquisition
+from specvols_cli.inference import node_prior
+from specvols_cli.inference.likelihood import LEAST_CONTRAST
 from specvols_cli.inference.shrinkage import Measured
+from specvols_cli.runtime.agreement import agreed
 
-LEAST_CONTRAST = 0.2
 EVIDENT = 4  # standard errors
 NO_MOLECULE, LOST_POSE, PARTIAL, TOO_STRONG = (
     "no molecule",
@@ -90,7 +91,7 @@ class _Mixture:
         junk_spread = (_KIND_SPREAD * scale) ** 2 * np.eye(2)
         logs = [_log_density(pairs, self.centre, self.spread)]
         logs += [_log_density(pairs, scale * np.c_[[x, y]], junk_spread) for x, y, _ in _KINDS[: len(self.shares) - 1]]
-        return softmax(np.array(logs) + np.log(self.shares)[:, None], axis=0)
+        return node_prior.memberships(np.array(logs).T, self.shares).chances.T
 
     @classmethod
     def fitted(cls, pairs: Measured, memberships: NDArray) -> "_Mixture":
@@ -133,6 +134,7 @@ def _too_strong(whole: Measured, centre: float) -> NDArray:
     return deviation > _OUTLYING * np.maximum(spread, np.sqrt(whole.variance))
 
 
+@agreed
 def judge(outline: Measured, detail: Measured, image: NDArray, states_known: bool = False) -> Judgement:
     """From each particle's contrast in the two zones. Particles that share an `image` are judged together."""
 

@@ -5,14 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from specvols_cli.engine.images import passes
 from specvols_cli.engine.images.calibration import hats
 from specvols_cli.engine.images.noise import is_premultiplied, weighted_power, whitened_power
-from specvols_cli.engine.images.slices import Slices, sweep
+from specvols_cli.engine.images.slices import Slices
 from specvols_cli.engine.images.stream import Images
 from specvols_cli.engine.operators.projection import Projector
 from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.inference.shrinkage import Measured, shared_part
-from specvols_cli.runtime import ranks, threads
+from specvols_cli.runtime import threads
 from specvols_cli.stages.mean import junk
 
 _KNOTS = np.array([0, 1 / 8, 1 / 3, 1])  # of the frequencies measured; ice and neighbours act most on the lowest
@@ -26,17 +27,11 @@ class Fits:
     """A row per image. The zones are the outline's frequencies and the detail's."""
 
     expected: NDArray  # (m, 2) the whitened energy of the map's projection in each zone
-    found: NDArray  # (m, 2) its product with the image
+    shown: NDArray  # (m, 2) its product with the image
     noise: NDArray  # (m, K) the log of the residual's whitened power at the knots
     knots: NDArray  # (K,)
     noise_error: NDArray  # (K, K) the covariance of a row of `noise` that comes from sampling alone
     zone_hats: NDArray  # (K, 2) turns a row of `noise` into its average over each zone's signal
-
-
-@dataclass(frozen=True)
-class Screening:
-    images: Images  # with the gains, contrasts and noise that were found
-    judgement: junk.Judgement
 
 
 def _log_power(images: Slices, knots: NDArray, premultiplied: bool) -> NDArray:
@@ -50,31 +45,46 @@ def _log_power(images: Slices, knots: NDArray, premultiplied: bool) -> NDArray:
         level = power.mean(1, keepdims=True).clip(1e-12)
         return np.log(level) + (power @ fit / level - 1).clip(-_STRONGEST_TINT, _STRONGEST_TINT)
 
-    return np.concatenate(threads.each_part(measure, len(images), 256))
+    return np.concatenate(threads.each_block(measure, len(images), 256))
 
 
 def fit_images(images: Images, halves: Projector, evidence: NDArray) -> Fits:
     """One pass. `evidence` is each shell's share of the signal."""
-    split, knots = junk.outline_limit(evidence), _KNOTS * (len(evidence) - 1)
-    table = np.zeros((len(images.acquisition.group), 4 + len(knots)))
+    split = junk.outline_limit(evidence)
+    knots = _KNOTS * (len(evidence) - 1)
+    count = len(images.acquisition.group)
+    expected = np.zeros((count, 2))
+    shown = np.zeros((count, 2))
+    noise = np.zeros((count, len(knots)))
 
-    for batch in sweep(images, halves.stop, "contrast", table=table):
-        single, rows = batch.apart(), batch.images
-        each, other = np.arange(len(single)), 1 - single.half
+    def add(batch: Slices) -> None:
+        single = batch.apart()
+        rows = batch.images
+        each = np.arange(len(single))
+        other = 1 - single.half
         for zone, part in enumerate((single.between(0, split), single.between(split, halves.stop))):
             grams, rights = halves.correlate(part)
-            table[rows, zone], table[rows, 2 + zone] = grams[each, other, other], rights[each, other]
-        energy, found = (batch.per_particle(table[rows, zones].sum(1)) for zones in (slice(2), slice(2, 4)))
-        halves.subtract(batch, np.eye(2)[1 - batch.half] * (found / energy.clip(1e-30))[:, None])
-        table[rows, 4:] = _log_power(single, knots, is_premultiplied(images.acquisition))
-    ranks.total(table)
+            expected[rows, zone] = grams[each, other, other]
+            shown[rows, zone] = rights[each, other]
+        contrast = batch.per_particle(shown[rows].sum(1)) / batch.per_particle(expected[rows].sum(1)).clip(1e-30)
+        halves.subtract(batch, np.eye(2)[1 - batch.half] * contrast[:, None])
+        noise[rows] = _log_power(single, knots, is_premultiplied(images.acquisition))
+
+    passes.sweep(images, halves.stop, add, label="contrast", given=[halves.table], totals=[expected, shown, noise])
 
     shells = np.arange(len(evidence))
     basis = hats(knots, shells).astype(float)
     information = basis * (np.pi * shells.clip(0.3) * images.acquisition.noise_kept) @ basis.T
     in_zone = np.column_stack([shells < split, shells >= split]) * (evidence[:, None] + 1e-30)
     zone_hats = basis @ in_zone / in_zone.sum(0).clip(1e-300)
-    return Fits(table[:, :2].clip(1e-12), table[:, 2:4], table[:, 4:], knots, np.linalg.inv(information), zone_hats)
+    return Fits(
+        expected=expected.clip(1e-12),
+        shown=shown,
+        noise=noise,
+        knots=knots,
+        noise_error=np.linalg.inv(information),
+        zone_hats=zone_hats,
+    )
 
 
 def _group_means(values: NDArray, group: NDArray, weights: NDArray) -> NDArray:
@@ -102,7 +112,7 @@ def _scale_from_level(contrast: NDArray, log_level: NDArray, sound: NDArray) -> 
     if log_level[sound].std() < 0.02:  # as good as constant, so that any slope would be an accident
         return np.ones(len(contrast))
     classes = np.array_split(np.flatnonzero(sound)[np.argsort(log_level[sound])], _LEVEL_CLASSES)
-    levels, contrasts = (np.array([np.median(values[own]) for own in classes]) for values in (log_level, contrast))
+    levels, contrasts = (np.array([np.median(values[rows]) for rows in classes]) for values in (log_level, contrast))
     if contrasts.min() <= 0 or not np.ptp(levels):
         return np.ones(len(contrast))
     slope = np.clip(np.polyfit(levels, np.log(contrasts), 1)[0], 0, 0.5)  # a half is the square root of a variance
@@ -128,8 +138,11 @@ def image_scales(contrast: Measured, log_level: NDArray, a: Acquisition, weights
     return scale / np.median(scale)
 
 
-def screen(images: Images, fits: Fits, tinted: bool) -> Screening:
-    """`images` are as they were fitted. Without `tinted`, the noise stays that of the optics group."""
+def screen(images: Images, fits: Fits, tinted: bool) -> tuple[Images, junk.Judgement]:
+    """The images, as they were fitted, with their gains, contrasts and noise, and the junk among them.
+
+    Without `tinted`, the noise stays that of the optics group.
+    """
     a, calibration = images.acquisition, images.calibration
     assert calibration and images.noise is not None
     usable, weights = ~calibration.ignored, 1.0 * ~calibration.ignored
@@ -137,7 +150,7 @@ def screen(images: Images, fits: Fits, tinted: bool) -> Screening:
         noise = pooled_noise(fits, a, weights)
         precision = usable[:, None] * a.noise_kept * np.exp(-noise @ fits.zone_hats)
         energy = (fits.expected * precision).clip(1e-12)
-        zones = Measured(fits.found / fits.expected, 1 / energy)
+        zones = Measured(fits.shown / fits.expected, 1 / energy)
         whole = Measured((zones.value * energy).sum(1) / energy.sum(1), 1 / energy.sum(1))
         scale = image_scales(whole, noise[:, -1], a, weights)
         noise -= 2 * np.log(scale)[:, None]
@@ -153,4 +166,4 @@ def screen(images: Images, fits: Fits, tinted: bool) -> Screening:
     calibration = replace(calibration, gain=calibration.gain / scale)
     if tinted:
         calibration = replace(calibration, knots=fits.knots, colour=np.asarray(noise - centre[a.group], np.float32))
-    return Screening(replace(images, noise=spectrum, contrast=judgement.contrast, calibration=calibration), judgement)
+    return replace(images, noise=spectrum, contrast=judgement.contrast, calibration=calibration), judgement

@@ -11,16 +11,16 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
-from scipy.cluster.vq import vq
 from scipy.sparse import csgraph
 from scipy.spatial.distance import cdist
 
 from specvols_cli.engine.operators.moving import pull
 from specvols_cli.imaging import fourier, twists
+from specvols_cli.inference.clustering import cluster_means, k_means
+from specvols_cli.inference.volumes import combine
+from specvols_cli.runtime.agreement import agreed
 from specvols_cli.stages.manifold import graph
-from specvols_cli.stages.manifold.learned_prior import spread_out
 from specvols_cli.stages.motion import body_tumbling
-from specvols_cli.stages.volumes.reconstruct import combine
 
 BOXES = (40, 48, 56, 64)  # the first on which the molecule spans enough voxels; a search then takes seconds
 _SPANNED = 26
@@ -54,6 +54,7 @@ class States:
     nearest: NDArray  # (n, C) each particle's nearest states, in order
 
     @classmethod
+    @agreed
     def of(cls, volumes: NDArray, eigenvectors: NDArray, included: NDArray, rng: np.random.Generator) -> "States":
         """From the spectral volumes on a box of at most the last of `BOXES`."""
         box = _search_box(volumes, eigenvectors[included])
@@ -64,11 +65,12 @@ class States:
         points = eigenvectors @ (axes * np.sqrt(energies.clip(0)))  # as far apart as the particles' maps are
         sample = rng.permutation(np.flatnonzero(included))[:_CLUSTERED]
         wanted = max(_STATES, _STATES_PER_VOLUME * len(volumes))
-        members = _clusters(points[sample], int(np.clip(len(sample) // _LEAST_MEMBERS, 1, wanted)), rng)
-        weights = np.array([eigenvectors[sample[own]].mean(0) for own in members])
-        centres = np.array([points[sample[own]].mean(0) for own in members])
+        count = int(np.clip(len(sample) // _LEAST_MEMBERS, 1, wanted))
+        labels = k_means(points[sample], count, rng, rounds=_CLUSTER_ROUNDS)
+        weights = cluster_means(eigenvectors[sample], labels)
+        centres = cluster_means(points[sample], labels)
         nearest = graph.nearest(centres, points, min(_NEAREST, len(centres)))[1]
-        return cls(combine(weights, coarse), np.array([len(own) for own in members]) / len(sample), nearest)
+        return cls(combine(weights, coarse), np.bincount(labels) / len(sample), nearest)
 
     @property
     def labels(self) -> NDArray:
@@ -111,16 +113,6 @@ def _search_box(volumes: NDArray, eigenvectors: NDArray) -> int:
     mean = combine(eigenvectors.mean(0), volumes)
     span = max(np.ptp(places) + 1 for places in np.nonzero(mean >= min(_DENSE * mean.max(), mean.max()))) / len(mean)
     return min(next((box for box in BOXES if box * span >= _SPANNED), BOXES[-1]), len(mean))
-
-
-def _clusters(points: NDArray, count: int, rng: np.random.Generator) -> list[NDArray]:
-    """The members of up to `count` k-means clusters."""
-    centres = spread_out(points, count, rng)
-    for _ in range(_CLUSTER_ROUNDS):
-        labels = vq(points, centres)[0]
-        members = [np.flatnonzero(labels == label) for label in np.unique(labels)]
-        centres = np.array([points[own].mean(0) for own in members])
-    return members
 
 
 @dataclass(frozen=True)
@@ -214,8 +206,8 @@ def territories(regions: Sequence[NDArray]) -> NDArray:
 def _misfit(states: States, bodies: Sequence[Body]) -> NDArray:
     """The variance of the states' maps about the placed bodies, voxel by voxel."""
     left = states.maps.copy()
-    for body, own in zip(bodies, territories([body.region for body in bodies]), strict=True):
-        part = body.template * ndimage.gaussian_filter(own.astype(np.float32), _BLUR)
+    for body, territory in zip(bodies, territories([body.region for body in bodies]), strict=True):
+        part = body.template * ndimage.gaussian_filter(territory.astype(np.float32), _BLUR)
         left -= pull([part], -body.poses, states.points).reshape(left.shape)
     return states.variance(left)
 
@@ -238,6 +230,7 @@ def _grown(states: States, bodies: list[Body], seed: NDArray) -> list[Body] | No
     return bodies
 
 
+@agreed
 def find_bodies(states: States, most: int) -> list[Body]:
     """Bodies are added while each explains much of what the others leave: equation B.5."""
     dense = states.dense
@@ -258,6 +251,7 @@ def find_bodies(states: States, most: int) -> list[Body]:
     return sorted(bodies, key=lambda body: travel(body, states.shares))
 
 
+@agreed
 def given_bodies(states: States, regions: list[NDArray]) -> list[Body]:
     """The bodies in these regions, and after them the rest of the molecule if they leave much of it."""
     reference, rest = states.maps[states.reference], states.dense & ~ndimage.binary_dilation(np.any(regions, 0))

@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from specvols_cli.engine.filters.local import local_filter
-from specvols_cli.engine.images.slices import Slices, SliceSource, sweep
-from specvols_cli.engine.operators.backprojection import Band, Sums
+from specvols_cli.engine.images.slices import Slices, SliceSource
 from specvols_cli.engine.operators.moving import Frames
 from specvols_cli.engine.operators.projection import PRECISE_LIMIT, Projector, precise_projector
 from specvols_cli.engine.solvers import gridding
 from specvols_cli.imaging import fourier, masks
+from specvols_cli.inference import half_maps, volumes
+from specvols_cli.inference.likelihood import Equations
+from specvols_cli.inference.volumes import Weighted
 
 # In boxes: how far a mask reaches past its body's dense voxels before it fades, and over what width it does.
 _INTO_SOLVENT, _INTO_NEIGHBOUR, _EDGE = 0.04, 0.01, 0.05
@@ -23,40 +24,40 @@ _DAMPING = 0.05
 def soft_masks(regions: Sequence[NDArray]) -> NDArray:
     """Masks (B, W, W, W) that overlap a little where bodies meet, so that the images decide what belongs to which."""
     distances = np.array([ndimage.distance_transform_edt(~region) / len(region) for region in regions])
-    own = masks.soft_step(distances, _INTO_SOLVENT, _EDGE)
-    return own * masks.soft_step(distances - distances.min(0), _INTO_NEIGHBOUR, _EDGE)
+    reach = masks.soft_step(distances, _INTO_SOLVENT, _EDGE)
+    return reach * masks.soft_step(distances - distances.min(0), _INTO_NEIGHBOUR, _EDGE)
 
 
-class Tables:
+class WholeProjector:
     """The projectors of some volumes up to a frequency: finely sampled below `precise`, and unpadded above."""
 
-    def __init__(self, volumes: NDArray, limit: float, precise: float = PRECISE_LIMIT) -> None:
-        limit = min(limit, volumes.shape[-1] / 2)
-        self.parts = [precise_projector(volumes, min(limit, precise))]
+    def __init__(self, maps: NDArray, limit: float, precise: float = PRECISE_LIMIT) -> None:
+        limit = min(limit, maps.shape[-1] / 2)
+        self.parts = [precise_projector(maps, min(limit, precise))]
         if limit > precise:
-            self.parts.append(Projector.of(volumes, 1, precise, limit))
+            self.parts.append(Projector.of(maps, 1, precise, limit))
 
     def subtract(self, batch: Slices, coefficients: NDArray) -> None:
         for part in self.parts:
             part.subtract(batch, coefficients)
 
-    def correlate(self, batch: Slices) -> tuple[NDArray, NDArray]:
-        grams, rights = zip(*(part.correlate(batch) for part in self.parts), strict=True)
-        return np.sum(grams, 0), np.sum(rights, 0)
+    def equations(self, batch: Slices) -> Equations:
+        first, *others = (Equations.of(part, batch) for part in self.parts)
+        return sum(others, first)
 
 
 class Projections:
     """The bodies' maps (B, 2, N, N, N), ready to be taken out of the images. Each half-set has its own."""
 
     def __init__(self, halves: NDArray, limit: float) -> None:
-        self.tables = [Tables(own, limit) for own in halves]
+        self.projectors = [WholeProjector(of_body, limit) for of_body in halves]
 
     def residuals(self, batch: Slices, poses: NDArray, but: int | None = None) -> Frames:
         """The images less the bodies, or all but one, placed by the batch's twists (b, B, 6)."""
         frames, own_half = Frames(batch), np.eye(2)[batch.half]
-        for body, tables in enumerate(self.tables):
+        for body, projector in enumerate(self.projectors):
             if body != but:
-                tables.subtract(frames.of(poses[:, body]), own_half)
+                projector.subtract(frames.of(poses[:, body]), own_half)
         return frames
 
 
@@ -80,32 +81,29 @@ class Reconstruction:
             yield fourier.to_spectrum(start * (mask > 0) + update * share)[:, None], share
 
     def filtered_halves(self) -> NDArray:
-        return np.array([local_filter(halves, share, separately=True)[:, 0] for halves, share in self._spectra()])
+        return np.array([half_maps.by_place(halves, share, separately=True)[:, 0] for halves, share in self._spectra()])
 
     def filtered(self) -> NDArray:
-        return np.array([local_filter(halves, share)[0] for halves, share in self._spectra()]) * (self.masks > 0)
+        return np.array([half_maps.by_place(halves, share)[0] for halves, share in self._spectra()]) * (self.masks > 0)
 
 
 def reconstruct(
     source: SliceSource, start: NDArray, body_masks: NDArray, poses: NDArray, *, label: str, budget: float = np.inf
 ) -> Reconstruction:
     """One step from the maps `start` (B, 2, N, N, N) towards those that fit the images best: equation B.8."""
-    count, box = len(start), start.shape[-1]
-    projections, spectra = Projections(start, box / 2), [gridding.Spectra.zeros(1, box) for _ in start]
-    for (band,) in gridding.plan_passes([Band(0, box / 2)], 1, box / 2, budget / count):
-        sums = [Sums(band, 1, box / 2) for _ in start]
-        state = {f"sums{body}": own.values for body, own in enumerate(sums)}
-        for batch in sweep(
-            source, min(sums[0].reach[1], box / 2), f"{label}, shells {band.start:g}-{band.stop:g}", **state
-        ):
-            frames = projections.residuals(batch, poses[batch.rows])
-            for body in reversed(range(count)):
-                sums[body].add(frames.of(poses[batch.rows, body]), np.ones((len(batch), 1), np.float32))
-        for own, solved in zip(sums, spectra, strict=True):
-            own.finish()
-            solved.fill(own, _DAMPING)
+    box = start.shape[-1]
+    projections = Projections(start, box / 2)
+
+    def weigh(batch: Slices) -> Iterator[Weighted]:
+        twists = poses[batch.rows]
+        frames = projections.residuals(batch, twists)
+        for body in reversed(range(len(start))):  # the samples are still in the last body's frame
+            yield Weighted(frames.of(twists[:, body]), np.ones((len(batch), 1), np.float32), target=body)
+
+    solutions = volumes.fit_volumes(
+        source, weigh, box=box, r=1, damping=_DAMPING, label=label, given=[start, poses], sets=len(start), budget=budget
+    )
     updates = np.empty_like(start)
-    for update, solved in zip(updates, spectra, strict=True):
-        solved.gather()
-        update[:] = gridding.to_maps(solved.values[:, 0])
+    for update, solution in zip(updates, solutions, strict=True):
+        update[:] = gridding.to_maps(solution.values[:, 0])
     return Reconstruction(start, updates, masks.interpolate(body_masks, box).clip(0, 1))

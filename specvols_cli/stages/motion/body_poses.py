@@ -5,14 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
-from scipy.special import softmax
 
-from specvols_cli.engine.images.slices import Slices, SliceSource, sweep
-from specvols_cli.engine.operators.projection import Projector
+from specvols_cli.engine.images import passes
+from specvols_cli.engine.images.slices import Slices, SliceSource
 from specvols_cli.imaging import twists
-from specvols_cli.runtime import ranks, threads
+from specvols_cli.inference.likelihood import Equations, diagonals, times
+from specvols_cli.inference.node_prior import AboutNodes, NodePrior
+from specvols_cli.inference.scene import working_projector
+from specvols_cli.runtime import threads
+from specvols_cli.runtime.agreement import agreed
 from specvols_cli.stages.motion.body_maps import Projections
-from specvols_cli.stages.poses import nuisances as posterior
+from specvols_cli.stages.poses.nuisances import POSE, nuisance_volumes
 
 _LEARNERS_PER_NODE = 60  # particles: they settle its place to an eighth of one particle's error
 _FEWEST_LEARNERS = 3000  # they settle a variance to a few percent
@@ -24,75 +27,60 @@ _LARGEST_CHANGE = 3.0  # of a variance in one round
 _AT_ONCE = 200_000  # pairs of a particle and a node
 
 
-@dataclass(frozen=True)
-class Evidence:
-    """The log likelihood of b particles' twists x is about rights . x - x' grams x / 2: equation B.6."""
-
-    grams: NDArray  # (b, 6, 6)
-    rights: NDArray  # (b, 6)
-
-    @classmethod
-    def at(cls, poses: NDArray, equations: NDArray) -> "Evidence":
-        """From the Gram matrices and right sides (b, 7, 6) of small motions of a body that lies at `poses`."""
-        jacobians = twists.jacobians(poses)
-        grams = jacobians.swapaxes(1, 2) @ equations[:, :6] @ jacobians
-        return cls(grams, (equations[:, 6:] @ jacobians + poses[:, None] @ grams)[:, 0])
+def of_twists(poses: NDArray, of_steps: Equations) -> Equations:
+    """The equations of the twists themselves, from those of small motions of a body at `poses` (b, 6): B.6."""
+    jacobians = twists.jacobians(poses)
+    grams = jacobians.mT @ of_steps.grams @ jacobians
+    return Equations(grams, times(jacobians.mT, of_steps.rights)).plus(poses)
 
 
 @dataclass(frozen=True)
 class Prior:
     """A body lies near its pose in one of the states: equation B.7."""
 
-    nodes: NDArray  # (K, 6)
-    shares: NDArray  # (K,)
+    nodes: NodePrior  # at twists (K, 6)
     spread: NDArray  # (6, 6) the covariance about a node
     unit: NDArray  # (6, 6) that of motions by one box in every direction
 
     @classmethod
-    def around(cls, nodes: NDArray, shares: NDArray, metric: NDArray) -> "Prior":
-        centred, unit = nodes - shares @ nodes, np.linalg.inv(metric)
+    def around(cls, poses: NDArray, shares: NDArray, metric: NDArray) -> "Prior":
+        centred = poses - shares @ poses
+        unit = np.linalg.inv(metric)
         variances, axes = linalg.eigh(_START_SPREAD * (centred.T * shares) @ centred, unit)
-        variances, moves = variances.clip(0, _WIDEST_START**2) + _START_JITTER**2, unit @ axes
-        return cls(nodes, shares, moves * variances @ moves.T, unit)
+        variances = variances.clip(0, _WIDEST_START**2) + _START_JITTER**2
+        moves = unit @ axes
+        return cls(NodePrior(poses, shares), moves * variances @ moves.T, unit)
 
-    def _given_nodes(self, evidence: Evidence) -> tuple[NDArray, NDArray, NDArray]:
-        """Each node's probability (b, K), the posterior mean's step from it (b, K, 6), and the covariance (b, 6, 6)."""
-        covariances = np.linalg.inv(evidence.grams + np.linalg.inv(self.spread))
-        pulls = evidence.rights[:, None] - self.nodes @ evidence.grams
-        steps = pulls @ covariances
-        at_nodes = np.einsum("bka,ka->bk", evidence.rights[:, None] + pulls, self.nodes)
-        logs = (at_nodes + np.einsum("bka,bka->bk", steps, pulls)) / 2
-        return softmax(logs + np.log(self.shares), 1), steps, covariances
+    def posterior_means(self, equations: Equations) -> NDArray:
+        return AboutNodes.of(equations, self.spread).posterior_means(self.nodes)
 
-    def posterior_means(self, evidence: Evidence) -> NDArray:
-        chances, steps, _ = self._given_nodes(evidence)
-        return chances @ self.nodes + (chances[:, None] @ steps)[:, 0]
+    def improved(self, equations: Equations) -> "Prior":
+        """A round of expectation-maximisation."""
+        places = self.nodes.places
 
-    def improved(self, evidence: Evidence) -> "Prior":
-        """A round of expectation-maximisation. The spread takes MacKay's step, which is far longer for weak images."""
-
-        def sums(part: slice) -> list[NDArray]:
-            chances, steps, covariances = self._given_nodes(Evidence(evidence.grams[part], evidence.rights[part]))
+        def sums(block: slice) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+            particles = AboutNodes.of(equations.take(block), self.spread)
+            chances = self.nodes.memberships(particles.terms).chances
+            steps = particles.offsets[:, None] + places @ (particles.pulls - np.eye(6)).mT  # (b, K, 6) from each node
             weighted = chances[..., None] * steps
-            return [
-                chances.sum(0),
-                weighted.sum(0),
-                weighted.reshape(-1, 6).T @ steps.reshape(-1, 6),
-                covariances.sum(0),
-            ]
+            scatter = weighted.reshape(-1, 6).T @ steps.reshape(-1, 6)
+            return chances.sum(0), weighted.sum(0), scatter, particles.covariances.sum(0)
 
-        n = len(evidence.grams)
-        parts = threads.each_part(sums, n, _AT_ONCE // len(self.nodes))
-        counts, moves, scatter, unknown = (np.sum(values, 0) for values in zip(*parts, strict=True))
-        counts, root = counts + 1, np.linalg.cholesky(self.spread)
-        whiten = np.linalg.inv(root)
-        found = whiten @ scatter @ whiten.T / n
-        expected, axes = np.linalg.eigh(np.eye(6) - whiten @ unknown @ whiten.T / n)
-        scale = axes / np.sqrt(expected.clip(1e-9)) @ axes.T
-        ratios, axes = np.linalg.eigh(scale @ found @ scale)
+        n = len(equations)
+        members, moves, scatter, unknown = passes.block_total(sums, n, _AT_ONCE // len(places))
+        members += 1
+        nodes = NodePrior(places + moves / members[:, None], members / members.sum())
+        return Prior(nodes, self._next_spread(scatter / n, unknown / n), self.unit)
+
+    def _next_spread(self, explained: NDArray, unexplained: NDArray) -> NDArray:
+        """MacKay's step (equation 4.4) for a whole covariance. For weak images it is far longer than EM's."""
+        root = np.linalg.cholesky(self.spread)
+        whitening = np.linalg.inv(root)
+        determined, axes = np.linalg.eigh(np.eye(6) - whitening @ unexplained @ whitening.T)
+        scale = axes / np.sqrt(determined.clip(1e-9)) @ axes.T @ whitening
+        ratios, axes = np.linalg.eigh(scale @ explained @ scale.T)
         factor = root @ axes * np.sqrt(ratios.clip(1 / _LARGEST_CHANGE, _LARGEST_CHANGE))
-        spread = factor @ factor.T + _LEAST_JITTER**2 * self.unit
-        return Prior(self.nodes + moves / counts[:, None], counts / counts.sum(), spread, self.unit)
+        return factor @ factor.T + _LEAST_JITTER**2 * self.unit
 
 
 class Comparison:
@@ -101,70 +89,86 @@ class Comparison:
     def __init__(self, halves: NDArray, box: int) -> None:
         self.projections = Projections(halves, box / 2)
         self.derivatives = [
-            [Projector.of(-posterior.nuisance_volumes(half, box)[1:7], posterior.oversampling(box)) for half in own]
-            for own in halves
+            [working_projector(-nuisance_volumes(half, box)[POSE]) for half in of_body] for of_body in halves
         ]
 
-    def equations(self, batch: Slices, poses: NDArray) -> NDArray:
-        """(b, B, 7, 6): for small motions of each body from its twist, the Gram matrix and then the right side."""
-        frames, out = self.projections.residuals(batch, poses), np.zeros((*poses.shape[:2], 7, 6), np.float32)
-        for body in reversed(range(poses.shape[1])):
-            seen = frames.of(poses[:, body])
-            for half, projector in enumerate(self.derivatives[body]):
-                grams, rights = projector.correlate(seen, batch.half == half)
-                out[:, body] += np.concatenate([grams, rights[:, None]], 1)
-        return out
+    def equations(self, batch: Slices, poses: NDArray) -> list[Equations]:
+        """For each body, those of small motions from its twist. `poses` is (b, B, 6)."""
+        frames = self.projections.residuals(batch, poses)
+        backwards = [  # the samples are still in the last body's frame
+            Equations.by_half_set(self.derivatives[body], frames.of(poses[:, body]))
+            for body in reversed(range(poses.shape[1]))
+        ]
+        return backwards[::-1]
 
 
-def stepped(poses: NDArray, equations: NDArray, priors: list[Prior]) -> NDArray:
-    """The posterior means (b, B, 6), from the equations that were taken at `poses`."""
-    out = np.empty_like(poses)
+def stepped(poses: NDArray, equations: list[Equations], priors: list[Prior]) -> NDArray:
+    """The posterior means (b, B, 6), from each body's equations as they were taken at `poses`."""
+    means = np.empty_like(poses)
 
-    def step(part: slice) -> None:
+    def step(block: slice) -> None:
         for body, prior in enumerate(priors):
-            out[part, body] = prior.posterior_means(Evidence.at(poses[part, body], equations[part, body]))
+            means[block, body] = prior.posterior_means(of_twists(poses[block, body], equations[body].take(block)))
 
-    threads.each_part(step, len(poses), _AT_ONCE // len(priors[0].nodes))
-    return out
+    threads.each_block(step, len(poses), _AT_ONCE // len(priors[0].nodes))
+    return means
 
 
 def reseated(
-    source: SliceSource, halves: NDArray, poses: NDArray, body: int, others: NDArray, box: int, label: str
+    source: SliceSource, halves: NDArray, poses: NDArray, *, body: int, others: NDArray, box: int, label: str
 ) -> NDArray:
     """One body's twists (n, 6): for each particle the likeliest of its own and the `others` (n, C, 6).
 
     Steps cannot take a particle from one state of a tumbling body to another.
     """
-    projections, chosen = Projections(halves, box / 2), np.zeros((len(poses), 6))
-    tables = projections.tables[body]
-    for batch in sweep(source, box / 2, label, chosen=chosen):
-        each, own = np.arange(len(batch)), poses[batch.rows]
-        frames = projections.residuals(batch, own, but=body)
-        tried = np.concatenate([own[:, body, None], others[batch.rows]], 1)
+    projections = Projections(halves, box / 2)
+
+    def likeliest(block: Slices) -> list[NDArray]:
+        each = np.arange(len(block))
+        present = poses[block.rows]
+        frames = projections.residuals(block, present, but=body)
+        tried = np.concatenate([present[:, body, None], others[block.rows]], 1)
         logs = np.empty(tried.shape[:2])
         for column in range(tried.shape[1]):
-            grams, rights = tables.correlate(frames.of(tried[:, column]))
-            logs[:, column] = rights[each, batch.half] - grams[each, batch.half, batch.half] / 2
-        chosen[batch.rows] = tried[each, logs.argmax(1)]
-    return ranks.total(chosen)
+            equations = projections.projectors[body].equations(frames.of(tried[:, column]))
+            logs[:, column] = (equations.rights - diagonals(equations.grams) / 2)[each, block.half]
+        return [tried[each, logs.argmax(1)]]
+
+    return passes.tabulate(source, box / 2, likeliest, [(6,)], label=label, given=[halves, poses], dtype=float)[0]
+
+
+@agreed
+def _learned(prior: Prior, equations: Equations) -> Prior:
+    for _ in range(_PRIOR_ROUNDS):
+        prior = prior.improved(equations)
+    return prior
 
 
 def refine(
-    source: SliceSource, halves: NDArray, poses: NDArray, priors: list[Prior], teaching: NDArray, box: int, label: str
+    source: SliceSource,
+    halves: NDArray,
+    poses: NDArray,
+    priors: list[Prior],
+    *,
+    teaching: NDArray,
+    box: int,
+    label: str,
 ) -> tuple[NDArray, list[Prior]]:
     """One step of every particle's twists (n, B, 6), and of the priors, which learn from the particles `teaching`."""
-    comparison, equations = Comparison(halves, box), np.zeros((*poses.shape[:2], 7, 6), np.float32)
-    for batch in sweep(source, box / 2, label, equations=equations):
-        equations[batch.rows] = comparison.equations(batch, poses[batch.rows])
-    ranks.total(equations)
-    rows, learners = np.flatnonzero(teaching), max(_FEWEST_LEARNERS, _LEARNERS_PER_NODE * len(priors[0].nodes))
-    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), learners)).astype(int)]
+    comparison = Comparison(halves, box)
 
-    def learn(body: int) -> Prior:
-        prior, evidence = priors[body], Evidence.at(poses[rows, body], equations[rows, body])
-        for _ in range(_PRIOR_ROUNDS):
-            prior = prior.improved(evidence)
-        return prior
+    def measure(block: Slices) -> list[NDArray]:
+        by_body = comparison.equations(block, poses[block.rows])
+        return [np.stack([one.grams for one in by_body], 1), np.stack([one.rights for one in by_body], 1)]
 
-    learned = [learn(body) for body in range(len(priors))]
+    shapes = [(len(priors), 6, 6), (len(priors), 6)]
+    grams, rights = passes.tabulate(source, box / 2, measure, shapes, label=label, given=[halves, poses])
+    equations = [Equations(grams[:, body], rights[:, body]) for body in range(len(priors))]
+
+    rows = np.flatnonzero(teaching)
+    learners = min(len(rows), max(_FEWEST_LEARNERS, _LEARNERS_PER_NODE * len(priors[0].nodes)))
+    rows = rows[np.linspace(0, len(rows) - 1, learners).astype(int)]
+    learned = [
+        _learned(prior, of_twists(poses[rows, body], equations[body].take(rows))) for body, prior in enumerate(priors)
+    ]
     return stepped(poses, equations, learned), learned

@@ -5,15 +5,28 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from specvols_cli.engine.images import passes
 from specvols_cli.engine.images.noise import is_premultiplied
-from specvols_cli.engine.images.slices import Subset, sweep
+from specvols_cli.engine.images.slices import Slices, Subset
 from specvols_cli.engine.images.stream import Images
-from specvols_cli.engine.operators.projection import Projector, Residuals
-from specvols_cli.imaging import fourier
-from specvols_cli.runtime import ranks
+from specvols_cli.engine.operators.projection import Residuals
+from specvols_cli.inference import likelihood
+from specvols_cli.inference.likelihood import Equations
+from specvols_cli.inference.scene import working_projector
+from specvols_cli.runtime.agreement import agreed
 from specvols_cli.stages.poses import defocus
-from specvols_cli.stages.poses import nuisances as posterior
-from specvols_cli.stages.poses.nuisances import BLUR, GROUPS, POSE, RIGID, SHIFTS, TURNS
+from specvols_cli.stages.poses.nuisances import (
+    BLUR,
+    GROUPS,
+    POSE,
+    RIGID,
+    SHIFTS,
+    START_VARIANCES,
+    TURNS,
+    PoseError,
+    nuisance_volumes,
+    pose_variances,
+)
 
 WORTHWHILE = 0.3  # log likelihood per particle, as from one error with twice the variance that noise hides
 MOST_FACTORS = 7  # with the nuisances and a half-set's own mean they fill two vectors
@@ -22,7 +35,7 @@ _SAMPLED = 2000  # particles that settle a few variances to about a twentieth
 _A_MOTION = 0.05  # log likelihood per particle; ten times what chance gives a sample
 _FITTED_BELOW = 0.8  # power along the pose derivatives, over the noise's, that no error of the noise model explains
 _OPEN = 9  # a prior with this many times the variance that the images leave is as good as none
-_FELT = 0.3  # a factor with less variance than this share of one particle's noise does not sway its pose
+_SWAYING = 0.3  # a factor with less variance than this share of one particle's noise does not sway its pose
 _UNSEEN = 0.05  # of the usual information: a direction with less, such as a shift along the beam, is not seen
 
 
@@ -37,12 +50,12 @@ class Gains:
 
 
 @dataclass(frozen=True)
-class Survey:
+class Appraisal:
     variances: NDArray  # (RIGID,) of the nuisances
     least_variances: NDArray  # (RIGID,) above zero for poses that were already fitted to these images' noise
     gains: Gains
     useful: NDArray  # the draft's factors that held up
-    degrees: float  # the turns' posterior deviation per axis
+    uncertainty: PoseError  # that the images leave
 
     @property
     def fitted(self) -> bool:
@@ -52,84 +65,114 @@ class Survey:
     def worthwhile(self) -> bool:
         """Fitted poses show no error, but they have absorbed a part of any motion."""
         gains = self.gains
-        return max(gains.pose, gains.blur, gains.defocus) > WORTHWHILE or (self.fitted and gains.motion > _A_MOTION)
+        has_errors = max(gains.pose, gains.blur, gains.defocus) > WORTHWHILE
+        return has_errors or (self.fitted and gains.motion > _A_MOTION)
 
 
-class Sample:
-    """The normal equations of some evenly spaced particles, filled in by a pass."""
+class SampledEquations:
+    """The normal equations of some evenly spaced particles. A pass fills in the `totals`."""
 
     def __init__(self, candidates: NDArray, volumes: int) -> None:
         rows = np.flatnonzero(candidates)
         self.rows = rows[:: -(-len(rows) // _SAMPLED)]
         self.chosen = np.isin(np.arange(len(candidates)), self.rows)
-        self.table = np.zeros((len(self.rows), volumes + 1, volumes), np.float32)
+        self.grams = np.zeros((len(self.rows), volumes, volumes), np.float32)
+        self.rights = np.zeros((len(self.rows), volumes), np.float32)
 
-    def add(self, rows: NDArray, grams: NDArray, rights: NDArray) -> None:
-        own = self.chosen[rows]
-        self.table[np.searchsorted(self.rows, rows[own])] = np.concatenate([grams[own], rights[own, None]], 1)
+    @property
+    def totals(self) -> list[NDArray]:
+        return [self.grams, self.rights]
 
-    def equations(self) -> tuple[NDArray, NDArray]:
+    def add(self, rows: NDArray, equations: Equations) -> None:
+        chosen = self.chosen[rows]
+        places = np.searchsorted(self.rows, rows[chosen])
+        self.grams[places] = equations.grams[chosen]
+        self.rights[places] = equations.rights[chosen]
+
+    def centred(self) -> Equations:
         """Without what all the particles share, which is the mean's error and none of theirs."""
-        table = ranks.total(self.table.copy())
-        grams, rights = table[:, :-1], table[:, -1]
-        total = grams.sum(0, float)
-        common = np.linalg.solve(total + np.diag(1e-6 * np.diag(total) + 1e-30), rights.sum(0, float))
-        return grams, rights - grams @ common.astype(np.float32)
+        total = self.grams.sum(0, float)
+        ridge = np.diag(1e-6 * np.diag(total) + 1e-30)
+        common = np.linalg.solve(total + ridge, self.rights.sum(0, float))
+        return Equations(self.grams, self.rights - self.grams @ common.astype(np.float32))
 
 
-def _information(grams: NDArray) -> NDArray:
-    """Each volume's, in an average particle."""
-    return np.einsum("bii->i", grams, dtype=float).clip(1e-30) / len(grams)
-
-
-def _unfitted_share(grams: NDArray, rights: NDArray, group: slice) -> float:
+def _unfitted_share(equations: Equations) -> float:
     """Equation 5.2: the residuals' power along some derivatives over that of noise; near 0 if they were fitted."""
-    gram, right = grams[:, group, group], rights[:, group]
-    inverse = posterior.invert(gram, np.full(right.shape[1], _UNSEEN * _information(gram).mean()))[0]
-    return float(np.einsum("bi,bij,bj->", right, inverse, right) / np.einsum("bij,bji->", inverse, gram).clip(1e-30))
+    wide_prior = np.full(equations.rights.shape[1], 1 / (_UNSEEN * equations.information.mean()))
+    fit = equations.posterior(wide_prior)
+    power = np.einsum("bi,bi->", fit.means, equations.rights)
+    under_noise = np.einsum("bij,bji->", fit.covariances, equations.grams)
+    return float(power / under_noise.clip(1e-30))
 
 
-def _least_variances(grams: NDArray, rights: NDArray) -> NDArray:
+def least_variances(equations: Equations) -> NDArray:
+    """(RIGID,) the prior variances that keep the poses open, if they were already fitted to the images; else zeros."""
     least = np.zeros(RIGID)
-    if min(_unfitted_share(grams, rights, group) for group in (SHIFTS, TURNS)) < _FITTED_BELOW:
+    if min(_unfitted_share(equations.among(group)) for group in (SHIFTS, TURNS)) < _FITTED_BELOW:
         for group, directions_seen in ((SHIFTS, 2), (TURNS, 3)):
-            least[group] = _OPEN * directions_seen / _information(grams)[group].sum()
-    return np.minimum(least, _OPEN * posterior.START_VARIANCES)  # as far as the derivatives reach
+            least[group] = _OPEN * directions_seen / equations.information[group].sum()
+    return np.minimum(least, _OPEN * START_VARIANCES)  # as far as the derivatives reach
 
 
-def _gain(grams: NDArray, rights: NDArray, variances: NDArray, part: slice) -> float:
+def _gain(equations: Equations, variances: NDArray, part: slice) -> float:
     """The log likelihood per particle that is lost without this part of the model."""
     without = variances.copy()
     without[part] *= 1e-9
-    whole, rest = (posterior.infer(grams, rights, prior, with_contrast=False).gain for prior in (variances, without))
-    return float(np.mean(whole - rest))
+    return float(np.mean(equations.posterior(variances).gain - equations.posterior(without).gain))
 
 
-def survey(images: Images, mean: NDArray, molecule: NDArray, factors: NDArray, unseen: NDArray, box: int) -> Survey:
-    """`molecule` is the mean within its mask. `factors` are a draft, to which the `unseen` particles added nothing."""
-    a, volumes = images.acquisition, np.r_[posterior.nuisance_volumes(molecule, box), fourier.resize(factors, box)]
-    projector, sample = Projector.of(volumes, posterior.oversampling(box)), Sample(unseen, len(volumes))
-    focus, source = np.zeros((len(a.group), 2)), Subset(Residuals(images, mean), sample.chosen)
-    for batch in sweep(source, box / 2, "poses, survey", table=sample.table, focus=focus):
-        sample.add(batch.rows, *projector.correlate(batch))
-        if defocus.is_free(a):
-            focus[batch.images] = defocus.equations(images, batch, projector.first(1))
-    (grams, rights), focus = sample.equations(), ranks.total(focus)[a.images_of(sample.rows)]
+@agreed
+def appraise(images: Images, mean: NDArray, *, molecule: NDArray, factors: NDArray, unseen: NDArray) -> Appraisal:
+    """`factors` (q, B, B, B) are a draft, to which the `unseen` (n,) particles added nothing.
 
-    each_factor = [slice(i, i + 1) for i in range(RIGID, len(volumes))]
-    start = np.r_[posterior.START_VARIANCES, np.ones(len(factors))]
-    variances = posterior.fit_variances(grams, rights, start, [*GROUPS, *each_factor])
-    least = _least_variances(grams, rights)
+    `molecule` is the mean within its mask, at the factors' box or a larger one.
+    """
+    acquisition = images.acquisition
+    equations, defocus_table = _measure(images, mean, molecule, factors, unseen)
+    each_factor = [slice(index, index + 1) for index in range(RIGID, RIGID + len(factors))]
+    start = np.r_[START_VARIANCES, np.ones(len(factors))]
+    variances = likelihood.fit_variances(equations, start, [*GROUPS, *each_factor])
+    least = least_variances(equations)
     opened = np.maximum(variances, np.pad(least, (0, len(factors))))
-    envelope_is_free = a.ctf is not None and not is_premultiplied(a)
+
+    envelope_is_free = acquisition.ctf is not None and not is_premultiplied(acquisition)
+    defocus_errors = defocus.measured(defocus_table, np.zeros(len(defocus_table)))
     gains = Gains(
-        pose=_gain(grams, rights, variances, POSE),
-        blur=_gain(grams, rights, variances, BLUR) if envelope_is_free else 0,
-        defocus=defocus.gain(defocus.measured(focus, np.zeros(len(focus)))) if focus.any() else 0,
-        motion=_gain(grams, rights, opened, slice(RIGID, None)),
+        pose=_gain(equations, variances, POSE),
+        blur=_gain(equations, variances, BLUR) if envelope_is_free else 0,
+        defocus=defocus.gain(defocus_errors) if defocus_table.any() else 0,
+        motion=_gain(equations, opened, slice(RIGID, None)),
     )
-    strengths = (variances * _information(grams))[RIGID:]
-    count = np.clip((strengths > _FELT).sum(), _FEWEST_FACTORS, MOST_FACTORS)
-    turns = posterior.infer(grams, rights, opened, with_contrast=False).covariances[:, TURNS, TURNS]
-    degrees = float(np.degrees(np.sqrt(np.einsum("bii->", turns) / len(turns) / 3)))
-    return Survey(opened[:RIGID], least, gains, np.sort(np.argsort(-strengths)[:count]), degrees)
+    strengths = (variances * equations.information)[RIGID:]
+    count = np.clip((strengths > _SWAYING).sum(), _FEWEST_FACTORS, MOST_FACTORS)
+    turn_variance, shift_variance = pose_variances(equations.grams, equations.posterior(opened).covariances).mean(0)
+    return Appraisal(
+        variances=opened[:RIGID],
+        least_variances=least,
+        gains=gains,
+        useful=np.sort(np.argsort(-strengths)[:count]),
+        uncertainty=PoseError.of(turn_variance, shift_variance, images.field_of_view),
+    )
+
+
+def _measure(
+    images: Images, mean: NDArray, molecule: NDArray, factors: NDArray, unseen: NDArray
+) -> tuple[Equations, NDArray]:
+    """One pass over a sample: its particles' equations, and its images' rows of `defocus.equations`."""
+    acquisition = images.acquisition
+    box = factors.shape[-1]
+    volumes = np.concatenate([nuisance_volumes(molecule, box), factors])
+    projector = working_projector(volumes)
+    sample = SampledEquations(unseen, len(volumes))
+    defocus_table = np.zeros((len(acquisition.group), 2))
+
+    def add(batch: Slices) -> None:
+        sample.add(batch.rows, Equations.of(projector, batch))
+        if defocus.is_free(acquisition):
+            defocus_table[batch.images] = defocus.equations(images, batch, projector.first(1))
+
+    source = Subset(Residuals(images, mean), sample.chosen)
+    totals = [*sample.totals, defocus_table]
+    passes.sweep(source, box / 2, add, label="poses, first look", given=[volumes], totals=totals)
+    return sample.centred(), defocus_table[acquisition.images_of(sample.rows)]

@@ -28,7 +28,7 @@ def is_free(a: Acquisition) -> bool:
 
 def equations(images: Images, residuals: Slices, mean: Projector) -> NDArray:
     """(m, 2): each image's information on its defocus, per square angstrom, and the likelihood's slope."""
-    parts = threads.each_part(lambda part: _equations(images, residuals.take(part), mean), len(residuals), _AT_ONCE)
+    parts = threads.each_block(lambda part: _equations(images, residuals.take(part), mean), len(residuals), _AT_ONCE)
     return np.concatenate(parts)
 
 

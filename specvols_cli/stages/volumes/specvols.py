@@ -1,13 +1,11 @@
 """Stage 5: the spectral volumes, the coefficients of the particles' maps in the Laplacian basis: equation M.11."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from specvols_cli.engine.filters import places as priors
-from specvols_cli.engine.filters.local import local_filter
 from specvols_cli.engine.images.slices import RING, SliceSource, ring_count
 from specvols_cli.engine.images.stream import Images, batch_bytes, streaming_bytes
 from specvols_cli.engine.operators.backprojection import Band, Uncertainty, affordable_limit, coupled_then_pooled
@@ -16,9 +14,10 @@ from specvols_cli.engine.solvers import gridding, toeplitz
 from specvols_cli.engine.solvers.conjugate import Convergence, Stopping
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.imaging.poses import near_planes
-from specvols_cli.runtime import limits, memory, ranks, threads
+from specvols_cli.inference import half_maps
+from specvols_cli.inference.volumes import DAMPING, LEAST_DAMPING, fit_to_weights
+from specvols_cli.runtime import limits, memory, threads
 
-_LEAST_DAMPING = 1e-3  # without a prior: only enough for voxels that have fewer samples than unknowns
 _NEGLIGIBLE = 0.1  # the mean's signal over one image's noise; what moves is a part of it, and adds a few percent
 _ALWAYS_COUPLED = 4  # shells
 _VIEW_DEPENDENT = 0.05  # the relative error energy from which the views' differences are solved for voxel by voxel
@@ -39,13 +38,14 @@ class SpectralVolumes:
 def view_dependence(weights: NDArray, views: NDArray) -> float:
     """The relative error energy of one common Gram matrix that comes from states being seen from different sides."""
     step = max(1, len(weights) // _VIEW_SAMPLE)
-    weights, near = weights[::step], near_planes(views[::step])
+    weights = weights[::step]
+    near = near_planes(views[::step])
     common = weights.T @ weights / len(weights)
     by_chance = np.mean((weights**2).sum(1) ** 2)  # what sampling alone adds to each direction's error
     excess = 0.0
     for rows in near.T[near.any(0)]:
-        own = weights[rows].T @ weights[rows] / rows.sum()
-        excess += ((own - common) ** 2).sum() * rows.sum() - by_chance
+        in_direction = weights[rows].T @ weights[rows] / rows.sum()
+        excess += ((in_direction - common) ** 2).sum() * rows.sum() - by_chance
     return float(excess / max(near.sum(), 1) / weights.shape[1])
 
 
@@ -81,13 +81,13 @@ def signal_box(mean_fsc: NDArray) -> int:
 def _least_bytes(n: int, box: int, final_box: int, r: int, bands: list[Band]) -> float:
     """For volumes that are solved at one box, and then enlarged."""
     solving = (12 * r + 40) * box**3 + streaming_bytes(box) + gridding.least_band_bytes(bands, r, box / 2)
-    enlarging = 4 * r * box**3 + (4 * r + 8 * threads.count()) * final_box**3  # and written
-    return 8 * n * r + max(solving, enlarging * (box < final_box)) + 8 * (final_box**3 - box**3)
+    enlarging = 4 * r * box**3 + (4 * r + 8 * threads.count()) * final_box**3 if box < final_box else 0  # and written
+    return 8 * n * r + max(solving, enlarging) + 8 * (final_box**3 - box**3)
 
 
 def most_volumes(images: Images, box: int) -> int:
     """How many volumes `estimate_specvols` can solve at this box within the memory limit."""
-    allowed = min(ranks.gather(memory.limit())) - memory.BASELINE
+    allowed = memory.shared_limit() - memory.BASELINE
 
     def fits(r: int) -> bool:
         bands = coupled_then_pooled(affordable_limit(r, box / 2, len(images), _COUPLED_LIKE), box / 2)
@@ -96,7 +96,16 @@ def most_volumes(images: Images, box: int) -> int:
     return max(filter(fits, range(1, limits.SPECTRAL_VOLUMES + 1)), default=1)
 
 
-@dataclass(frozen=True)
+def _memory_plan(n: int, r: int, bands: list[Band], *, box: int, final_box: int, further: float) -> tuple[int, float]:
+    """The bytes for the sums, and those by which a batch may exceed its usual size."""
+    sums = sum(band.size(r, box / 2) for band in bands)
+    larger_batches = max(_BATCH_SHARE * sums - batch_bytes(box), 0)
+    needed = _least_bytes(n, box, final_box, r, bands) + further
+    spare = memory.require("specvols", needed, "lower -r", sums + 2 * larger_batches)
+    return spare, float(np.clip((spare - sums) / 2, 0, larger_batches))
+
+
+@dataclass(frozen=True, kw_only=True)
 class _ExactSolver:
     """The paper's equations, by conjugate gradients."""
 
@@ -106,7 +115,7 @@ class _ExactSolver:
     uncertainty: Uncertainty | None
     mask: NDArray | None
     stopping: Stopping
-    solves: list[Convergence]
+    solves: list[Convergence] = field(default_factory=list)
 
     def __call__(self, weights: NDArray, precision: NDArray | None, label: str) -> NDArray:
         system = toeplitz.NormalEquations.of(
@@ -115,6 +124,11 @@ class _ExactSolver:
         volumes, convergence = system.solve(precision, self.stopping, label)
         self.solves.append(convergence)
         return volumes if self.mask is None else volumes * self.mask
+
+    def half_set(self, weights: NDArray, coverage: NDArray, label: str) -> NDArray:
+        """One half-set's spectra, damped as the `grid` solver's are. `coverage` is that of both, by shell."""
+        damped = self(weights, DAMPING * coverage[None] / 2, label)
+        return fourier.to_spectrum(damped * np.float32(1 + DAMPING))
 
 
 def estimate_specvols(
@@ -138,72 +152,60 @@ def estimate_specvols(
     `prior` is "local" (by frequency and place), "shell" (by frequency alone) or "none".
     With a smaller `box`, the shells beyond it are not solved for: they hold the mean alone.
     """
-    box = box or images.box
-    mask = None if mask is None else masks.interpolate(mask, box)
-    found = _solved(
-        replace(images, box=box), images.box, eigenvectors, excluded, fourier.resize(mean, box), mask, image_snr,
-        uncertainty, solver, diagonal, prior, stopping,
-    )  # fmt: skip
-    volumes = fourier.resize(found.volumes, images.box)
-    if _is_centred(eigenvectors):
-        volumes[0] += mean
-    return SpectralVolumes(volumes, np.pad(found.fsc, ((0, 0), (0, (images.box - box) // 2))), found.solves)
-
-
-def _is_centred(eigenvectors: NDArray) -> bool:
-    return bool(np.ptp(eigenvectors[:, 0]) < 1e-4)
-
-
-def _solved(
-    images: Images, final_box: int, eigenvectors: NDArray, excluded: NDArray, mean: NDArray, mask: NDArray | None,
-    image_snr: NDArray | None, uncertainty: Uncertainty | None, solver: str, diagonal: bool, prior: str,
-    stopping: Stopping,
-) -> SpectralVolumes:  # fmt: skip
-    """At the box of `images`, and without the mean."""
-    r, box = eigenvectors.shape[1], images.box
+    final_box = images.box
+    box = box or final_box
+    images = replace(images, box=box)
+    n, r = eigenvectors.shape
     weights = np.asarray(eigenvectors * ~excluded[:, None], np.float32)
-    plain_grid = prior == "none" and solver == "grid"  # with no filter to follow, every voxel must be coupled
+    is_centred = bool(np.ptp(eigenvectors[:, 0]) < 1e-4)
+    is_unfiltered_grid = prior == "none" and solver == "grid"  # with no filter to follow, every voxel must be coupled
+
     if diagonal:
-        uncertainty, bands = None, [Band(0, box / 2, coupled=False)]
+        uncertainty = None
+        bands = [Band(0, box / 2, coupled=False)]
     else:
         shared = uncertainty.limit if uncertainty else 0
-        bands = _bands(images, weights, ~excluded, None if plain_grid else image_snr, shared)
-    needed = _least_bytes(len(images), box, final_box, r, bands) + (
-        toeplitz.memory_bytes(r, box, diagonal) if solver == "cg" else 0
-    )
-    sums = sum(band.size(r, box / 2) for band in bands)
-    larger_batches = max(_BATCH_SHARE * sums - batch_bytes(box), 0)
-    spare = memory.require("specvols", needed, "lower -r", sums + 2 * larger_batches)
-    images = replace(images, extra_batch_bytes=float(np.clip((spare - sums) / 2, 0, larger_batches)))
-    source = Residuals(images, mean) if _is_centred(eigenvectors) else images
+        bands = _bands(images, weights, ~excluded, None if is_unfiltered_grid else image_snr, shared)
+    exact_bytes = toeplitz.memory_bytes(r, box, diagonal) if solver == "cg" else 0
+    budget, extra_batch_bytes = _memory_plan(n, r, bands, box=box, final_box=final_box, further=exact_bytes)
+    images = replace(images, extra_batch_bytes=extra_batch_bytes)
+    source = Residuals(images, fourier.resize(mean, box)) if is_centred else images
 
-    damping = _LEAST_DAMPING if prior == "none" else gridding.DAMPING
-    spectra = gridding.solve(
+    spectra = fit_to_weights(
         source,
         box,
         weights,
         label="spectral volumes",
-        damping=damping,
+        damping=LEAST_DAMPING if prior == "none" else DAMPING,
         bands=bands,
-        budget=spare,
+        budget=budget,
         uncertainty=uncertainty,
-        whole=plain_grid,
+        whole=is_unfiltered_grid,
     )
-    coverage = fourier.shell_means(spectra.coverage.sum(0))
+    mask = None if mask is None else masks.interpolate(mask, box)
     window = masks.sphere(box) if mask is None else np.minimum(mask, masks.sphere(box))
+    coverage = fourier.shell_means(spectra.coverage.sum(0))
     halves = spectra.masked_halves(window)
-    fsc = np.array(threads.each(lambda i: fourier.shell_correlation(*halves[:, i]), range(r)))
+    fsc = np.array(threads.each(lambda pair: fourier.shell_correlation(*pair), halves.swapaxes(0, 1)))
 
-    exact = _ExactSolver(source, box, diagonal, uncertainty, mask, stopping, [])
+    exact = _ExactSolver(
+        source=source, box=box, diagonal=diagonal, uncertainty=uncertainty, mask=mask, stopping=stopping
+    )
     if prior == "local":
         for half in (0, 1) if solver == "cg" else ():
-            own = weights * (images.acquisition.half == half)[:, None]
-            damped = exact(own, damping * coverage[None] / 2, f"specvols, half {half + 1}")
-            halves[half] = fourier.to_spectrum(damped * np.float32(1 + damping))
-        volumes = local_filter(halves, window)
+            members = (images.acquisition.half == half)[:, None]
+            halves[half] = exact.half_set(weights * members, coverage, f"specvols, half {half + 1}")
+        volumes = half_maps.by_place(halves, window)
     elif prior == "shell":
-        snr = np.asarray(threads.each(lambda i: priors.shell_snr(*halves[:, i]), range(r)), np.float32)
-        volumes = exact(weights, coverage / snr, "specvols") if solver == "cg" else priors.shell_filter(halves, snr)
+        snr = half_maps.shell_snr(halves)
+        volumes = exact(weights, coverage / snr, "specvols") if solver == "cg" else half_maps.by_shell(halves, snr)
+    elif is_unfiltered_grid:
+        volumes = gridding.to_maps(spectra.values[2], window)
     else:
-        volumes = gridding.to_maps(spectra.values[2], window) if plain_grid else exact(weights, None, "specvols")
-    return SpectralVolumes(volumes, fsc, exact.solves)
+        volumes = exact(weights, None, "specvols")
+    del spectra, halves  # enlarging needs their memory
+
+    volumes = fourier.resize(volumes, final_box)
+    if is_centred:
+        volumes[0] += mean
+    return SpectralVolumes(volumes, np.pad(fsc, ((0, 0), (0, (final_box - box) // 2))), exact.solves)

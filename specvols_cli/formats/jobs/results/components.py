@@ -42,6 +42,8 @@ class CovarianceResult(StageResult):
     z_scores = Array()  # (t,)
     variance_ratios = Array()  # (t,)
     components = Fact[list[dict[str, Any]] | None](default=None)  # z, counted, explained_by, shares; None in format 1
+    factors_tried = Fact[int | None](default=None)
+    search_rounds = Fact[int | None](default=None)
     search_limit = Fact[str | None](default=None)  # what ended the search's growth, if the data did not
 
     # The poses. Errors and changes are per axis.
@@ -51,6 +53,8 @@ class CovarianceResult(StageResult):
     pose_error_degrees = Fact[float | None](default=None)
     refined_pose_error_degrees = Fact[float | None](default=None)
     pose_change_degrees = Fact[float | None](default=None)
+    shift_error_angstroms = Fact[float | None](default=None)
+    refined_shift_error_angstroms = Fact[float | None](default=None)
     refinement_resolution = Fact[float | None](default=None)  # in angstroms
 
     @property
