@@ -24,13 +24,13 @@ from support import clean_images, particle_maps, with_noise, write_project
 BOX, COUNT, NOISE, SCORED = 48, 8000, 12, 100
 CHAIN = ("covariance", "coords", "laplacian", "specvols")
 CONSTANTS = (
-    "stages.placement._TRUSTED_GAIN",
-    "stages.manifold._SHARPENING",
-    "stages.manifold._NOISY",
-    "engine.local_prior._DRIFT",
-    "engine.local_prior._CELL_WIDTH",
-    "engine.priors.SMOOTHING",
-    "engine.gridding.DAMPING",
+    "stages.manifold.placement._TRUSTED_GAIN",
+    "stages.manifold.estimate._WAY",
+    "stages.manifold.estimate._NOISY",
+    "engine.filters.local._DRIFT",
+    "engine.filters.local._CELL_WIDTH",
+    "engine.filters.places.SMOOTHING",
+    "inference.volumes.DAMPING",
 )
 
 

@@ -15,8 +15,8 @@ from specvols_cli.engine.operators.ball import apodisation
 from specvols_cli.engine.operators.projection import Projector, Residuals
 from specvols_cli.engine.solvers import gridding
 from specvols_cli.imaging import ctf, fourier
+from specvols_cli.inference.volumes import fit_to_weights
 from specvols_cli.runtime import context
-from specvols_cli.stages.poses import nuisances as posterior
 
 OPTICS = {
     "even_zernike": (0.2, 9, 5, -7, 30, 0, 20, 0, 0),
@@ -96,7 +96,7 @@ def test_grid_solver_matches_a_dense_solution():
     images, weights = random_images(n, box), rng.standard_normal((n, r), np.float32)
     spread = np.tile(np.float32(0.3 * np.eye(r) + 0.1), (n, 1, 1))
     (batch,) = images.batches(box / 2)
-    found = gridding.solve(
+    found = fit_to_weights(
         images, box, weights, label="", damping=0, uncertainty=Uncertainty(spread, np.arange(n), box), whole=True
     ).values
     moments = spread + weights[:, :, None] * weights[:, None]
@@ -117,7 +117,7 @@ def test_long_rows_are_spread_as_short_ones_are(r, coupled, monkeypatch):
         monkeypatch.setattr(spreading, "_LONG", long)
         sums = Sums(Band(0, 8, coupled), r, 8)
         sums.add(batch, weights)
-        totals.append(sums.values)
+        totals.append(sums.finish().values)
     assert relative_error(*totals) < 1e-5
 
 
@@ -127,26 +127,13 @@ def test_bands_and_threads_change_nothing(edge):
     bands, budget = [Band(0, edge), Band(edge, 16, coupled=False)], 1.2e6
     assert len(gridding.plan_passes(bands, 4, 16, budget)) > 2
     with context.running(1):
-        whole = gridding.solve(images, 32, weights, label="", damping=0, bands=bands)
+        whole = fit_to_weights(images, 32, weights, label="", damping=0, bands=bands)
     with context.running(5):
-        cut = gridding.solve(images, 32, weights, label="", damping=0, bands=bands, budget=budget)
-    uncut = gridding.solve(images, 32, weights, label="", damping=0)
+        cut = fit_to_weights(images, 32, weights, label="", damping=0, bands=bands, budget=budget)
+    uncut = fit_to_weights(images, 32, weights, label="", damping=0)
     assert max(relative_error(found.coverage, uncut.coverage) for found in (cut, whole)) < 1e-6
     enough = whole.coverage[:, None] > 0.3 * whole.coverage.mean()
     assert relative_error(cut.values * enough, whole.values * enough) < 1e-3
-
-
-def test_posterior_matches_dense_algebra():
-    rng = np.random.default_rng(7)
-    design, data, variances = rng.standard_normal((37, 20, 6)), rng.standard_normal((37, 20)), rng.uniform(0.1, 2, 6)
-    fit = posterior.infer(design.swapaxes(1, 2) @ design, np.einsum("bsi,bs->bi", design, data), variances, False)
-    for i, (matrix, y) in enumerate(zip(design, data, strict=True)):
-        covariance = matrix * variances @ matrix.T + np.eye(20)
-        gain = variances[:, None] * matrix.T @ np.linalg.inv(covariance)
-        assert np.allclose(fit.means[i], gain @ y, atol=1e-4)
-        assert np.allclose(fit.covariances[i], np.diag(variances) - gain @ matrix * variances, atol=1e-4)
-        expected = (y @ y - y @ np.linalg.solve(covariance, y) - np.linalg.slogdet(covariance)[1]) / 2
-        assert fit.gain[i] == pytest.approx(expected, abs=1e-3)
 
 
 @pytest.mark.parametrize("box", [32, 80])

@@ -74,7 +74,7 @@ def test_without_room_anywhere_every_pass_reads(tmp_path, monkeypatch):
 def test_a_run_reads_the_stack_at_most_three_times(tmp_path, monkeypatch):
     monkeypatch.setattr("specvols_cli.engine.images.kept._LIMIT", 12)  # as if the box were large
     monkeypatch.setattr("specvols_cli.stages.mean.estimate.PRECISE_LIMIT", 12)
-    monkeypatch.setattr("specvols_cli.pipeline.steps.laplacian._FINER", 4)
+    monkeypatch.setattr("specvols_cli.pipeline.steps.working._FINER", 4)
     ok("simulate", "spin", "-o", tmp_path, "--box", 32, "-n", 1000, "--noise", 1)
     counts, original = Counter(), MrcFile.read
 

@@ -8,7 +8,7 @@ from support import acquisition, in_memory, relative_error
 
 from specvols_cli.engine.images.cache import Cached
 from specvols_cli.engine.operators.projection import Projector
-from specvols_cli.engine.solvers import gridding
+from specvols_cli.inference.volumes import fit_to_weights
 
 BOX, COUNTS = 12, np.array([3, 1, 4, 2, 5])
 OWNER = np.repeat(np.arange(5), COUNTS)
@@ -35,7 +35,7 @@ def test_normal_equations_add_over_a_particles_images(both, which):
 
 def test_a_particles_weights_serve_all_its_images(both):
     weights = np.random.default_rng(2).standard_normal((5, 2), np.float32)
-    apart = gridding.solve(both[0], BOX, weights[OWNER], label="", damping=0.1)
+    apart = fit_to_weights(both[0], BOX, weights[OWNER], label="", damping=0.1)
     spilled = Cached(both[1], BOX / 2, 0)
     for _ in range(2):
-        assert relative_error(gridding.solve(spilled, BOX, weights, label="", damping=0.1).values, apart.values) < 1e-4
+        assert relative_error(fit_to_weights(spilled, BOX, weights, label="", damping=0.1).values, apart.values) < 1e-4

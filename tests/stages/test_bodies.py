@@ -37,12 +37,14 @@ from specvols_cli.engine.operators.moving import Frames, Movable, pull
 from specvols_cli.formats.io import mrc
 from specvols_cli.formats.user import conformations
 from specvols_cli.imaging import fourier, masks, twists
+from specvols_cli.inference.likelihood import Equations
+from specvols_cli.inference.node_prior import NodePrior
 from specvols_cli.pipeline.models.bodies import BodyModel
 from specvols_cli.pipeline.steps.bodies import composed
 from specvols_cli.simulation import phantoms, scenes
-from specvols_cli.stages.motion import body_finding as body_search
+from specvols_cli.stages.motion import body_finding
 from specvols_cli.stages.motion.bodies import Verdict
-from specvols_cli.stages.motion.body_poses import Comparison, Evidence, Prior, reseated, stepped
+from specvols_cli.stages.motion.body_poses import Comparison, Prior, reseated, stepped
 
 BOX = 32
 POINTS = lump().positions(None)
@@ -113,7 +115,7 @@ def test_steps_find_the_poses_of_noise_free_images():
     pixels = clean_images(MOVING, a, true)
     (batch,) = in_memory(a, pixels, noise=np.full((1, BOX // 2 + 1), 1e-3 * pixels.var())).batches(BOX / 2)
     comparison = Comparison(np.float32([[lump().volume(STILL, BOX)] * 2]), 24)
-    wide = Prior(np.zeros((1, 6)), np.ones(1), np.diag(np.repeat([0.03, 1], 3) ** 2), np.eye(6))
+    wide = Prior(NodePrior(np.zeros((1, 6)), np.ones(1)), np.diag(np.repeat([0.03, 1], 3) ** 2), np.eye(6))
     poses = (true + some_twists(20, 0.05, 0.005)[::-1])[:, None]
     for _ in range(4):
         poses = stepped(poses, comparison.equations(batch, poses), [wide])
@@ -123,24 +125,26 @@ def test_steps_find_the_poses_of_noise_free_images():
 def noisy_evidence(true, error, rng):
     roots = rng.normal(size=(len(true), 6, 12)) / np.sqrt(12) / error
     grams = roots @ roots.swapaxes(1, 2)
-    return Evidence(grams, (grams @ true[..., None] + roots @ rng.normal(size=(len(true), 12, 1)))[..., 0])
+    return Equations(grams, (grams @ true[..., None] + roots @ rng.normal(size=(len(true), 12, 1)))[..., 0])
 
 
 def test_the_posterior_matches_a_sum_over_gaussians():
     rng = np.random.default_rng(0)
-    prior = Prior(rng.normal(size=(3, 6)), np.array([0.2, 0.3, 0.5]), np.cov(rng.normal(size=(6, 20))), np.eye(6))
+    prior = Prior(
+        NodePrior(rng.normal(size=(3, 6)), np.array([0.2, 0.3, 0.5])), np.cov(rng.normal(size=(6, 20))), np.eye(6)
+    )
     evidence = noisy_evidence(rng.normal(size=(4, 6)), 1, rng)
     for gram, right, found in zip(evidence.grams, evidence.rights, prior.posterior_means(evidence), strict=True):
         measured, total = np.linalg.solve(gram, right), np.linalg.inv(gram) + prior.spread
-        chances = prior.shares * multivariate_normal(measured, total).pdf(prior.nodes)
-        means = prior.nodes + (measured - prior.nodes) @ np.linalg.solve(total, prior.spread)
+        chances = prior.nodes.shares * multivariate_normal(measured, total).pdf(prior.nodes.places)
+        means = prior.nodes.places + (measured - prior.nodes.places) @ np.linalg.solve(total, prior.spread)
         assert np.allclose(found, chances @ means / chances.sum())
 
 
 def test_the_prior_learns_the_motion_and_not_the_noise():
     rng = np.random.default_rng(0)
     evidence = noisy_evidence(rng.normal(size=(3000, 1)) * np.eye(6)[3], 1, rng)
-    prior = Prior(np.zeros((1, 6)), np.ones(1), 0.1 * np.eye(6), np.eye(6))
+    prior = Prior(NodePrior(np.zeros((1, 6)), np.ones(1)), 0.1 * np.eye(6), np.eye(6))
     for _ in range(30):
         prior = prior.improved(evidence)
     assert np.allclose(prior.spread, np.diag(np.eye(6)[3]), atol=0.12)
@@ -150,13 +154,13 @@ def test_the_prior_learns_the_motion_and_not_the_noise():
 def test_held_out_particles_weigh_what_is_not_rigid(best, weight):
     own = np.random.default_rng(0).normal(size=400)
     verdict = Verdict.of(own - own.mean() + 0.2 - (np.array([[0], [0.5], [1]]) - best) ** 2)
-    assert np.allclose([verdict.nonrigid_weight, verdict.gain], [weight, 0.2 - (weight - best) ** 2])
-    assert verdict.error == pytest.approx(0.05, rel=0.1) and verdict.helps == (best < 1)
+    assert np.allclose([verdict.nonrigid_weight, verdict.gain.mean], [weight, 0.2 - (weight - best) ** 2])
+    assert verdict.gain.error == pytest.approx(0.05, rel=0.1) and verdict.helps == (best < 1)
 
 
 def exact_states(maps):
     maps = np.float32(maps)
-    return body_search.States.of(
+    return body_finding.States.of(
         maps, np.repeat(np.eye(len(maps)), 40, 0), np.ones(40 * len(maps), bool), np.random.default_rng(0)
     )
 
@@ -170,8 +174,10 @@ def test_the_search_finds_two_arms_that_move_on_their_own():
     )
     angles = np.radians([-12, -4, 4, 12])
     states = exact_states([arms.volume(np.array([[a, b]]), BOX) for a in angles for b in angles])
-    base, *found = body_search.find_bodies(states, 8)
-    assert len(found) == 2 and body_search.travel(base, states.shares) < body_search.travel(found[0], states.shares) / 4
+    base, *found = body_finding.find_bodies(states, 8)
+    assert (
+        len(found) == 2 and body_finding.travel(base, states.shares) < body_finding.travel(found[0], states.shares) / 4
+    )
     found.sort(key=lambda body: body_motion.centre_of(body.mass)[0])
     for body, hinge in zip(found, hinges, strict=True):
         (mode,) = body_motion.modes(body.poses[states.labels], body.mass, body.template, 216)
@@ -191,7 +197,7 @@ def test_the_search_finds_a_part_that_tumbles(tumbler):
     base, part, true = tumbler
     whole = phantoms.Blobs(lambda twist: np.r_[base, moved(part, twist)], 0.025)
     states = exact_states([whole.volume(twist[None], BOX) for twist in true])
-    still, found = body_search.find_bodies(states, 2)
+    still, found = body_finding.find_bodies(states, 2)
     assert found.tumbles and not still.tumbles
     in_its_frame = [moved(moved(part, a), -b) for a, b in zip(true, found.poses[states.labels[::40]], strict=True)]
     assert np.std(in_its_frame, 0).max() < 0.3 / BOX
@@ -204,7 +210,7 @@ def test_each_particle_takes_the_likeliest_of_far_apart_poses(tumbler):
     images = in_memory(a, with_noise(clean_images(phantom, a, nodes[labels]), 1))
     halves = np.float32([[phantom.volume(np.zeros((1, 6)), BOX)] * 2])
     wrong, others = nodes[labels - 1, None], nodes[(labels[:, None] + [3, 0, 5]) % 12]
-    assert np.array_equal(reseated(images, halves, wrong, 0, others, 24, ""), nodes[labels])
+    assert np.array_equal(reseated(images, halves, wrong, body=0, others=others, box=24, label=""), nodes[labels])
 
 
 def test_a_part_that_comes_and_goes_is_no_body():
@@ -212,7 +218,7 @@ def test_a_part_that_comes_and_goes_is_no_body():
         lump().volume(STILL, BOX),
         phantoms.Blobs(lambda _: 0.3 * POINTS + [0, 0, 0.28], 0.03).volume(STILL, BOX),
     )
-    assert len(body_search.find_bodies(exact_states([whole + share * part / 4 for share in (0, 0.5, 1)]), 8)) == 1
+    assert len(body_finding.find_bodies(exact_states([whole + share * part / 4 for share in (0, 0.5, 1)]), 8)) == 1
 
 
 def test_a_screw_and_a_shift_in_numbers():
@@ -253,7 +259,7 @@ def reconstructed(job, model):
 def spun(spin, tmp_path_factory):
     folder = shutil.copytree(spin, tmp_path_factory.mktemp("bodies") / "project")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(body_search, "BOXES", (28,))  # coarser than the maps, as it is for real data
+        patch.setattr(body_finding, "BOXES", (28,))  # coarser than the maps, as it is for real data
         ok("bodies", folder / "job")
     return folder
 
@@ -278,8 +284,8 @@ def test_what_is_not_rigid_is_solved_only_as_far_as_the_mean_has_signal(spun, tm
     folder, shells = tmp_path / "project", 10
     for name in ("data", "job"):
         shutil.copytree(spun / name, folder / name)
-    monkeypatch.setattr(body_search, "BOXES", (28,))
-    monkeypatch.setattr("specvols_cli.pipeline.steps.bodies.signal_box", lambda fsc: 2 * shells)
+    monkeypatch.setattr(body_finding, "BOXES", (28,))
+    monkeypatch.setattr("specvols_cli.pipeline.session.signal_box", lambda fsc: 2 * shells)
     ok("bodies", folder / "job", "--force")
     mean, left = (fourier.to_spectrum(volume(folder / "job" / name)) for name in ("mean.mrc", "nonrigid_000.mrc"))
     power = fourier.cross_power(left, left)

@@ -30,6 +30,7 @@ from specvols_cli.formats.io import mrc
 from specvols_cli.formats.particles.reader import read_particles
 from specvols_cli.imaging import ctf
 from specvols_cli.imaging.adjustments import Adjustments
+from specvols_cli.inference.likelihood import Equations
 from specvols_cli.inference.shrinkage import Measured, shared_part
 from specvols_cli.simulation import microscope, phantoms
 from specvols_cli.stages.components import confounders
@@ -37,7 +38,8 @@ from specvols_cli.stages.components.significance import HeldOut
 from specvols_cli.stages.mean import junk
 from specvols_cli.stages.mean.estimate import estimate_mean
 from specvols_cli.stages.poses import defocus
-from specvols_cli.stages.poses import nuisances as posterior
+from specvols_cli.stages.poses import nuisances as rigid_nuisances
+from specvols_cli.stages.poses.contrast import Zones
 
 N, BOX = 1200, 32
 POINTS = phantoms.channel_points(3)
@@ -105,7 +107,7 @@ def test_adjustments_move_a_particle_as_its_derivatives_say():
     truth = RIGID.volume(np.zeros((1, 1)), BOX)
     (expected,) = in_memory(a, clean_images(RIGID, moved) - clean_images(RIGID, a)).batches(12)
     found = replace(expected, data=np.zeros_like(expected.data))
-    Projector.of(posterior.nuisance_volumes(truth, BOX), 4).subtract(found, -np.tile(coefficients, (8, 1)))
+    Projector.of(rigid_nuisances.nuisance_volumes(truth, BOX), 4).subtract(found, -np.tile(coefficients, (8, 1)))
     assert relative_error(found.data, expected.data) < 0.1  # the change is a tenth of a wavelength at most
 
 
@@ -121,11 +123,11 @@ def test_errors_of_defocus_are_measured():
 def test_zone_contrasts_match_dense_algebra():
     rng = np.random.default_rng(2)
     design, data, variances = rng.standard_normal((5, 30, 10)), rng.standard_normal((5, 30)), rng.uniform(0.1, 2, 10)
-    products = [
-        (d.swapaxes(1, 2) @ d, np.einsum("bsi,bs->bi", d, y))
-        for d, y in ((design, data), (design[:, :12], data[:, :12]))
+    zones = [
+        Equations(d.swapaxes(1, 2) @ d, np.einsum("bsi,bs->bi", d, y))
+        for d, y in ((design[:, :12], data[:, :12]), (design[:, 12:], data[:, 12:]))
     ]
-    found = posterior.Equations(*products[0], products[1][0][:, 0], products[1][1][:, 0]).contrasts(variances)
+    found = Zones(*zones).contrasts(variances)
     others = [1, 2, 3, 4, 5, 6, 8, 9]
     for row, matrix, y in zip(found, design, data, strict=True):
         zones = matrix[:, :1] * np.column_stack([np.arange(30) < 12, np.arange(30) >= 12])
@@ -231,9 +233,9 @@ def test_refinement_resumes_within_a_round(tmp_path, monkeypatch):
     monkeypatch.setattr("specvols_cli.engine.images.stream.batch_bytes", lambda box: 100_000)
     assert through_covariance(tmp_path, tmp_path / "particles.star")["poses_refined"]
     whole = np.load(tmp_path / "job/covariance.npz")["refined_turns"]
-    stop_at(monkeypatch, lambda own: own.key == "poses, round 2" and not own.resumed)
+    stop_at(monkeypatch, lambda own: own.label.startswith("poses, round 2") and not own.resumed)
     refused("covariance", tmp_path / "job", "--force", naming="stopped by SIGTERM")
-    assert "poses, round 2: resuming" in ok("covariance", tmp_path / "job", "--force").err
+    assert "poses, round 2, shells 0-8: resuming" in ok("covariance", tmp_path / "job", "--force").err
     assert relative_error(np.load(tmp_path / "job/covariance.npz")["refined_turns"], whole) < 1e-3
 
 
@@ -248,10 +250,10 @@ def test_fitted_poses_give_back_the_motion_that_they_absorbed(tmp_path):
     """The poses are those of a consensus refinement: the best for the mean, given each image's noise."""
     states = np.random.default_rng(6).normal(0, np.radians(8), (N, 1))
     pixels, mean, fitted = with_noise(clean_images(NODDING, A, states), 0.7), NODDING.volume(states[:200], BOX), A
-    derivatives = Projector.of(posterior.nuisance_volumes(mean, BOX)[posterior.POSE])
+    derivatives = Projector.of(rigid_nuisances.nuisance_volumes(mean, BOX)[rigid_nuisances.POSE])
     for _ in range(2):
         (batch,) = Residuals(in_memory(fitted, pixels, noise=np.full((1, 17), pixels.var())), mean).batches(BOX / 2)
-        step = posterior.infer(*derivatives.correlate(batch), np.full(6, 0.01), with_contrast=False).means
+        step = Equations.of(derivatives, batch).posterior(np.full(6, 0.01)).means
         fitted = Adjustments(step[:, 3:], 216 * step[:, :3], np.zeros(N), np.zeros(N)).applied(fitted)
     found = through_covariance(tmp_path, write_project(tmp_path, fitted, pixels))
     refined = read_particles(tmp_path / "job/particles_refined.star").acquisition
@@ -293,7 +295,7 @@ def test_a_difference_that_goes_with_the_micrograph_is_named_and_not_counted(tmp
     starfile.write(blocks, listing)
     found = through_covariance(tmp_path, listing)
     assert found["significant_components"] == 0 and found["components"][0]["explained_by"] == "micrograph"
-    assert len(np.load(tmp_path / "job/covariance.npz")["nuisances"]) == posterior.RIGID + 1
+    assert len(np.load(tmp_path / "job/covariance.npz")["nuisances"]) == rigid_nuisances.RIGID + 1
 
 
 @pytest.mark.parametrize("cause", ["view", "defocus", "micrograph"])

@@ -9,9 +9,8 @@ from support import acquisition, in_memory, lump, ok, summary
 from specvols_cli.engine.images.cache import Cached
 from specvols_cli.engine.operators.projection import Projector
 from specvols_cli.imaging import fourier, masks
-from specvols_cli.stages.components import growth as search
-from specvols_cli.stages.components import lowrank
-from specvols_cli.stages.poses import nuisances as posterior
+from specvols_cli.stages.components import growth, lowrank, merit
+from specvols_cli.stages.poses import nuisances as rigid_nuisances
 
 
 def test_factors_with_nothing_to_fit_fade():
@@ -44,7 +43,7 @@ def test_only_nuisances_that_the_images_lack_go_dormant(strength):
     noise = in_memory(acquisition(n, box), rng.standard_normal((n, box, box), np.float32))
     source = Cached(noise, box / 2, np.inf)
     (batch, *_), mean = list(source.batches(box / 2)), np.float32(lump().volume(np.zeros((1, 1)), box))
-    nuisances = posterior.nuisance_volumes(mean, box)
+    nuisances = rigid_nuisances.nuisance_volumes(mean, box)
     information = np.einsum("bii->i", Projector.of(nuisances).correlate(batch)[0]) / len(batch)
     for batch in source.batches(box / 2):
         Projector.of(nuisances[2:3]).subtract(batch, rng.normal(0, np.sqrt(strength / information[2]), (len(batch), 1)))
@@ -92,12 +91,20 @@ def test_the_search_grows_as_far_as_the_data_and_the_limits_allow(count, deviati
     half = source.rows % 2
     training, mean = np.where(half, -1, source.rows // 2 % 2), np.float32(masks.centre_distance(24) < 0.3)
     mean *= source.spots.max()
-    plain = search.Search(
-        Cached(source, 8, 1e9), mean, 16, mask, source.spots[:0], training, half, np.random.default_rng(0), ""
+    plain = growth.Growth(
+        source=Cached(source, 8, 1e9),
+        mean=mean,
+        box=16,
+        mask=mask,
+        background=source.spots[:0],
+        training=training,
+        halves=half,
+        rng=np.random.default_rng(0),
+        label="",
     )
     chosen = replace(plain, **options)
-    model = chosen.grow(chosen.draft(search.TRIED))
+    model = chosen.grow(chosen.draft(merit.FACTORS_AT_FIRST))
     assert (len(model.factors), model.box) == (factors, box)
-    assert limit in chosen.chosen["search_limit"] if limit else chosen.chosen["search_limit"] is None
+    assert limit in chosen.record.limit if limit else chosen.record.limit is None
     decoy = chosen._random_factors(1, box)
-    assert (search.judge(model, decoy, source, half == 1, "").z_scores > 5).sum() == min(count, factors)
+    assert (merit.assess(model, decoy, source, half == 1, "").z_scores > 5).sum() == min(count, factors)

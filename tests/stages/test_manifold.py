@@ -9,11 +9,12 @@ from scipy import special, stats
 from support import acquisition, clean_images, in_memory, ok, particle_maps, relative_error, with_noise, write_project
 
 from specvols_cli.engine.operators.backprojection import Band, Uncertainty
-from specvols_cli.engine.solvers import gridding
 from specvols_cli.imaging import masks
+from specvols_cli.inference.likelihood import Equations
+from specvols_cli.inference.node_prior import NodePrior
+from specvols_cli.inference.volumes import fit_to_weights
 from specvols_cli.simulation import phantoms
-from specvols_cli.stages.manifold import landmarks, motions, placement
-from specvols_cli.stages.manifold import learned_prior as sharpening
+from specvols_cli.stages.manifold import landmarks, learned_prior, motions, placement
 
 
 def seen_through_noise(truth, rng, strength=6):
@@ -23,33 +24,34 @@ def seen_through_noise(truth, rng, strength=6):
     data = design @ truth[..., None] + rng.standard_normal((n, q, 1))
     covariances = np.linalg.inv(design.swapaxes(1, 2) @ design + np.eye(q))
     means = (covariances @ design.swapaxes(1, 2) @ data)[..., 0]
-    return sharpening.Gaussians(np.float32(means), np.float32(covariances)), design, data[..., 0]
+    return learned_prior.Gaussians(np.float32(means), np.float32(covariances)), design, data[..., 0]
 
 
 def test_the_mixtures_likelihood_matches_dense_algebra():
     rng = np.random.default_rng(0)
     particles, design, data = seen_through_noise(rng.standard_normal((5, 3)), rng)
-    mixture = sharpening._Mixture(rng.standard_normal((4, 3)), np.array([0.1, 0.2, 0.3, 0.4]), 0.1)
-    gains = mixture.chances(sharpening._Evidence(particles, mixture.width))[1]
+    mixture = NodePrior(rng.standard_normal((4, 3)), np.array([0.1, 0.2, 0.3, 0.4]))
+    about = particles.about_nodes(0.1)
+    gains = about.gain + mixture.memberships(about.terms).evidence - particles.equations().posterior(np.ones(3)).gain
     for gain, matrix, y in zip(gains, design, data, strict=True):
         spread = matrix @ matrix.T
-        nodes = [stats.multivariate_normal.logpdf(y, matrix @ c, 0.1 * spread + np.eye(3)) for c in mixture.centres]
+        nodes = [stats.multivariate_normal.logpdf(y, matrix @ c, 0.1 * spread + np.eye(3)) for c in mixture.places]
         standard = stats.multivariate_normal.logpdf(y, cov=spread + np.eye(3))
         assert gain == pytest.approx(special.logsumexp(nodes, b=mixture.shares) - standard, abs=1e-3)
 
 
-def test_sharpening_brings_a_rare_state_back_and_leaves_a_gaussian_cloud_alone():
+def test_the_learned_prior_brings_a_rare_state_back_and_leaves_a_gaussian_cloud_alone():
     rng, everyone = np.random.default_rng(1), np.ones(4000, bool)
     state = rng.choice(4, 4000, p=[0.5, 0.3, 0.19, 0.01])
     truth = np.linalg.qr(np.c_[everyone, np.eye(4)[state, 1:]])[0][:, 1:] * np.sqrt(4000)
     particles = seen_through_noise(truth, rng, 2)[0]
-    found, gain = sharpening.sharpen(particles, everyone, rng)
+    found, gain = learned_prior.posterior_means(particles, everyone, rng)
     rare = state == 3
     assert gain > 0.1 and relative_error(found[rare], truth[rare]) < 0.5 * relative_error(
         particles.means[rare], truth[rare]
     )
     particles = seen_through_noise(rng.standard_normal((4000, 3)), rng)[0]
-    found, gain = sharpening.sharpen(particles, everyone, rng)
+    found, gain = learned_prior.posterior_means(particles, everyone, rng)
     assert gain < 0.02 and relative_error(found, particles.means) < 0.1
 
 
@@ -76,22 +78,26 @@ def test_landmarks_include_a_rare_state_at_its_true_share():
     rare = np.arange(40_000) < 20
     vectors = np.c_[np.ones(40_000), (rare - rare.mean()) / rare.std()]
     (found,) = landmarks.choose_landmarks(vectors, np.array([0, 1]), np.random.default_rng(0))
-    assert found.shares[found.values[:, 0] > 1].sum() == pytest.approx(rare.mean(), rel=0.2)
+    assert found.prior.shares[found.prior.places[:, 0] > 1].sum() == pytest.approx(rare.mean(), rel=0.2)
 
 
 @pytest.mark.parametrize("overlap", [0, 0.2])
 def test_two_motions_likelihood_is_close_below_the_sum_over_all_pairs(overlap):
     rng = np.random.default_rng(4)
     parts = [
-        landmarks.Landmarks(np.array(columns), np.float32(rng.standard_normal((6, 2))), rng.dirichlet(np.ones(6)))
+        landmarks.Landmarks(
+            np.array(columns), NodePrior(np.float32(rng.standard_normal((6, 2))), rng.dirichlet(np.ones(6)))
+        )
         for columns in ([1, 3], [2, 4])
     ]
     gram = 3 * np.eye(5) + overlap * (1 - np.eye(5)) * (np.add.outer(np.arange(5), np.arange(5)) % 2)
     rights = rng.standard_normal((9, 5))
-    found = landmarks._posteriors(parts, np.float32([gram] * 9), np.float32(rights))[1]
-    pairs = np.array([[1, a[0], b[0], a[1], b[1]] for a, b in itertools.product(parts[0].values, parts[1].values)])
+    found = landmarks.likelihoods(parts, Equations(np.float32([gram] * 9), np.float32(rights)))[1]
+    pairs = np.array(
+        [[1, a[0], b[0], a[1], b[1]] for a, b in itertools.product(parts[0].prior.places, parts[1].prior.places)]
+    )
     logs = rights @ pairs.T - np.einsum("ki,ij,kj->k", pairs, gram, pairs) / 2
-    shortfall = special.logsumexp(logs, 1, np.outer(parts[0].shares, parts[1].shares).ravel()) - found
+    shortfall = special.logsumexp(logs, 1, np.outer(parts[0].prior.shares, parts[1].prior.shares).ravel()) - found
     assert shortfall.min() > -1e-4 and shortfall.max() < 1e-4 + overlap / 2
 
 
@@ -103,7 +109,7 @@ def test_pooled_gram_matrices_stand_in_for_the_exact_ones():
     images = in_memory(a, rng.standard_normal((n, box, box), np.float32))
     uncertainty = Uncertainty(np.float32([np.diag([0, 0.1]), np.diag([0, 0.3])]), np.arange(n) // 2 % 2, box)
     exact, pooled, diagonal = (
-        gridding.solve(images, box, weights, label="", damping=0, bands=[band], uncertainty=uncertainty).values
+        fit_to_weights(images, box, weights, label="", damping=0, bands=[band], uncertainty=uncertainty).values
         for band in (Band(3, 5), Band(3, 5, False, True), Band(3, 5, False))
     )
     assert relative_error(pooled, exact) < 0.2 and relative_error(diagonal, exact) > 0.5

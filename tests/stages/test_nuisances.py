@@ -27,7 +27,7 @@ from specvols_cli.formats.particles.reader import read_particles
 from specvols_cli.formats.user import maps as user_maps
 from specvols_cli.imaging import masks, poses
 from specvols_cli.simulation import phantoms
-from specvols_cli.stages.poses import nuisances as posterior
+from specvols_cli.stages.poses import nuisances as rigid_nuisances
 
 N, BOX = 2000, 32
 POINTS = phantoms.channel_points(3)
@@ -200,7 +200,7 @@ def test_a_coordinate_that_follows_a_nuisance_draws_a_warning(name):
 
 
 def test_a_rigid_eigenvolume_draws_a_warning():
-    rigid = posterior.nuisance_volumes(RIGID.volume(np.zeros((1, 1)), BOX), BOX)
+    rigid = rigid_nuisances.nuisance_volumes(RIGID.volume(np.zeros((1, 1)), BOX), BOX)
     changes = []
     for move in (lambda s: phantoms.turned(POINTS, "y", s[0]), lambda s: phantoms.spin(POINTS, s)):
         change = np.subtract(*(phantoms.Blobs(move, 0.012).volume(np.array([[angle]]), BOX) for angle in (0.01, -0.01)))

@@ -3,9 +3,8 @@
 import numpy as np
 from support import ok, particle_maps, relative_error, summary
 
-from specvols_cli.engine.filters import places as priors
-from specvols_cli.engine.filters.local import local_filter
 from specvols_cli.imaging import fourier, masks
+from specvols_cli.inference import half_maps
 from specvols_cli.simulation import scenes
 from specvols_cli.stages.manifold import placement
 
@@ -27,14 +26,14 @@ def noisy_halves(deviation):
 
 def test_the_local_filter_beats_the_best_filter_by_shell():
     truth, halves, mask = noisy_halves(0.7)
-    by_shell = priors.shell_filter(halves, np.array([priors.shell_snr(*pair) for pair in halves.swapaxes(0, 1)]))
-    assert relative_error(local_filter(halves, mask), truth) < 0.8 * relative_error(by_shell, truth)
+    by_shell = half_maps.by_shell(halves, half_maps.shell_snr(halves))
+    assert relative_error(half_maps.by_place(halves, mask), truth) < 0.8 * relative_error(by_shell, truth)
 
 
 def test_the_local_filter_leaves_clean_maps_alone():
     truth, halves, mask = noisy_halves(1e-3)
-    assert relative_error(local_filter(halves.copy(), mask), truth) < 0.02
-    assert relative_error(local_filter(halves, mask, separately=True)[1], truth) < 0.02
+    assert relative_error(half_maps.by_place(halves.copy(), mask), truth) < 0.02
+    assert relative_error(half_maps.by_place(halves, mask, separately=True)[1], truth) < 0.02
 
 
 def motion_error(job, data):

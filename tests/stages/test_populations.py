@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+from specvols_cli.inference.likelihood import Equations, monomials
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.stages.landscape import basins, occupancy
 from specvols_cli.stages.landscape.anchors import sketch
-from specvols_cli.stages.landscape.likelihoods import Likelihoods, packed
+from specvols_cli.stages.landscape.likelihoods import Likelihoods
 from specvols_cli.stages.landscape.nodes import cover
-from specvols_cli.stages.landscape.populations import FOLDS, Table, fit_populations, interval
+from specvols_cli.stages.landscape.populations import FOLDS, NodeLikelihoods, fit_populations, interval
 
 
 def measured(places, rng, quality=1):
@@ -18,13 +19,13 @@ def measured(places, rng, quality=1):
     views = rng.standard_normal((n, d, 4 * d)) * np.sqrt(np.reshape(quality, (-1, 1, 1)) / (4 * d))
     grams = views @ views.mT
     rights = grams @ places[..., None] + views @ rng.standard_normal((n, 4 * d, 1))
-    return Likelihoods(np.arange(n), np.float32(np.c_[rights[..., 0], packed(grams)]), d)
+    return Likelihoods(np.arange(n), np.float32(Equations(grams, rights[..., 0]).packed()))
 
 
 def fitted(likelihoods):
     found = sketch(likelihoods)
     nodes = cover(found.anchors.places, np.sqrt(found.variances[0]), found.scatter())
-    table = Table.of(found.likelihoods, nodes.places, found.stray_logs, likelihoods.rows % FOLDS)
+    table = NodeLikelihoods.of(found.likelihoods, nodes.places, found.stray_logs, likelihoods.rows % FOLDS)
     return nodes, fit_populations(table, nodes, np.random.default_rng(0)), table
 
 
@@ -45,11 +46,11 @@ def three_wells(n, rng, apart=4.5):
 def test_likelihoods_match_direct_sums():
     rng = np.random.default_rng(0)
     given, axes, places = measured(rng.normal(size=(5, 3)), rng), rng.normal(size=(3, 2)), rng.normal(size=(4, 2))
-    grams, rights = given.split(given.terms)
+    grams, rights = vars(Equations.unpacked(given.terms)).values()
     full = places @ axes.T
     direct = rights @ full.T - np.einsum("ja,sab,jb->sj", full, grams, full) / 2
     turned = given.along(axes)
-    assert turned.terms @ turned.monomials(places) == pytest.approx(direct, abs=1e-4)
+    assert turned.terms @ monomials(places) == pytest.approx(direct, abs=1e-4)
 
 
 def test_the_covariance_is_that_of_the_true_places():
