@@ -27,13 +27,14 @@ def to_spectrum(volumes: NDArray) -> NDArray:
 
 def to_volume(spectra: NDArray) -> NDArray:
     """The inverse of `to_spectrum`, for an even box."""
-    own = _recentred(np.array(spectra, np.result_type(spectra, np.complex64), order="C"))
-    return fft.irfft(fft.ifft2(own, axes=AXES[:2], norm="forward", overwrite_x=True), norm="forward")
+    shifted = _recentred(np.array(spectra, np.result_type(spectra, np.complex64), order="C"))
+    return fft.irfft(fft.ifft2(shifted, axes=AXES[:2], norm="forward", overwrite_x=True), norm="forward")
 
 
 def _recentred(spectra: NDArray) -> NDArray:
     """In place, the spectra of maps that are moved by half of the box along each axis: every other sign changes."""
-    box, parts = spectra.shape[-2], spectra.view(spectra.real.dtype)
+    box = spectra.shape[-2]
+    parts = spectra.view(spectra.real.dtype)
     pairs_of_planes = parts.reshape(-1, 2, box, box + 2)
     pairs_of_planes *= _signs(box)
     return spectra
@@ -79,7 +80,8 @@ def resize(volumes: NDArray, box: int, dimensions: int = 3) -> NDArray:
 
 def along_each_axis(volumes: NDArray, matrix: NDArray, dimensions: int = 3) -> NDArray:
     """Maps, or images, after a matrix (old box, new box) has acted on each of their axes."""
-    (old, box), leading = matrix.shape, volumes.shape[:-dimensions]
+    old, box = matrix.shape
+    leading = volumes.shape[:-dimensions]
     matrix = matrix.astype(np.result_type(volumes, np.float32))
     result = np.empty((*leading, *(box,) * dimensions), matrix.dtype)
 
@@ -133,10 +135,12 @@ def shells(box: int) -> NDArray:
 
 def _shell_sums(values_in: Callable[[slice], NDArray], box: int) -> NDArray:
     """`shell_sums` of the values that a function gives for some planes at a time."""
-    shell, count = shells(box), box // 2 + 1
+    shell = shells(box)
+    count = box // 2 + 1
 
     def of_planes(planes: slice) -> NDArray:
-        index, values = shell[planes], values_in(planes)
+        index = shell[planes]
+        values = values_in(planes)
         sums = 2 * np.bincount(index.ravel(), values.ravel(), count)[:count]
         for x in (0, box // 2):
             sums -= np.bincount(index[..., x].ravel(), values[..., x].ravel(), count)[:count]

@@ -51,8 +51,10 @@ def solvent_mask(halves: NDArray) -> NDArray:
 
     Parts that move are faint and spread out in the mean, hence the low threshold and the wide margin.
     """
-    first, second = blurred(halves[0]), blurred(halves[1])
-    coarse, box = (first + second) / 2, len(first)
+    first = blurred(halves[0])
+    second = blurred(halves[1])
+    coarse = (first + second) / 2
+    box = len(first)
     inside = centre_distance(box) < 0.5
     noise = np.std((first - second)[inside]) / 2
     molecule = inside & (coarse > max(4 * noise, 0.08 * np.quantile(coarse[inside], 0.99)))

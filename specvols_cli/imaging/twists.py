@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from specvols_cli.imaging.poses import rotations_from_vectors
 
-SHIFT, TURN = slice(0, 3), slice(3, 6)
+SHIFT = slice(0, 3)
+TURN = slice(3, 6)
 _SMALLEST_TERM = 1e-7
 _SMALLEST_ANGLE = 1e-4  # below it a ratio of small numbers is at its limit
 
@@ -20,7 +21,8 @@ def _cross_matrices(vectors: NDArray) -> NDArray:
 
 def motions(twists: NDArray) -> tuple[NDArray, NDArray]:
     """R (..., 3, 3) and t (..., 3) for twists (..., 6): equation B.1."""
-    v, w = twists[..., SHIFT].astype(float), twists[..., TURN].astype(float)
+    v = twists[..., SHIFT].astype(float)
+    w = twists[..., TURN].astype(float)
     angle = np.linalg.norm(w, axis=-1, keepdims=True).clip(_SMALLEST_ANGLE)
     across = np.cross(w, v)
     shifts = v + (1 - np.cos(angle)) / angle**2 * across + (angle - np.sin(angle)) / angle**3 * np.cross(w, across)
@@ -39,7 +41,9 @@ def jacobians(twists: NDArray) -> NDArray:
     bracket = np.zeros((*twists.shape, 6))
     bracket[..., SHIFT, SHIFT] = bracket[..., TURN, TURN] = _cross_matrices(twists[..., TURN])
     bracket[..., SHIFT, TURN] = _cross_matrices(twists[..., SHIFT])
-    total, term, order = np.zeros_like(bracket), np.broadcast_to(np.eye(6), bracket.shape), 1
+    total = np.zeros_like(bracket)
+    term = np.broadcast_to(np.eye(6), bracket.shape)
+    order = 1
     while np.abs(term).max(initial=0) > _SMALLEST_TERM:
         total += term
         order += 1
@@ -60,6 +64,7 @@ def grid_points(box: int) -> NDArray:
 def metric(mass: NDArray) -> NDArray:
     """M (6, 6) such that a small twist e moves a map's mass by a mean square of e' M e."""
     inside = mass.ravel() > 0
-    moves, weights = velocities(grid_points(len(mass))[inside]), mass.ravel()[inside]
+    moves = velocities(grid_points(len(mass))[inside])
+    weights = mass.ravel()[inside]
     own_size = np.diag([0, 0, 0, 1, 1, 1]) / (6 * len(mass) ** 2)  # a voxel is a cube, not a point
     return np.einsum("p,pia,pib->ab", weights / weights.sum(), moves, moves, optimize=True) + own_size

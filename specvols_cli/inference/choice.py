@@ -64,7 +64,8 @@ def climb(candidates: Iterable[tuple[T, float]], *, worth: float = 0, slack: flo
         added = likelihood - highest
         likelihoods.append(likelihood)
         if added > 0:
-            best, highest = candidate, likelihood
+            best = candidate
+            highest = likelihood
         if not (is_worthwhile(added, likelihood, worth) if slack is None else added > -slack):
             break
     return Ascent(best, likelihoods)

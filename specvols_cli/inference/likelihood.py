@@ -140,9 +140,11 @@ class Equations:
             scaled = Equations(self.grams * (scale[:, :, None] * scale[:, None]), self.rights * scale)
 
         if prior.ndim == 1:
-            precision, prior_log_determinant = 1 / prior, np.log(prior).sum()
+            precision = 1 / prior
+            prior_log_determinant = np.log(prior).sum()
         else:
-            precision, prior_log_determinant = np.linalg.inv(prior), np.linalg.slogdet(prior)[1]
+            precision = np.linalg.inv(prior)
+            prior_log_determinant = np.linalg.slogdet(prior)[1]
         covariances, log_determinants = invert(scaled.grams, precision)
         means = times(covariances, scaled.rights)
         gain = ((means * scaled.rights).sum(1) - log_determinants - prior_log_determinant) / 2

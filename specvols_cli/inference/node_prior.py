@@ -48,8 +48,8 @@ class NodeSums(NamedTuple):
     evidence: NDArray  # () their log likelihood
 
     @classmethod
-    def of(cls, found: Memberships, terms: NDArray) -> "NodeSums":
-        return cls(found.chances.sum(0, float), found.chances.T @ terms, found.evidence.sum(dtype=float))
+    def of(cls, posterior: Memberships, terms: NDArray) -> "NodeSums":
+        return cls(posterior.chances.sum(0, float), posterior.chances.T @ terms, posterior.evidence.sum(dtype=float))
 
 
 def best_places(terms: NDArray, ridge: float) -> NDArray:

@@ -95,7 +95,8 @@ def _back_project(
                 weighted.add_to(of_band)
         observer.look(batch)
 
-    lowest, highest = sums[0][0], sums[0][-1]
+    lowest = sums[0][0]
+    highest = sums[0][-1]
     arrays = [array for of_set in sums for of_band in of_set for array in of_band.arrays]
     passes.sweep(
         source,

@@ -68,7 +68,8 @@ class _Band:
     """One band of all the volumes in real space, on the smallest grid that holds it. The origin is at index 0."""
 
     def __init__(self, window: NDArray, mask: NDArray, energy: NDArray, noise: NDArray) -> None:
-        box, top = len(mask), int(np.flatnonzero(window)[-1])
+        box = len(mask)
+        top = int(np.flatnonzero(window)[-1])
         self.size = min(box, 2 * fft.next_fast_len(top + 3, real=True))
         self.window = np.append(window, np.float32(0))[fourier.shells(self.size).clip(0, box // 2 + 1)]
         self.inside = fft.ifftshift(masks.interpolate(mask, self.size) ** 2 * noise_profile(self.size))
@@ -108,12 +109,15 @@ class _Band:
     def power(self, part: NDArray, shape: NDArray, emphasis: NDArray) -> NDArray:
         """One volume's signal power, over the noise. Its `emphasis`, from the bands before, is updated in place."""
         excess = part * part - self.inside
-        own = shape * self.cells.spread(emphasis)
-        level = max(float(np.vdot(own, excess)) / max(float(np.vdot(own * own, self.inside)), 1e-30), _LEAST_SNR)
+        expected = shape * self.cells.spread(emphasis)
+        level = max(
+            float(np.vdot(expected, excess)) / max(float(np.vdot(expected * expected, self.inside)), 1e-30), _LEAST_SNR
+        )
         pooled = shape * np.float32(level)
-        total = 1 + own * np.float32(level)  # its square can overflow
+        total = 1 + expected * np.float32(level)  # its square can overflow
         weight = pooled / total / total * np.float32(_GAUSSIAN_OVERLAP * self.density / 2)
-        evidence, information = self.cells.sums(weight * excess), self.cells.sums(weight * pooled * self.inside)
+        evidence = self.cells.sums(weight * excess)
+        information = self.cells.sums(weight * pooled * self.inside)
         drift = _DRIFT * (emphasis**2 + _LEAST_DRIFT)
         emphasis += (evidence - information * emphasis) * drift / (1 + drift * information)
         np.maximum(emphasis, _LEAST_SHAPE, out=emphasis)
@@ -149,9 +153,12 @@ def local_filter(halves: NDArray, mask: NDArray, rotation: NDArray, *, separatel
     `halves` is overwritten. `rotation` (r, r) concentrates the volumes. With `separately`, each half is filtered by
     itself, giving (2, r, N, N, N).
     """
-    r, box = halves.shape[1], halves.shape[2]
+    r = halves.shape[1]
+    box = halves.shape[2]
     _mix(rotation.T, halves)
-    mine, powers, shape = range(r)[ranks.share(r)], _shell_powers(halves), None
+    mine = range(r)[ranks.share(r)]
+    powers = _shell_powers(halves)
+    shape = None
     average, difference = halves
     average += difference
     average *= 0.5

@@ -7,7 +7,8 @@ from scipy import ndimage
 from specvols_cli.imaging import fourier
 
 SMOOTHING = 0.27  # of a local power, in wavelengths: about the least that evens out a wave's own ripple
-_MOST_TURNS, _SETTLED = 100, 1e-6  # of the search for a rotation
+_MOST_TURNS = 100  # of the search for a rotation
+_SETTLED = 1e-6
 
 
 def localising_rotation(loadings: NDArray) -> NDArray:
@@ -15,7 +16,8 @@ def localising_rotation(loadings: NDArray) -> NDArray:
     power = np.einsum("ij,ij->j", loadings, loadings)
     strong = loadings[:, power >= 0.999 * power.mean()].astype(float)
     strong /= np.abs(strong).max() or 1
-    rotation, reached = np.linalg.eigh(strong @ strong.T)[1], 0.0
+    rotation = np.linalg.eigh(strong @ strong.T)[1]
+    reached = 0.0
     for _ in range(_MOST_TURNS):
         turned = rotation.T @ strong
         left, values, right = np.linalg.svd(strong @ (turned * turned * turned).T)

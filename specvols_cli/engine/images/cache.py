@@ -21,7 +21,9 @@ class Cached:
     """
 
     def __init__(self, source: SliceSource, limit: float, budget: float) -> None:
-        self.source, self.limit, self.budget = source, limit, budget
+        self.source = source
+        self.limit = limit
+        self.budget = budget
         self.kept: list[tuple[Slices, int | None]] = []  # each batch, and its place in the file if it is there
         self.file: IO[bytes] | None = None
         self.held = np.zeros(len(source), bool)
@@ -53,7 +55,9 @@ class Cached:
             yield batch.between(0, limit)
 
     def _forget(self) -> None:
-        self.kept, self.used, self.held[:] = [], 0, False
+        self.kept = []
+        self.used = 0
+        self.held[:] = False
         if self.file:
             self.file.truncate(0)
 

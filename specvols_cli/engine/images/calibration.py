@@ -46,11 +46,14 @@ def reweigh(
     """
     factor = np.empty(weight.shape[1], f4)
     for s in range(len(weight)):
-        own, logs, theirs, values = weight[s], log_variance[s], variance[group[s]], data[s]
+        weights = weight[s]
+        logs = log_variance[s]
+        group_variance = variance[group[s]]
+        values = data[s]
         per_contrast = f4(1) / contrast[s] ** 2
-        for j in range(len(own)):
-            factor[j] = _exponential(-logs[j]) / (ice[0, j] + ice[1, j] * own[j] * theirs[j] * per_contrast)
-            own[j] *= factor[j]
-        for j in range(len(own)):
+        for j in range(len(weights)):
+            factor[j] = _exponential(-logs[j]) / (ice[0, j] + ice[1, j] * weights[j] * group_variance[j] * per_contrast)
+            weights[j] *= factor[j]
+        for j in range(len(weights)):
             values[2 * j] *= factor[j]
             values[2 * j + 1] *= factor[j]

@@ -24,7 +24,9 @@ class Kept:
     """
 
     def __init__(self, box: int) -> None:
-        self.limit, self.images, self.held = min(_LIMIT, box / 2), np.zeros(0, int), np.zeros(0, bool)
+        self.limit = min(_LIMIT, box / 2)
+        self.images = np.zeros(0, int)
+        self.held = np.zeros(0, bool)
         self.width = 0  # numbers for each image; 0 until there is room
         self.array: NDArray | None = None
         self.file: IO[bytes] | None = None
@@ -41,7 +43,9 @@ class Kept:
         """For these ascending images. Later calls do nothing."""
         if self.width:
             return
-        self.images, self.held, self.width = images, np.zeros(len(images), bool), width
+        self.images = images
+        self.held = np.zeros(len(images), bool)
+        self.width = width
         if 8 * len(images) * width <= min(_MEMORY_SHARE * (memory.limit() - memory.BASELINE), memory.unclaimed()):
             self.array = np.empty((len(images), width), np.complex64)
             context.current().yielding = self
@@ -60,9 +64,11 @@ class Kept:
 
     def give_way(self) -> None:
         """Move from memory to scratch space."""
-        array, self.array = self.array, None
+        array = self.array
+        self.array = None
         if array is not None:
-            held, self.held = np.flatnonzero(self.held), np.zeros_like(self.held)
+            held = np.flatnonzero(self.held)
+            self.held = np.zeros_like(self.held)
             self._open_file()
             for place in held if self.file else ():
                 self.put(self.images[place, None], array[place, None])
@@ -70,7 +76,9 @@ class Kept:
     def restart(self, limit: float) -> None:
         """Drop everything, and from now on keep the frequencies below another limit; 0 keeps none."""
         self._close()
-        self.limit, self.width, self.held[:] = limit, 0, False
+        self.limit = limit
+        self.width = 0
+        self.held[:] = False
 
     def _close(self) -> None:
         if self.file:
@@ -94,12 +102,15 @@ class Kept:
     def put(self, images: NDArray, values: NDArray) -> None:
         places = self._places(images)
         if self.array is not None:
-            self.array[places, : values.shape[1]], self.held[places] = values, True
+            self.array[places, : values.shape[1]] = values
+            self.held[places] = True
             return
         assert self.file
-        for place, own in zip(places.tolist(), values, strict=True):
+        for place, of_image in zip(places.tolist(), values, strict=True):
             try:
-                self.held[place] = os.pwrite(self.file.fileno(), own.data, 8 * self.width * place) == own.nbytes
+                self.held[place] = (
+                    os.pwrite(self.file.fileno(), of_image.data, 8 * self.width * place) == of_image.nbytes
+                )
             except OSError:  # the disk has filled up since
                 return
 
@@ -110,7 +121,7 @@ class Kept:
             return self.array[places, :count]
         assert self.file
         values = np.empty((len(images), count), np.complex64)
-        for place, own in zip(places.tolist(), values, strict=True):
-            if os.preadv(self.file.fileno(), [own.data], 8 * self.width * place) != own.nbytes:
+        for place, of_image in zip(places.tolist(), values, strict=True):
+            if os.preadv(self.file.fileno(), [of_image.data], 8 * self.width * place) != of_image.nbytes:
                 raise OSError("the scratch file was cut short")
         return values

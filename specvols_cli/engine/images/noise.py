@@ -46,18 +46,21 @@ class NoiseMeter:
     """
 
     def __init__(self, images: Images, included: NDArray) -> None:
-        self.images, self.included = images, included
+        self.images = images
+        self.included = included
         self.sums = np.zeros((4, len(images.acquisition.groups), images.box // 2 + 1))
 
     def add(self, slices: Slices) -> None:
-        shell, group = np.rint(slices.radii).astype(int), self.images.acquisition.group[slices.images]
+        shell = np.rint(slices.radii).astype(int)
+        group = self.images.acquisition.group[slices.images]
         group = np.where(slices.per_image(self.included[slices.rows]), group, -1)
 
         def measure(part: slice) -> NDArray:
             sums = np.zeros_like(self.sums)
             for g in np.unique(group[part][group[part] >= 0]):
                 chosen = slice(None) if (group[part] == g).all() else group[part] == g
-                weight, data = slices.weight[part][chosen], slices.data[part][chosen].view(np.float32)
+                weight = slices.weight[part][chosen]
+                data = slices.data[part][chosen].view(np.float32)
                 scale = np.float32(1 / max(weight.max(), 1e-30))  # squares of weights can overflow
                 scaled = weight * scale
                 squares = np.einsum("ij,ij->j", scaled, scaled).astype(float) / float(scale) ** 2
@@ -75,14 +78,14 @@ class NoiseMeter:
             energy = np.maximum(energy - squares * signal, 0.02 * energy)
         measured = weight > 0
         before = 1 if self.images.noise is None else self.images.noise
-        own = before * np.divide(energy, weight, out=np.zeros_like(energy), where=measured)
-        own /= self.images.acquisition.noise_kept
+        of_group = before * np.divide(energy, weight, out=np.zeros_like(energy), where=measured)
+        of_group /= self.images.acquisition.noise_kept
         count = count * measured
         known = np.flatnonzero(count.sum(0)[1:]) + 1  # normalising the images distorts zero frequency
-        pooled = np.interp(np.arange(own.shape[1]), known, (own * count).sum(0)[known] / count.sum(0)[known])
+        pooled = np.interp(np.arange(of_group.shape[1]), known, (of_group * count).sum(0)[known] / count.sum(0)[known])
         pooled = np.maximum(pooled, max(1e-6 * pooled.max(), 1e-30))
-        level = ((own / pooled * count).sum(1) + 1) / (count.sum(1) + 1)
-        spectrum = (own * count + _POOLED_SAMPLES * level[:, None] * pooled) / (count + _POOLED_SAMPLES)
+        level = ((of_group / pooled * count).sum(1) + 1) / (count.sum(1) + 1)
+        spectrum = (of_group * count + _POOLED_SAMPLES * level[:, None] * pooled) / (count + _POOLED_SAMPLES)
         spectrum[:, 0] = np.maximum(spectrum[:, 0], spectrum[:, 1])
         return np.maximum(spectrum, 1e-6 * spectrum.max())
 
@@ -121,17 +124,22 @@ class SurroundingsMeter:
         a = images.acquisition
         assert images.calibration and images.noise is not None
         sampled = (np.arange(len(a)) * _SAMPLED) % len(a.group) < _SAMPLED * (not is_premultiplied(a))
-        self.images, self.width, self.sampled = images, width, sampled & included
+        self.images = images
+        self.width = width
+        self.sampled = sampled & included
         self.sums = np.zeros((8, images.box // 2 + 1))
 
     def add(self, slices: Slices) -> None:
-        chosen, at_once = np.flatnonzero(self.sampled[slices.rows]), max(_SAMPLES_AT_ONCE // len(slices.points), 16)
+        chosen = np.flatnonzero(self.sampled[slices.rows])
+        at_once = max(_SAMPLES_AT_ONCE // len(slices.points), 16)
         self.sums += sum(threads.each_block(lambda part: self._sums(slices.take(chosen[part])), len(chosen), at_once))
 
     def _sums(self, slices: Slices) -> NDArray:
-        images, calibration = self.images, self.images.calibration
+        images = self.images
+        calibration = self.images.calibration
         assert calibration and images.noise is not None
-        a, shell = images.acquisition, np.rint(slices.radii).astype(int)
+        a = images.acquisition
+        shell = np.rint(slices.radii).astype(int)
         group = a.group[slices.images]
         relative = np.asarray(images.noise[group] / images.noise[group[0]], np.float32)
         if images.contrast is not None:
@@ -140,8 +148,11 @@ class SurroundingsMeter:
         transfer *= relative.take(shell, 1)
         transfer *= images.sample_variance(group[0], slices.radii).astype(np.float32)
         transfer *= slices.weight  # now the CTF's square
-        power, low, square = whitened_power(slices), slices.between(0, _CROWDED_SHELLS), transfer**2
-        inside, whole = windowed(low, self.width), power[:, : len(low.points)]
+        power = whitened_power(slices)
+        low = slices.between(0, _CROWDED_SHELLS)
+        square = transfer**2
+        inside = windowed(low, self.width)
+        whole = power[:, : len(low.points)]
         products = [np.einsum("ij,ij->j", *pair) for pair in ((square, transfer), (transfer, power), (square, power))]
         sums = [transfer.sum(0), square.sum(0), *products, inside.sum(0), whole.sum(0), ((inside - whole) ** 2).sum(0)]
         return np.array([np.bincount(shell[: len(values)], values, self.sums.shape[1]) for values in sums])
@@ -160,7 +171,8 @@ class SurroundingsMeter:
     def share_within(self) -> NDArray:
         """(shells,): the noise at the molecule over that of the whole box. It is below 1 where neighbours add to it."""
         inside, whole, squares = self.sums[5:]
-        measured, expected = whole > 0, 1 / self.images.acquisition.noise_kept
+        measured = whole > 0
+        expected = 1 / self.images.acquisition.noise_kept
         whole = np.where(measured, whole, 1)
         correlated = 1 / (2 * np.pi * self.width**2)  # windowed samples that are worth one
         variance = np.where(measured, correlated * squares / whole**2, 1)

@@ -33,7 +33,8 @@ class Spread:
     @classmethod
     def of(cls, images: NDArray) -> "Spread":
         flat = images.reshape(len(images), -1)
-        low, high = flat.min(1).astype(float), flat.max(1).astype(float)
+        low = flat.min(1).astype(float)
+        high = flat.max(1).astype(float)
         with np.errstate(all="ignore"):
             peak = np.maximum(np.abs(low), np.abs(high))
             centred = flat / peak[:, None].astype(np.float32)  # squares of the pixels themselves can overflow
@@ -78,10 +79,10 @@ def check_enough(usable: NDArray, faults: NDArray) -> None:
     """Refuse a set in which faulty images leave too few particles."""
     if usable.sum() < min(limits.FEWEST_PARTICLES, len(usable)):
         kinds, firsts, counts = np.unique(faults.astype(str), return_index=True, return_counts=True)
-        found = [
+        listed = [
             f"{kind} ({n:,}, first in row {i + 1})" for kind, i, n in zip(kinds, firsts, counts, strict=True) if kind
         ]
-        raise InputError(f"only {usable.sum()} particles have usable images: {'; '.join(found)}. Extract them again.")
+        raise InputError(f"only {usable.sum()} particles have usable images: {'; '.join(listed)}. Extract them again.")
 
 
 class Inspector:
@@ -91,17 +92,20 @@ class Inspector:
     """
 
     def __init__(self, acquisition: Acquisition, read: Reader, mending: bool = True) -> None:
-        self.source, self.group, self.mending = read, acquisition.group, mending
+        self.source = read
+        self.group = acquisition.group
+        self.mending = mending
         samples = [self._sample(group, len(acquisition.groups)) for group in range(len(acquisition.groups))]
         self.uneven = mending and any(_is_uneven(images) for images in samples if len(images))
         spreads = [Spread.of(flatten(images) if self.uneven else images) for images in samples if len(images)]
         known = np.array([len(images) > 0 for images in samples])
-        self.crest, deviations = np.full(len(samples), np.inf), np.ones(len(samples))
+        self.crest = np.full(len(samples), np.inf)
+        deviations = np.ones(len(samples))
         self.crest[known] = [np.median(spread.crest) for spread in spreads]
         deviations[known] = [np.median(spread.deviation) for spread in spreads]
         self.deviation = float(np.quantile(deviations[self.group], 0.5, method="lower")) or 1.0
         self.group_gain = self._gain(deviations)
-        self.found = np.zeros((2, len(self.group)))  # each image's fault and gain, once this rank has read it
+        self.findings = np.zeros((2, len(self.group)))  # each image's fault and gain, once this rank has read it
 
     def _sample(self, group: int, groups: int) -> NDArray:
         """Sound images from all over a group."""
@@ -116,7 +120,8 @@ class Inspector:
 
     def read(self, images: NDArray) -> NDArray:
         pixels = np.asarray(self.source(images), np.float32)
-        spread, group = Spread.of(pixels), self.group[images]
+        spread = Spread.of(pixels)
+        group = self.group[images]
         faults = np.select([np.isnan(spread.deviation), spread.deviation == 0], [1, 2])
         if self.uneven:
             with np.errstate(all="ignore"):
@@ -126,12 +131,12 @@ class Inspector:
         gain = self.group_gain[group] * self._gain(spread.deviation * self.group_gain[group])
         if not self.mending:
             faults[(faults == 0) & (gain != 1)] = 4
-        self.found[:, images] = faults, np.where(faults, 1, gain)
+        self.findings[:, images] = faults, np.where(faults, 1, gain)
         if faults.any() or (gain != 1).any():
             pixels = np.where(faults[:, None, None], np.float32(0), pixels) * gain[:, None, None].astype(np.float32)
         return pixels
 
     def results(self) -> tuple[NDArray, NDArray]:
-        """Once a pass has summed `found`: each image's fault as text, "" if it has none, and its gain."""
-        faults, gain = self.found
+        """Once a pass has summed `findings`: each image's fault as text, "" if it has none, and its gain."""
+        faults, gain = self.findings
         return np.array(FAULTS, object)[faults.astype(int)], gain

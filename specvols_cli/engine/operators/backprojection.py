@@ -88,24 +88,29 @@ def _fill_rows(weights: NDArray, covariances: NDArray, group: NDArray, coupled: 
     """Each particle's second moments, as a packed lower triangle or their diagonal's mean, then its weights twice."""
     r = weights.shape[1]
     for s in range(len(weights)):
-        own, covariance, out, at = weights[s], covariances[group[s]], rows[s], 0
+        means = weights[s]
+        covariance = covariances[group[s]]
+        out = rows[s]
+        at = 0
         for i in range(r):
             if coupled:
                 for j in range(i + 1):
-                    out[np.uint64(at + j)] = own[i] * own[j] + covariance[i, j]
+                    out[np.uint64(at + j)] = means[i] * means[j] + covariance[i, j]
                 at += i + 1
             else:
-                out[0] += (own[i] * own[i] + covariance[i, i]) / r
+                out[0] += (means[i] * means[i] + covariance[i, i]) / r
         first = at if coupled else 1
         for i in range(r):
-            out[first + i] = out[first + r + i] = own[i]
+            out[first + i] = out[first + r + i] = means[i]
 
 
 class Sums:
     """A band's normal equations. Add every batch, then `finish`, then `solve`."""
 
     def __init__(self, band: Band, r: int, limit: float) -> None:
-        self.band, self.r, self.reach = band, r, band.reach(limit)
+        self.band = band
+        self.r = r
+        self.reach = band.reach(limit)
         self.ball = ball(*self.reach)
         self.grams = _gram_channels(r, band.coupled)
         width = padded(self.grams + 2 * r)
@@ -129,11 +134,12 @@ class Sums:
         Those are (b, r, r), or (groups, r, r) if each particle's `group` is given.
         """
         if covariances is None:
-            covariances, group = np.zeros((1, self.r, self.r), np.float32), np.zeros(len(slices), int)
+            covariances = np.zeros((1, self.r, self.r), np.float32)
+            group = np.zeros(len(slices), int)
         group = np.arange(len(slices)) if group is None else group
         if self.band.pooled:
             self._pool(slices, weights, covariances, group)
-        weights, covariances = (np.ascontiguousarray(own, np.float32) for own in (weights, covariances))
+        weights, covariances = (np.ascontiguousarray(values, np.float32) for values in (weights, covariances))
         at_once = max(_CHANNEL_BYTES // (4 * self.values.shape[2]), 1)
         for start in range(0, len(slices), at_once):
             some = slice(start, start + at_once)
@@ -144,7 +150,8 @@ class Sums:
         self.values[:, self.central] = 0
 
     def _channels(self, part: Slices, weights: NDArray, covariances: NDArray, group: NDArray) -> Channels:
-        width, coupled = self.values.shape[2], self.band.coupled
+        width = self.values.shape[2]
+        coupled = self.band.coupled
         values = aligned_zeros(len(part), width)
         threads.each_part(lambda p: _fill_rows(weights[p], covariances, group[p], coupled, values[p]), len(part))
         part_of_column = np.searchsorted(self.grams + self.r * np.arange(3), np.arange(width), "right")
@@ -155,14 +162,14 @@ class Sums:
         counts = slices.per_particle(near.astype(np.float32)) * weights.any(1, keepdims=True)
 
         def pool(half: int) -> None:
-            own = np.flatnonzero(slices.half == half)
+            members = np.flatnonzero(slices.half == half)
             by_group = sparse.csr_array(
-                (np.ones(len(own), np.float32), (group[own], own)), (len(covariances), len(group))
+                (np.ones(len(members), np.float32), (group[members], members)), (len(covariances), len(group))
             )
             self.moments[half, :, :-1] += (by_group @ counts).T @ covariances.reshape(len(covariances), -1)
-            self.moments[half, :, -1] += counts[own].sum(0)
-            for total, count in zip(self.moments[half], counts[own].T, strict=True):
-                seen = weights[own[count > 0]]
+            self.moments[half, :, -1] += counts[members].sum(0)
+            for total, count in zip(self.moments[half], counts[members].T, strict=True):
+                seen = weights[members[count > 0]]
                 total[:-1] += ((seen.T * count[count > 0]) @ seen).ravel()
 
         threads.each(pool, (0, 1))
@@ -204,7 +211,8 @@ class Sums:
 
     def _inverses(self, moments: NDArray) -> NDArray:
         """For each direction, the inverse of its pooled Gram matrix scaled to a mean diagonal of 1."""
-        sums, counts = moments[:, :-1].reshape(-1, self.r, self.r).astype(float), moments[:, -1]
+        sums = moments[:, :-1].reshape(-1, self.r, self.r).astype(float)
+        counts = moments[:, -1]
         pooled = sums[:-1] + sums[-1] * _PRIOR_IMAGES / max(counts[-1], 1)
         pooled *= self.r / np.trace(pooled, axis1=1, axis2=2).clip(1e-30)[:, None, None]
         ridge = _POOLED_RIDGE * pooled.clip(1e-30) * np.eye(self.r)
@@ -217,7 +225,9 @@ class Sums:
     def diagonal(self, half: int, voxels: NDArray) -> NDArray:
         """The diagonals of the Gram matrices, (V, r), or (V, 1) if uncoupled."""
         i = np.arange(self.r if self.band.coupled else 1)
-        rows, columns, out = self.values[half], i * (i + 3) // 2, np.empty((len(voxels), len(i)), np.float32)
+        rows = self.values[half]
+        columns = i * (i + 3) // 2
+        out = np.empty((len(voxels), len(i)), np.float32)
         threads.each_part(lambda part: np.copyto(out[part], rows[voxels[part, None], columns]), len(voxels))
         return out
 
@@ -230,7 +240,8 @@ class Sums:
             if self.band.pooled:
                 self._unmix(half, voxels, rows[:, 1 : 1 + 2 * self.r])
             out = np.empty((self.r, len(voxels)), np.complex64)
-            out.real, out.imag = rows[:, 1 : 1 + self.r].T, rows[:, 1 + self.r : 1 + 2 * self.r].T
+            out.real = rows[:, 1 : 1 + self.r].T
+            out.imag = rows[:, 1 + self.r : 1 + 2 * self.r].T
             return out
         out = np.empty((self.r, len(voxels)), np.complex64)
         small_systems.solve_voxels(self.values[half], voxels, np.ascontiguousarray(ridge, np.float32), out)
@@ -240,5 +251,7 @@ class Sums:
         """Multiply the voxels' real and imaginary parts (V, 2 r), in place, by their direction's inverse."""
         nearest = np.abs(self.ball.k[:, voxels].T @ spread_directions(_DIRECTIONS).T.astype(np.float32)).argmax(1)
         for direction in np.unique(nearest):
-            own = np.flatnonzero(nearest == direction)
-            rights[own] = (rights[own].reshape(-1, self.r) @ self.unmixing[half, direction]).reshape(len(own), -1)
+            members = np.flatnonzero(nearest == direction)
+            rights[members] = (rights[members].reshape(-1, self.r) @ self.unmixing[half, direction]).reshape(
+                len(members), -1
+            )

@@ -22,7 +22,8 @@ class Ball:
 
     def mates(self) -> tuple[NDArray, NDArray]:
         """The rows of the plane x = 0, and the rows of their Friedel mates."""
-        plane, centre = np.flatnonzero(self.k[0] == 0), len(self.offsets) // 2
+        plane = np.flatnonzero(self.k[0] == 0)
+        centre = len(self.offsets) // 2
         return plane, self.offsets[centre - self.k[2, plane], centre - self.k[1, plane]]
 
     def places(self, box: int, rows: NDArray | slice = slice(None)) -> NDArray:
@@ -43,7 +44,8 @@ def ball(start: float, stop: float) -> Ball:
 
 
 def _build(start: float, stop: float) -> Ball:
-    inner, outer = max(start - REACH, 0), stop + REACH
+    inner = max(start - REACH, 0)
+    outer = stop + REACH
     axis = np.arange(-int(outer) - 1, int(outer) + 2, dtype=np.int16)
     across = axis[:, None].astype(float) ** 2 + axis.astype(float) ** 2
     first = np.ceil(np.sqrt(np.maximum(inner**2 - across, 0))).astype(np.int32)
@@ -52,7 +54,8 @@ def _build(start: float, stop: float) -> Ball:
     offsets = (np.cumsum(counts) - counts - first.ravel()).astype(np.int32)
     k = np.empty((3, counts.sum()), np.int16)
     k[0] = np.arange(k.shape[1], dtype=np.int32) - np.repeat(offsets, counts)
-    k[1], k[2] = np.repeat(np.tile(axis, len(axis)), counts), np.repeat(np.repeat(axis, len(axis)), counts)
+    k[1] = np.repeat(np.tile(axis, len(axis)), counts)
+    k[2] = np.repeat(np.repeat(axis, len(axis)), counts)
     radii = np.sqrt(np.repeat(np.asarray(across, np.float32).ravel(), counts) + k[0].astype(np.float32) ** 2)
     return Ball(offsets.reshape(across.shape), k, radii)
 
@@ -63,7 +66,9 @@ _small_ball = lru_cache(maxsize=16)(_build)
 def view_order(axes: NDArray) -> NDArray:
     """An order of images in which neighbours cut through nearly the same voxels, which keeps those in cache."""
     (ax, ay, az), (bx, by, bz) = axes.transpose(1, 2, 0)
-    x, y, z = ay * bz - az * by, az * bx - ax * bz, ax * by - ay * bx
+    x = ay * bz - az * by
+    y = az * bx - ax * bz
+    z = ax * by - ay * bx
     belt = np.floor(np.arccos(np.minimum(np.abs(z), 1)) * np.float32(np.sqrt(len(z)) / 4))
     return np.argsort(7 * belt + np.arctan2(y * z, x * z))
 

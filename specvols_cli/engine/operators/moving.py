@@ -18,13 +18,20 @@ f4 = np.float32
 @compiled("void(f4[:, ::1], f4[:, ::1], f4[:, ::1])")
 def _shift(data: NDArray, frequencies: NDArray, shifts: NDArray) -> None:
     """Multiply samples (m, 2 S, real and imaginary parts in turn) by exp(2 pi i k . shift)."""
-    kx, ky = frequencies[0], frequencies[1]
+    kx = frequencies[0]
+    ky = frequencies[1]
     for s in range(len(data)):
-        own, tx, ty = data[s], shifts[s, 0], shifts[s, 1]
+        samples = data[s]
+        tx = shifts[s, 0]
+        ty = shifts[s, 1]
         for j in range(len(kx)):
             phase = tx * kx[j] + ty * ky[j]
-            sine, cosine, real, imag = sine_of_turns(phase), sine_of_turns(phase + f4(0.25)), own[2 * j], own[2 * j + 1]
-            own[2 * j], own[2 * j + 1] = cosine * real - sine * imag, cosine * imag + sine * real
+            sine = sine_of_turns(phase)
+            cosine = sine_of_turns(phase + f4(0.25))
+            real = samples[2 * j]
+            imag = samples[2 * j + 1]
+            samples[2 * j] = cosine * real - sine * imag
+            samples[2 * j + 1] = cosine * imag + sine * real
 
 
 class Frames:
@@ -42,9 +49,11 @@ class Frames:
         batch = self.batch
         rotations, moves = (batch.per_image(part) for part in twists.motions(poses))
         shifts = np.einsum("mij,mj->mi", batch.axes, moves)
-        change, self.shifts = np.asarray(shifts - self.shifts, f4, order="C"), shifts
+        change = np.asarray(shifts - self.shifts, f4, order="C")
+        self.shifts = shifts
         if change.any():
-            pairs, frequencies = batch.data.view(f4), np.ascontiguousarray(batch.points.T)
+            pairs = batch.data.view(f4)
+            frequencies = np.ascontiguousarray(batch.points.T)
             threads.each_part(lambda part: _shift(pairs[part], frequencies, change[part]), len(change))
         return replace(batch, axes=np.asarray(batch.axes @ rotations, f4))
 
@@ -55,18 +64,28 @@ class Frames:
 @compiled("void(f4[:, :, ::1], f4[:, :, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1])")
 def _interpolate(volume: NDArray, matrices: NDArray, offsets: NDArray, points: NDArray, out: NDArray) -> None:
     """Trilinear values at the voxel positions matrix @ point + offset, for each matrix; 0 outside the map."""
-    box, last, flat = len(volume), f4(len(volume) - 1), row(volume, 0)
+    box = len(volume)
+    last = f4(len(volume) - 1)
+    flat = row(volume, 0)
     for index in range(len(matrices)):
-        m, offset, values = row(matrices, index), row(offsets, index), row(out, index)
+        m = row(matrices, index)
+        offset = row(offsets, index)
+        values = row(out, index)
         for p in range(len(points)):
-            a, b, c = points[p, 0], points[p, 1], points[p, 2]
+            a = points[p, 0]
+            b = points[p, 1]
+            c = points[p, 2]
             x = m[0] * a + m[1] * b + m[2] * c + offset[0]
             y = m[3] * a + m[4] * b + m[5] * c + offset[1]
             z = m[6] * a + m[7] * b + m[8] * c + offset[2]
             total = f4(0)
             if 0 <= x < last and 0 <= y < last and 0 <= z < last:
-                i, j, k = int(x), int(y), int(z)
-                x, y, z = x - f4(i), y - f4(j), z - f4(k)
+                i = int(x)
+                j = int(y)
+                k = int(z)
+                x = x - f4(i)
+                y = y - f4(j)
+                z = z - f4(k)
                 for dk, along_z in ((0, f4(1) - z), (1, z)):
                     for dj, along_y in ((0, f4(1) - y), (1, y)):
                         place = ((k + dk) * box + j + dj) * box + i
@@ -76,8 +95,10 @@ def _interpolate(volume: NDArray, matrices: NDArray, offsets: NDArray, points: N
 
 def pull(volumes: NDArray | list[NDArray], poses: NDArray, points: NDArray) -> NDArray:
     """(K, P): each of K smooth maps, or the only one, at the places to which a twist (K, 6) takes the points (P, 3)."""
-    box, (rotations, shifts) = volumes[0].shape[-1], twists.motions(poses)
-    matrices, offsets = np.asarray(box * rotations, f4, order="C"), np.asarray(box * shifts + box // 2, f4, order="C")
+    box = volumes[0].shape[-1]
+    rotations, shifts = twists.motions(poses)
+    matrices = np.asarray(box * rotations, f4, order="C")
+    offsets = np.asarray(box * shifts + box // 2, f4, order="C")
     out = np.empty((len(poses), len(points)), f4)
 
     def fill(part: slice) -> None:
@@ -103,7 +124,8 @@ class Movable:
     def add_to(self, total: NDArray, pose: NDArray) -> None:
         """total += the map, moved by a twist."""
         rotation, shift = twists.motions(pose)
-        rotation, shift = rotation[::-1, ::-1], shift[::-1] * self.box
+        rotation = rotation[::-1, ::-1]
+        shift = shift[::-1] * self.box
         corners = self.origin + np.indices((2, 2, 2)).reshape(3, -1).T * (np.array(self.spline.shape) - 1)
         reached = corners @ rotation.T + shift + self.box // 2
         low = np.floor(reached.min(0)).astype(int).clip(0, self.box)

@@ -47,17 +47,20 @@ class Projector:
     @classmethod
     def of(cls, volumes: NDArray, oversampling: float = 2, start: float = 0, stop: float | None = None) -> "Projector":
         """Interpolation errors are about 2% of the slice at twofold oversampling, and fall with its square."""
-        r, box = len(volumes), volumes.shape[-1]
+        r = len(volumes)
+        box = volumes.shape[-1]
         stop = ring_count(box / 2 if stop is None else stop) * RING
         grid = box if oversampling == 1 else 2 * fft.next_fast_len(int(np.ceil(box * oversampling / 2)))
         voxels, places, mirrored, phase = (_small_layout if grid <= 128 else _layout)(box, grid, start, stop)
-        boost, planes = 1 / apodisation(box, grid), np.empty((2, r, len(voxels)), np.float32)
+        boost = 1 / apodisation(box, grid)
+        planes = np.empty((2, r, len(voxels)), np.float32)
 
         def transform(i: int) -> None:
             values = _padded_spectrum(np.asarray(volumes[i] * boost, np.float32), grid, grid // 2 + 1).ravel()[places]
             values[mirrored] = values[mirrored].conj()
             values *= phase
-            planes[0, i], planes[1, i] = values.real, values.imag
+            planes[0, i] = values.real
+            planes[1, i] = values.imag
 
         threads.each(transform, range(r))
         table = aligned_zeros(len(voxels), 2 * r)
@@ -82,8 +85,10 @@ class Projector:
 
         Particles where `which` is false get zeros.
         """
-        m, r = len(slices.images), self.table.shape[1] // 2
-        grams, rights = np.zeros((m, r, r), np.float32), np.zeros((m, r), np.float32)
+        m = len(slices.images)
+        r = self.table.shape[1] // 2
+        grams = np.zeros((m, r, r), np.float32)
+        rights = np.zeros((m, r), np.float32)
         self._run(partial(interpolation.correlate, self.table, self.offsets, grams, rights), slices, which)
         return slices.per_particle(grams), slices.per_particle(rights)
 

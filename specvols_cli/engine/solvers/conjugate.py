@@ -42,7 +42,8 @@ def solve(
     apply: Operator, precondition: Operator, right: NDArray, stopping: Stopping, label: str
 ) -> tuple[NDArray, Convergence]:
     """Solve apply(x) = right within the range of the preconditioner, in whose norm the residual is measured."""
-    solution, residual = np.zeros_like(right), right.copy()
+    solution = np.zeros_like(right)
+    residual = right.copy()
     direction = precondition(residual)
     first = size = _dot(residual, direction)
     steps = 0

@@ -41,11 +41,14 @@ class Spectra:
             self._fill_set(sums, index, voxels, damping)
 
     def _fill_set(self, sums: Sums, index: int, voxels: NDArray, damping: float) -> None:
-        half, box = index % 2, self.coverage.shape[1]
-        diagonal, shell = sums.diagonal(half, voxels), np.rint(sums.ball.radii[voxels]).astype(np.intp)
+        half = index % 2
+        box = self.coverage.shape[1]
+        diagonal = sums.diagonal(half, voxels)
+        shell = np.rint(sums.ball.radii[voxels]).astype(np.intp)
         counts = np.maximum(np.bincount(shell), 1)
         ridge = np.asarray([damping * np.bincount(shell, column) / counts for column in diagonal.T], np.float32).T
-        flat, mine = self.values[index].reshape(sums.r, -1), ranks.share(len(voxels))
+        flat = self.values[index].reshape(sums.r, -1)
+        mine = ranks.share(len(voxels))
 
         def solve(part: slice) -> None:
             rows = voxels[mine][part]
@@ -67,7 +70,8 @@ class Spectra:
 
         spectra = self.values[:2].reshape(-1, *self.values.shape[2:])
         mine = ranks.share(len(spectra))
-        spectra[: mine.start], spectra[mine.stop :] = 0, 0
+        spectra[: mine.start] = 0
+        spectra[mine.stop :] = 0
         threads.each(finish, spectra[mine])
         return ranks.total(self.values[:2])
 

@@ -57,7 +57,8 @@ def _chunks(source: SliceSource, box: int, used: NDArray, real: DTypeLike) -> It
         counts = batch.counts * len(batch.points)
         pending.append([*angles.T[::-1], batch.weight.ravel(), batch.data.ravel(), batch.rows, counts])
         if sum(len(part[0]) for part in pending) > _POINTS_PER_VOXEL * box**3:
-            joined, pending = [np.concatenate(parts) for parts in zip(*pending, strict=True)], []
+            joined = [np.concatenate(parts) for parts in zip(*pending, strict=True)]
+            pending = []
             yield joined
     if pending:
         yield [np.concatenate(parts) for parts in zip(*pending, strict=True)]
@@ -81,7 +82,8 @@ class NormalEquations:
         """The equations for weights (n, r). With `diagonal`, every volume has the kernel of the mean."""
         import finufft
 
-        r, single = weights.shape[1], np.dtype(real) == np.float32
+        r = weights.shape[1]
+        single = np.dtype(real) == np.float32
         kind = np.complex64 if single else np.complex128
         options: dict[str, Any] = {"eps": 1e-3, "upsampfac": 1.25} if single else {"eps": 1e-10}
         kernel_plan, right_plan = (
@@ -89,7 +91,8 @@ class NormalEquations:
             for size, order in ((2 * box, 1), (box, 0))
         )
         pairs = [(0, 0)] if diagonal else list(zip(*np.tril_indices(r), strict=True))
-        kernels, right = np.zeros((len(pairs), 2 * box, 2 * box, box + 1), real), np.zeros((r, box, box, box), real)
+        kernels = np.zeros((len(pairs), 2 * box, 2 * box, box + 1), real)
+        right = np.zeros((r, box, box, box), real)
         for z, y, x, weight, data, rows, counts in _chunks(source, box, np.abs(weights).sum(1) > 0, real):
             mine = weights[rows].astype(real)
             right_plan.setpts(z, y, x)
@@ -122,11 +125,9 @@ class NormalEquations:
             return np.array(threads.each(lambda v: cropped_inverse(padded_transform(v) * self.kernels[0]), volumes))
         spectra = np.empty((len(volumes), *self.kernels.shape[1:]), np.result_type(volumes, np.complex64))
         threads.each(lambda i: np.copyto(spectra[i], padded_transform(volumes[i])), range(len(volumes)))
-        flat, kernels, places = (
-            spectra.reshape(len(spectra), -1),
-            self.kernels.reshape(len(self.kernels), -1),
-            self._places(),
-        )
+        flat = spectra.reshape(len(spectra), -1)
+        kernels = self.kernels.reshape(len(self.kernels), -1)
+        places = self._places()
 
         def mix(part: slice) -> None:
             block = kernels[:, part][places]
@@ -140,9 +141,12 @@ class NormalEquations:
         self, precision: NDArray | None, stopping: conjugate.Stopping, label: str
     ) -> tuple[NDArray, conjugate.Convergence]:
         """The r volumes, under a Gaussian prior with `precision` (r, shells) on each Fourier coefficient."""
-        box, real = self.right.shape[-1], self.right.dtype
-        own = self.kernels if len(self.kernels) == 1 else [self.kernels[i] for i in np.diag(self._places())]
-        circulant = np.array(threads.each(circulant_spectrum, own))
+        box = self.right.shape[-1]
+        real = self.right.dtype
+        diagonal_kernels = (
+            self.kernels if len(self.kernels) == 1 else [self.kernels[i] for i in np.diag(self._places())]
+        )
+        circulant = np.array(threads.each(circulant_spectrum, diagonal_kernels))
         circulant = np.maximum(circulant, 1e-6 * circulant.max())
         prior = None if precision is None else precision.astype(real)[:, fourier.shells(box).clip(0, box // 2)]
         inverse = fourier.below_nyquist(box) / (circulant if prior is None else circulant + prior)

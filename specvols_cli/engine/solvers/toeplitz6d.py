@@ -45,7 +45,8 @@ def _own_terms(slices: Slices, box: int, real: DTypeLike) -> tuple[NDArray, NDAr
 
 def _add_gram(gram: NDArray, rows: NDArray) -> None:
     """gram += rows' rows, computing each block once."""
-    rows, step = rows.reshape(len(rows), -1), 1024
+    rows = rows.reshape(len(rows), -1)
+    step = 1024
 
     def add(corner: tuple[int, int]) -> None:
         i, j = (slice(start, start + step) for start in corner)
@@ -66,8 +67,10 @@ def _mirror(box: int) -> NDArray:
 
 def _convolve(matrix: NDArray, spectrum: NDArray, box: int, doubled: bool) -> NDArray:
     """A 6D convolution of a matrix (N^3, N^3), zero-padded or circular, whose spectrum is even in each half."""
-    size, shape = 2 * box if doubled else box, (-1, box, box, box)
-    middle, mirror = np.empty((len(matrix), len(spectrum)), np.result_type(matrix, np.complex64)), _mirror(size)
+    size = 2 * box if doubled else box
+    shape = (-1, box, box, box)
+    middle = np.empty((len(matrix), len(spectrum)), np.result_type(matrix, np.complex64))
+    mirror = _mirror(size)
     out = np.empty_like(matrix)
 
     def forward(part: slice) -> None:

@@ -27,9 +27,11 @@ _TELLING = 1.5  # errors; groups that differ by less along an axis overlap almos
 _STRAY_WIDTH = 2  # strays scatter this many times as widely as the particles' measured places
 _FIRST_STRAYS = 0.01
 _ASTRAY = 0.2  # the least probability of being a stray at which a particle helps to found an anchor
-_SEEDS, _BIRTH_ROUNDS = 64, 8  # strays that are tried as new anchors, and the rounds that each gets
+_SEEDS = 64  # strays that are tried as new anchors
+_BIRTH_ROUNDS = 8
 _SEARCHED = 1.5  # nats per parameter of a new anchor: Akaike's 1, and a half because its place was searched for
-_SPLIT_ROUNDS, _MOST_ROUNDS = 20, 30
+_SPLIT_ROUNDS = 20
+_MOST_ROUNDS = 30
 _SETTLED = 0.1  # nats gained per anchor by a round, far below what any decision needs
 _RIDGE = 1e-2  # a hundredth of one particle's information: keeps an emptied anchor finite
 
@@ -167,7 +169,8 @@ def _grown(likelihoods: Likelihoods, stray_logs: NDArray, most: int) -> NodePrio
 def _thinned(anchors: NodePrior, closest: float, fewest: float) -> NodePrior:
     """Without the anchors whose share is below `fewest`, and with those that are closer than `closest` joined."""
     kept = anchors.shares >= min(fewest, anchors.shares.max())
-    places, shares = anchors.places[kept], anchors.shares[kept]
+    places = anchors.places[kept]
+    shares = anchors.shares[kept]
     while len(shares) > 1:
         distances = cdist(places, places) + np.diag(np.full(len(shares), np.inf))
         if distances.min() >= closest:
@@ -213,14 +216,17 @@ def sketch(given: Likelihoods, most: int = MOST_ANCHORS) -> Sketch:
     a rare state does.
     """
     axes, variances = principal_axes(given)
-    likelihoods, fewest = given.along(axes), _FEWEST / given.count()
+    likelihoods = given.along(axes)
+    fewest = _FEWEST / given.count()
     stray_logs = _as_strays(likelihoods, variances)
     anchors = _grown(likelihoods, stray_logs, most)
 
     kept = np.ptp(_thinned(anchors, 0, fewest).places, axis=0) > _TELLING
     kept[0] = True
-    axes, variances = axes[:, kept], variances[kept]
-    likelihoods, closest = given.along(axes), min(_CLOSEST, np.sqrt(variances[0]))
+    axes = axes[:, kept]
+    variances = variances[kept]
+    likelihoods = given.along(axes)
+    closest = min(_CLOSEST, np.sqrt(variances[0]))
     stray_logs = _as_strays(likelihoods, variances)
     anchors = _thinned(replace(anchors, places=anchors.places[:, kept]), closest, fewest)
     anchors = _thinned(settle(likelihoods, stray_logs, anchors), closest, fewest)

@@ -38,15 +38,18 @@ def _flood(nodes: Nodes, populations: Populations, needed: float) -> NDArray:
     Nodes join their densest neighbour's basin, from the densest down. Where two basins first touch, the shallower
     is joined to the deeper, unless filling the valley loses more than `needed` nats.
     """
-    density, pooling = nodes.pooling @ populations.shares[:-1], np.pad(nodes.pooling, ((0, 0), (0, 1)))
+    density = nodes.pooling @ populations.shares[:-1]
+    pooling = np.pad(nodes.pooling, ((0, 0), (0, 1)))
     density += 1e-30
-    peaks, proven = np.full(len(nodes), -1), set()
+    peaks = np.full(len(nodes), -1)
+    proven = set()
     for node in np.argsort(-density, kind="stable"):
         around = np.flatnonzero(nodes.linked[node] & (peaks >= 0))
         peaks[node] = peaks[around[density[around].argmax()]] if len(around) else node
         deepest, *others = sorted({peaks[node], *peaks[around]}, key=lambda peak: (-density[peak], peak))
         for peak in (peak for peak in others if peak not in proven):
-            barrier, evidence = np.log(density[peak] / density[node]), 0.0
+            barrier = np.log(density[peak] / density[node])
+            evidence = 0.0
             if barrier > LEAST_BARRIER:
                 ridge = pooling[_ridge(nodes, density, peak, deepest)]
                 evidence = populations.quadratic.cost_of_level(pooling[peaks == peak], np.exp(_FILLED) * ridge)
@@ -75,7 +78,9 @@ def _cut(places: NDArray, shares: NDArray, parts: int) -> NDArray:
     centred = places - np.average(places, 0, shares)
     axis = with_fixed_signs(np.linalg.eigh(centred.T * shares @ centred)[1])[:, -1]
     order = np.argsort(centred @ axis, kind="stable")
-    middles, labels, start = np.cumsum(shares[order]) - shares[order] / 2, np.zeros(len(order), int), 0
+    middles = np.cumsum(shares[order]) - shares[order] / 2
+    labels = np.zeros(len(order), int)
+    start = 0
     for part in range(1, parts):
         wanted = np.searchsorted(middles, shares.sum() * part / parts)
         start = int(np.clip(wanted, start + 1, len(order) - parts + part))
@@ -92,7 +97,8 @@ def _cut_up(nodes: Nodes, shares: NDArray, basins: NDArray, count: int) -> NDArr
     """`count` states from fewer basins. Each further cut goes where it takes away most variance."""
     members = [np.flatnonzero(basins == basin) for basin in range(basins.max() + 1)]
     scatter = np.array([_scatter(nodes.distances[np.ix_(basin, basin)], shares[basin]) for basin in members])
-    parts, sizes = np.ones(len(members), int), np.bincount(basins)
+    parts = np.ones(len(members), int)
+    sizes = np.bincount(basins)
     while parts.sum() < count:
         gains = scatter * (1 / parts**2 - 1 / (parts + 1) ** 2)
         parts[np.where(parts < sizes, gains, -1).argmax()] += 1
@@ -123,7 +129,8 @@ def find_states(nodes: Nodes, populations: Populations, count: int | None = None
     """
     if count and count > len(nodes):
         raise InputError(f"these images tell only {len(nodes)} conformations apart, not {count}. Lower --states.")
-    states, shares = find_basins(nodes, populations), populations.shares[:-1] + 1e-12
+    states = find_basins(nodes, populations)
+    shares = populations.shares[:-1] + 1e-12
     basins = int(states.max()) + 1
     if count and count != basins:
         states = (_cut_up if count > basins else _joined)(nodes, shares, states, count)

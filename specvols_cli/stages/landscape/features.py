@@ -34,7 +34,8 @@ class Features:
         `slopes` (1 + f, d) give the place as a sum of the features. An image's noise entered only through its place.
         Allowing for more would shrink whatever the maps do beyond changing in proportion to it.
         """
-        scale, known = np.asarray(self.reliabilities**-0.5, np.float32), self.uncertainty
+        scale = np.asarray(self.reliabilities**-0.5, np.float32)
+        known = self.uncertainty
         if known:
             with_places = known.covariances @ slopes
             through = with_places @ np.linalg.pinv(slopes.T @ with_places, 1e-6, hermitian=True) @ with_places.mT
@@ -82,7 +83,8 @@ class Classes:
 
 def _filled(values: NDArray, places: NDArray, members: NDArray) -> NDArray:
     """No image says what a function is at an empty class. It goes on from the nearest full one, at its mean slope."""
-    full, design = members >= min(1, members.max()), np.c_[np.ones(len(places)), places]
+    full = members >= min(1, members.max())
+    design = np.c_[np.ones(len(places)), places]
     linear = design @ np.linalg.lstsq(design.T * members @ design, design.T * members @ values)[0]
     nearest = np.flatnonzero(full)[cdist(places, places[full]).argmin(1)]
     return linear + (values - linear)[nearest]

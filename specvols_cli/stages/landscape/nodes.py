@@ -16,7 +16,8 @@ _STEP = 0.5  # errors; no number of images resolves much finer detail
 _STEPS_PER_DEVIATION = 6  # where the whole motion is smaller than a few errors
 _BEYOND = 0.75  # of a line's length: two anchors stand for a Gaussian that reaches this far beyond them
 _FARTHEST = 1.5  # errors; particles farther out would have an anchor of their own
-_CROWDED, _LINKED = 0.7, 1.75  # steps; dropping a crowded node leaves a gap of at most 1.7
+_CROWDED = 0.7  # steps
+_LINKED = 1.75  # steps; dropping a crowded node leaves a gap of at most 1.7
 
 
 @dataclass(frozen=True)

@@ -71,7 +71,8 @@ class Readings:
         mixture = self.memberships(parameters)
         ratios = self.densities(parameters) / np.exp(mixture.evidence)
         noise = self.variances * np.exp(log_noise)
-        chances, deviations = mixture.chances.T[:2], self.values - np.array([[low], [high]])
+        chances = mixture.chances.T[:2]
+        deviations = self.values - np.array([[low], [high]])
         slopes = [
             (1 - strays) * (ratios[1] - ratios[0]),
             *(chances * deviations / noise),
@@ -111,11 +112,14 @@ def _with_other_motions(scene: Scene, volumes: NDArray, variances: NDArray, temp
 
 def _by_state(readings: Readings, parameters: NDArray, states: NDArray) -> tuple[NDArray, NDArray]:
     """Each state's share at the high level, and its standard error if the levels were known."""
-    (low, high, stray), strays = readings.densities(parameters), parameters[-1]
-    shares, stray = np.full(states.shape[1], parameters[0]), stray * strays / (1 - strays)
+    low, high, stray = readings.densities(parameters)
+    strays = parameters[-1]
+    shares = np.full(states.shape[1], parameters[0])
+    stray = stray * strays / (1 - strays)
     for _ in range(_STATE_ROUNDS):
         mixed = states @ shares * high + states @ (1 - shares) * low + stray
-        having, lacking = shares * (high / mixed @ states), (1 - shares) * (low / mixed @ states)
+        having = shares * (high / mixed @ states)
+        lacking = (1 - shares) * (low / mixed @ states)
         shares = having / (having + lacking + 1e-30)
     slopes = states * ((high - low) / mixed)[:, None]
     return shares, np.sqrt(np.diag(np.linalg.inv(slopes.T @ slopes + np.eye(len(shares)))))
@@ -128,7 +132,8 @@ def estimate_occupancy(
 
     `motions` (d, B, B, B) are the landscape's axes, with these `variances`, and `states` (n, K) the memberships.
     """
-    scene, whole = replace(scene, region=mask), mean * mask
+    scene = replace(scene, region=mask)
+    whole = mean * mask
     templates = np.array([[whole], [whole]])
     for step in range(_REFITS + 1):
         viewed = _with_other_motions(scene, motions, variances, templates.mean(0)[0])
@@ -153,7 +158,8 @@ def estimate_occupancy(
     error = np.sqrt(np.linalg.pinv(information)[0, 0])
     shares, errors = _by_state(readings, parameters, states[included])
     from_levels = max(error**2 - 1 / information[0, 0], 0)
-    shares, errors = np.r_[parameters[0], shares], np.r_[error, np.sqrt(errors**2 + from_levels)]
+    shares = np.r_[parameters[0], shares]
+    errors = np.r_[error, np.sqrt(errors**2 + from_levels)]
     template = templates.mean(0)[0]
     low, high = np.vdot(mean, template) + readings.unit * parameters[1:3] * np.vdot(templates[0], templates[1])
     intervals = shares[:, None] + _NORMAL_95 * np.outer(errors, [0, -1, 1])

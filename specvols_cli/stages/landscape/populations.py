@@ -24,7 +24,8 @@ from specvols_cli.stages.landscape.nodes import Nodes
 FOLDS = 5
 DRAWS = 160  # their mean adds a twelfth of a standard error
 _WIDTHS = (0, 0.6, 1, 1.5, 2, 3, 4, 6)  # of the smoothing, in steps between nodes
-_WARMING_ROUNDS, _NEWTON_ROUNDS = 20, 12
+_WARMING_ROUNDS = 20
+_NEWTON_ROUNDS = 12
 _SETTLED = 0.05  # nats
 _HOPELESS = 10  # nats below the best width; wider ones are then not tried
 _RIDGE = 1e-6  # of the number of particles: the precision of sums in float32
@@ -172,7 +173,8 @@ class Populations:
     def energies(self, nodes: Nodes) -> tuple[NDArray, NDArray]:
         """Each node's free energy in kT above the lowest, and its standard error: equation L.8."""
         densities = self.node_draws @ nodes.pooling + _EMPTY / self.quadratic.count
-        energies, lowest = -np.log(densities.mean(0)), densities.mean(0).argmax()
+        energies = -np.log(densities.mean(0))
+        lowest = densities.mean(0).argmax()
         errors = np.log(densities / densities[:, [lowest]]).std(0)
         errors = np.maximum(errors, (densities.mean(0) * self.quadratic.count) ** -0.5)  # no better than by counting
         return energies - energies[lowest], errors

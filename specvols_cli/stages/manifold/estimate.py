@@ -66,11 +66,14 @@ def sum_of_graphs(points: list[NDArray], r: int, build: Callable[..., Basis]) ->
         nodes = _NODES_OF_A_PART if points[0].shape[1] == 1 else None
         return build(points[0], r=r, nodes=nodes), np.minimum(np.arange(r), 1)
     motion = np.r_[0, 1 + np.arange(r - 1) % len(points)]
-    vectors, values, pieces = np.ones((len(points[0]), r), np.float32), np.zeros(r), 1
+    vectors = np.ones((len(points[0]), r), np.float32)
+    values = np.zeros(r)
+    pieces = 1
     for number, of_motion in enumerate(points, 1):
         columns = np.flatnonzero(motion == number)
         part = build(of_motion, r=1 + len(columns), nodes=_NODES_OF_A_PART)
-        vectors[:, columns], values[columns] = part.eigenvectors[:, 1:], part.eigenvalues[1:]
+        vectors[:, columns] = part.eigenvectors[:, 1:]
+        values[columns] = part.eigenvalues[1:]
         pieces *= part.pieces
     return Basis(vectors, values, part.neighbours, pieces), motion
 
@@ -133,7 +136,8 @@ def fit_manifold(
     else:
         laplacian.check_count(r, placer.included)
         basis, motion = sum_of_graphs(points, r, build)
-        atlas, limit = placer.atlas(basis.eigenvectors, motion), None
+        atlas = placer.atlas(basis.eigenvectors, motion)
+        limit = None
     order = np.argsort(basis.eigenvalues.clip(0), kind="stable") if len(points) > 1 else np.arange(len(motion))
     placed = orthonormal(placer.place(atlas), placer.included, order)
     basis = Basis(basis.eigenvectors[:, order], basis.eigenvalues[order], basis.neighbours, basis.pieces)

@@ -20,21 +20,25 @@ def squared_distances(a: NDArray, b: NDArray) -> NDArray:
 
 
 @compiled("void(f4[:, ::1], i4[:, ::1])")
-def _smallest(values: NDArray, found: NDArray) -> None:
+def _smallest(values: NDArray, smallest: NDArray) -> None:
     """The columns of each row's smallest values. Few values beat the worst so far, so a row is one quick scan."""
-    k = found.shape[1]
+    k = smallest.shape[1]
     best = np.empty(k, np.float32)
     for i in range(len(values)):
-        best[:], worst = np.inf, np.float32(np.inf)
-        found[i] = np.arange(k)
-        own, columns = row(values, i), row(found, i)
+        best[:] = np.inf
+        worst = np.float32(np.inf)
+        smallest[i] = np.arange(k)
+        candidates = row(values, i)
+        columns = row(smallest, i)
         for column in range(values.shape[1]):
-            if own[column] < worst:
+            if candidates[column] < worst:
                 place = k - 1
-                while place and best[place - 1] > own[column]:
-                    best[place], columns[place] = best[place - 1], columns[place - 1]
+                while place and best[place - 1] > candidates[column]:
+                    best[place] = best[place - 1]
+                    columns[place] = columns[place - 1]
                     place -= 1
-                best[place], columns[place] = own[column], column
+                best[place] = candidates[column]
+                columns[place] = column
                 worst = best[k - 1]
 
 
@@ -42,7 +46,8 @@ def nearest(nodes: NDArray, queries: NDArray, k: int) -> tuple[NDArray, NDArray]
     """The distances to each query's k nearest nodes, ascending, and their indices."""
     if nodes.shape[1] <= _TREE_DIMENSIONS:
         order = cKDTree(queries, balanced_tree=False).indices  # near queries in turn stay in cache
-        distances, indices = np.empty((len(queries), k), np.float32), np.empty((len(queries), k), np.int32)
+        distances = np.empty((len(queries), k), np.float32)
+        indices = np.empty((len(queries), k), np.int32)
         tree = cKDTree(nodes, leafsize=32)
 
         def search(part: slice) -> None:
@@ -57,12 +62,12 @@ def nearest(nodes: NDArray, queries: NDArray, k: int) -> tuple[NDArray, NDArray]
 
     def compare(part: slice) -> tuple[NDArray, NDArray]:
         """Single precision finds the neighbours; it could not give the distances of close ones."""
-        own = np.asarray(np.c_[queries[part] - centre, np.ones(len(queries[part]))], np.float32)
-        found = np.empty((len(own), k), np.int32)
-        _smallest(own @ terms, found)
-        distances = np.linalg.norm(nodes[found] - queries[part, None], axis=2)
+        centred_queries = np.asarray(np.c_[queries[part] - centre, np.ones(len(queries[part]))], np.float32)
+        indices = np.empty((len(centred_queries), k), np.int32)
+        _smallest(centred_queries @ terms, indices)
+        distances = np.linalg.norm(nodes[indices] - queries[part, None], axis=2)
         order = distances.argsort(1)
-        return np.take_along_axis(distances, order, 1), np.take_along_axis(found, order, 1)
+        return np.take_along_axis(distances, order, 1), np.take_along_axis(indices, order, 1)
 
     blocks = threads.each_block(compare, len(queries), max(1, _BLOCK // len(nodes)))
     return np.concatenate([block[0] for block in blocks]), np.concatenate([block[1] for block in blocks])
@@ -92,7 +97,8 @@ def to_matrix(weights: NDArray, indices: NDArray, columns: int) -> sparse.csr_ar
 
 def lowest(weights: sparse.csr_array | NDArray, r: int, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
     """The lowest eigenpairs of I - D^-1/2 W D^-1/2 for one connected graph."""
-    n, scale = weights.shape[0], np.asarray(weights.sum(1)).clip(1e-30) ** -0.5
+    n = weights.shape[0]
+    scale = np.asarray(weights.sum(1)).clip(1e-30) ** -0.5
     affinity = sparse.diags_array(scale) @ weights @ sparse.diags_array(scale)
     if n <= max(_DENSE, 3 * r + 30):
         dense = affinity.toarray() if sparse.issparse(affinity) else affinity
@@ -113,18 +119,20 @@ def eigenpairs(weights: sparse.csr_array, r: int, rng: np.random.Generator) -> t
     Each connected component is solved by itself, since Lanczos iteration misses repeated eigenvalues.
     The first eigenvector is always the square root of the degrees.
     """
-    piece, root = pieces(weights), np.sqrt(weights.sum(1))
+    piece = pieces(weights)
+    root = np.sqrt(weights.sum(1))
     members = [np.flatnonzero(piece == p) for p in np.argsort(-np.bincount(piece), kind="stable")[:r]]
     null = np.zeros((len(piece), len(members)))
     null[:, 0] = root
     for column, rows in enumerate(members[1:], 1):
         null[rows, column] = root[rows]
-    found, wanted = [], r - len(members)
+    pairs = []
+    wanted = r - len(members)
     for rows in members if wanted else ():
         values, vectors = lowest(weights[rows][:, rows], wanted + 1, rng)
-        found += [(value, rows, vector) for value, vector in zip(values[1:], vectors.T[1:], strict=True)]
-    found = sorted(found, key=lambda pair: pair[0])[:wanted]
-    rest = np.zeros((len(piece), len(found)))
-    for column, (_, rows, vector) in enumerate(found):
+        pairs += [(value, rows, vector) for value, vector in zip(values[1:], vectors.T[1:], strict=True)]
+    pairs = sorted(pairs, key=lambda pair: pair[0])[:wanted]
+    rest = np.zeros((len(piece), len(pairs)))
+    for column, (_, rows, vector) in enumerate(pairs):
         rest[rows, column] = vector
-    return np.r_[np.zeros(len(members)), [pair[0] for pair in found]], np.c_[np.linalg.qr(null)[0], rest]
+    return np.r_[np.zeros(len(members)), [pair[0] for pair in pairs]], np.c_[np.linalg.qr(null)[0], rest]

@@ -16,7 +16,8 @@ from specvols_cli.stages.manifold import graph
 # as accurate as the coordinates allow, since the leading eigenvectors are smooth.
 KNN_NODES = 30_000
 GAUSSIAN_NODES = 4_000
-EIGENVECTORS, MORE_EIGENVECTORS = 15, 24  # where no images can decide: the paper's, and that for a surface
+EIGENVECTORS = 15  # where no images can decide: the paper's
+MORE_EIGENVECTORS = 24  # likewise, for a surface
 _PARTICLES_PER_EIGENVECTOR = 200  # that the larger number needs
 _CURVE_GROWTH = 1.55  # of the eigenvalues with their rank: between a curve's power of 2 and a surface's of 1
 _EXTENDED_AT_ONCE = 100_000
@@ -24,7 +25,8 @@ _GAUSSIAN_ROWS_AT_ONCE = 256
 _FEWEST = 20  # particles that an eigenvector must rest on
 _OUTLYING = 0.2  # of the peak of a narrow eigenvector's square: the particles above it are what it rests on
 _LEAST_KEPT = 0.9  # share of the nodes; more than the rest are no outliers
-_KNN_RETRIES, _GAUSSIAN_RETRIES = 3, 10
+_KNN_RETRIES = 3
+_GAUSSIAN_RETRIES = 10
 _JITTER = 1e-9  # of the points' range. Equal distances would tie, and ties make hubs.
 
 
@@ -119,7 +121,8 @@ def knn_basis(
     `symmetric` gives the paper's: binary weights on all particles, and the eigenvectors as they come, the
     first being the square root of the degrees. Otherwise the degrees are divided out, so that it is constant.
     """
-    rng, rows = np.random.default_rng(seed), np.arange(len(points))
+    rng = np.random.default_rng(seed)
+    rows = np.arange(len(points))
     # Identical points, as from rounding, would be each other's only neighbours, so one stands for all. Class
     # labels are left as they are: each class becomes a piece of the graph.
     representative = _representatives(points, included, seed)
@@ -195,8 +198,10 @@ def gaussian_basis(
     solved = _without_outliers(np.arange(len(nodes)), solve, _GAUSSIAN_RETRIES)
     root = np.sqrt(solved.degrees)[:, None]
     at_nodes = np.linalg.qr(np.c_[root, solved.vectors[:, 1:]])[0] / root
-    vectors, degrees = np.empty((len(image), r)), np.empty(len(image))
-    vectors[nodes[solved.nodes]], degrees[nodes[solved.nodes]] = at_nodes, solved.degrees
+    vectors = np.empty((len(image), r))
+    degrees = np.empty(len(image))
+    vectors[nodes[solved.nodes]] = at_nodes
+    degrees[nodes[solved.nodes]] = solved.degrees
     others = np.setdiff1d(np.arange(len(image)), nodes[solved.nodes], assume_unique=True)
 
     def extend(part: slice) -> None:
@@ -216,7 +221,8 @@ def gaussian_basis(
 
 def _is_surface(basis: Basis) -> bool:
     """Whether the manifold has more than one dimension. By Weyl's law, eigenvalue l grows as l^(2 / dimension)."""
-    first_pair, fourth_pair = basis.eigenvalues[1:3].sum(), basis.eigenvalues[7:9].sum()
+    first_pair = basis.eigenvalues[1:3].sum()
+    fourth_pair = basis.eigenvalues[7:9].sum()
     return basis.pieces == 1 and fourth_pair < 4**_CURVE_GROWTH * first_pair
 
 

@@ -53,7 +53,8 @@ def _dependence(first: NDArray, second: NDArray) -> float:
 
 
 def _motion(factors: NDArray, axes: NDArray) -> Motion:
-    box, flat = factors.shape[-1], factors.reshape(len(factors), -1)
+    box = factors.shape[-1]
+    flat = factors.reshape(len(factors), -1)
     volumes = axes.T @ flat
     variances, turn = np.linalg.eigh(volumes @ volumes.T)
     weight = (np.einsum("ij,ij->j", volumes, volumes) ** 2).reshape(

@@ -78,7 +78,7 @@ def _coarse_map(images: Images) -> _Coarse:
         np.ones((len(images), 1), np.float32),
         label="coarse mean",
         damping=LEAST_DAMPING,
-        observer=Observer([meter.sums, inspector.found], meter.add),
+        observer=Observer([meter.sums, inspector.findings], meter.add),
     )
 
     faults, gain = inspector.results()

@@ -17,12 +17,10 @@ from specvols_cli.inference.shrinkage import Measured
 from specvols_cli.runtime.agreement import agreed
 
 EVIDENT = 4  # standard errors
-NO_MOLECULE, LOST_POSE, PARTIAL, TOO_STRONG = (
-    "no molecule",
-    "wrong pose or other object",
-    "part of a molecule or near miss of the pose",
-    "contrast far too high",
-)
+NO_MOLECULE = "no molecule"
+LOST_POSE = "wrong pose or other object"
+PARTIAL = "part of a molecule or near miss of the pose"
+TOO_STRONG = "contrast far too high"
 # Each kind's contrast in outline and detail. The last may be a real state, so it is sought only once those are known.
 _KINDS = (
     (0.0, 0.0, NO_MOLECULE),
@@ -67,7 +65,8 @@ class Judgement:
 
     def revised(self, later: "Judgement") -> "Judgement":
         final = self.final
-        probability, reasons = np.where(final, 1, later.probability), np.where(final, self.reasons, later.reasons)
+        probability = np.where(final, 1, later.probability)
+        reasons = np.where(final, self.reasons, later.reasons)
         return Judgement(later.contrast, probability, reasons)
 
     def with_faults(self, faults: NDArray, a: Acquisition) -> "Judgement":
@@ -111,7 +110,9 @@ def outline_limit(evidence: NDArray) -> int:
 
 
 def _log_density(pairs: Measured, centre: NDArray, spread: NDArray) -> NDArray:
-    (x, y), (xx, yy), xy = pairs.value - centre, pairs.variance + np.diag(spread)[:, None], spread[0, 1]
+    x, y = pairs.value - centre
+    xx, yy = pairs.variance + np.diag(spread)[:, None]
+    xy = spread[0, 1]
     determinant = xx * yy - xy**2
     return -((yy * x**2 - 2 * xy * x * y + xx * y**2) / determinant + np.log(determinant)) / 2
 
@@ -155,7 +156,8 @@ def judge(outline: Measured, detail: Measured, image: NDArray, states_known: boo
     kind = np.array([reason for _, _, reason in _KINDS], object)[memberships[1:].argmax(0)]
     reasons = np.where(probability > _LIKELY, kind, "")
     strong = _too_strong(whole, centre)
-    reasons[strong], probability[strong] = TOO_STRONG, 1
+    reasons[strong] = TOO_STRONG
+    probability[strong] = 1
 
     kept = reasons == ""
     centre = float(np.average(whole.value, weights=kept / whole.variance + 1e-300))

@@ -13,7 +13,7 @@ from specvols_cli.imaging.acquisition import Acquisition
 def planar_mean(acquisition: Acquisition, read: Callable[[NDArray], NDArray]) -> tuple[NDArray, NDArray, NDArray]:
     """The average of the sound images, that of each half-set, and each image's fault or ""."""
     inspector = Inspector(acquisition, read, mending=False)
-    sums = weighted_sums(inspector.read, np.eye(2)[acquisition.half], totals=[inspector.found])
+    sums = weighted_sums(inspector.read, np.eye(2)[acquisition.half], totals=[inspector.findings])
     faults = inspector.results()[0]
     check_enough(faults == "", faults)
     counts = np.bincount(acquisition.half, faults == "")

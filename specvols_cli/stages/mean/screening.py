@@ -143,9 +143,11 @@ def screen(images: Images, fits: Fits, tinted: bool) -> tuple[Images, junk.Judge
 
     Without `tinted`, the noise stays that of the optics group.
     """
-    a, calibration = images.acquisition, images.calibration
+    a = images.acquisition
+    calibration = images.calibration
     assert calibration and images.noise is not None
-    usable, weights = ~calibration.ignored, 1.0 * ~calibration.ignored
+    usable = ~calibration.ignored
+    weights = 1.0 * ~calibration.ignored
     for _ in range(2):  # the second time without the junk
         noise = pooled_noise(fits, a, weights)
         precision = usable[:, None] * a.noise_kept * np.exp(-noise @ fits.zone_hats)

@@ -37,7 +37,8 @@ def _equations(images: Images, residuals: Slices, mean: Projector) -> NDArray:
     assert a.ctf is not None
     model = replace(residuals, weight=np.ones_like(residuals.weight), data=np.zeros_like(residuals.data))
     mean.subtract(model, -np.ones((len(model), 1)))
-    rows, frequencies = a.ctf[residuals.images], residuals.points / images.field_of_view
+    rows = a.ctf[residuals.images]
+    frequencies = residuals.points / images.field_of_view
     phase = np.asarray(ctf.phase_coefficients(rows) @ ctf.phase_terms(frequencies), np.float32)
     squares = (frequencies**2).sum(1)
     slope = (np.cos(phase) / np.sin(phase)).clip(-_STEEPEST, _STEEPEST) * squares
@@ -47,7 +48,8 @@ def _equations(images: Images, residuals: Slices, mean: Projector) -> NDArray:
     smooth = np.array([np.ones(len(squares)), squares / squares.max()])
     inverse = np.linalg.pinv(np.einsum("bs,is,js->bij", energy, smooth, smooth, optimize=True))
     slope -= np.einsum("bij,bj->bi", inverse, (energy * slope) @ smooth.T) @ smooth
-    information, score = (energy * slope**2).sum(1), (slope * overlap).sum(1)
+    information = (energy * slope**2).sum(1)
+    score = (slope * overlap).sum(1)
     rate = np.pi * ctf.wavelength(rows[:, CTF_COLUMNS.index("voltage")])
     return 2 * np.column_stack([information * rate**2, score * rate])  # each sample has a Friedel mate
 

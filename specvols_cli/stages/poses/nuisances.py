@@ -59,7 +59,8 @@ def nuisance_volumes(mean: NDArray, box: int) -> NDArray:
         fourier.to_volume(spectrum * (2j * np.pi * k).astype(np.complex64)) for k in fourier.frequencies(working)
     )
     x = np.asarray((np.arange(working) - working // 2) / working, np.float32)
-    y, z = x[:, None], x[:, None, None]
+    y = x[:, None]
+    z = x[:, None, None]
     turns = [y * dz - z * dy, z * dx - x * dz, x * dy - y * dx]
     blur = fourier.to_volume(-(fourier.radii(working) ** 2) * spectrum)
     return fourier.resize(np.array([fourier.to_volume(spectrum), dx, dy, dz, *turns, blur]), box)
