@@ -34,7 +34,7 @@ def unquote(text: str) -> str:
 def quote(text: str) -> str:
     """One field. RELION takes a # within a field as text, but other readers only between quotes."""
     text = text.replace("\n", " ").replace("\r", " ")
-    if text and not re.search(r"[ \t#]|^[_'\"]|^data_|^loop_", text, re.IGNORECASE):
+    if text and not re.search(r"[\s#]|^[_'\"]|^data_|^loop_", text, re.IGNORECASE):
         return text
     mark = "'" if re.search(r'"[ \t]', text) else '"'  # a quote closes before a gap
     return f"{mark}{text}{mark}"

@@ -19,6 +19,8 @@ from specvols_cli.simulation import microscope, tilt_series
 from specvols_cli.simulation.phantoms import Phantom
 
 _LENS = {"rlnVoltage": [300.0], "rlnSphericalAberration": [2.7], "rlnAmplitudeContrast": [0.1]}
+_OPTICS_GROUP = "opticsGroup1"
+_BLANK_SERIES = "blank_tilt_series.mrcs"  # RELION reads a whole series' header, even where it needs only the particles
 _AXIS = 85.0  # degrees between the tilt axis and the image's y
 _FOR_POWER = 200  # untilted images whose energy sets the noise
 
@@ -30,20 +32,25 @@ def write_tilt_series(
     """Returns the optimisation set and the noise's deviation. `noise` is relative to the first tilt's signal."""
     listing, tomograms, entry = (output / f"{name}.star" for name in ("particles", "tomograms", "optimisation_set"))
     stacks = [f"stacks/{row:06d}.mrcs" for row in range(1, len(states) + 1)]
-    outputs.refuse_existing([listing, tomograms, entry, *(output / name for name in stacks)], force)
+    outputs.refuse_existing(
+        [listing, tomograms, entry, output / _BLANK_SERIES, *(output / name for name in stacks)], force
+    )
     for name in stacks:  # of an earlier set, which may have other tilts
         (output / name).unlink(missing_ok=True)
     session = tilt_series.random_session(len(states), tilts, rng)
     names = [f"TS_{number:03d}" for number in range(1, len(session.defocus) + 1)]
     _write_tomograms(tomograms, session, names, pixel_size)
+    mrc.write_stack(output / _BLANK_SERIES, [np.zeros((tilts, box, box))], pixel_size)
     _write_particles(listing, session, names, stacks, box, pixel_size)
 
     a = read_particles(listing, tomograms=tomograms).acquisition
-    each, earliest = states[a.owner], a.first[:_FOR_POWER] + np.argmin(session.dose)
-    deviation = float(np.sqrt(noise * np.mean(microscope.clean_images(phantom, each, a, earliest) ** 2, dtype=float)))
+    image_states = states[a.owner]
+    earliest = a.first[:_FOR_POWER] + np.argmin(session.dose)
+    signal = np.mean(microscope.clean_images(phantom, image_states, a, earliest) ** 2, dtype=float)
+    deviation = float(np.sqrt(noise * signal))
     with progress.bar("particles", len(a)) as advance:
         for row, name in enumerate(stacks):
-            images = microscope.clean_images(phantom, each, a, a.images_of(np.array([row])))
+            images = microscope.clean_images(phantom, image_states, a, a.images_of(np.array([row])))
             mrc.write_stack(output / name, [images + deviation * rng.standard_normal(images.shape)], pixel_size)
             advance(1)
     write_optimisation_set(entry, Path(listing.name), Path(tomograms.name))
@@ -51,18 +58,34 @@ def write_tilt_series(
 
 
 def _write_tomograms(path: Path, session: tilt_series.TiltSession, names: list[str], pixel_size: float) -> None:
-    count, tilts = len(names), len(session.angles)
-    shared: dict[str, list] = {**_LENS} | {"rlnTomoHand": [-1], "rlnTomoTiltSeriesPixelSize": [float(pixel_size)]}
-    shared |= {
-        f"rlnTomoSize{axis}": [round(size / pixel_size)] for axis, size in zip("XYZ", tilt_series.SIZE, strict=True)
+    """With every column that RELION 5 insists on. It takes the angles only together with the shifts."""
+    tilts = len(session.angles)
+    shared = {
+        **{label: values[0] for label, values in _LENS.items()},
+        "rlnOpticsGroupName": _OPTICS_GROUP,
+        "rlnTomoHand": -1,
+        "rlnMicrographOriginalPixelSize": float(pixel_size),
+        "rlnTomoTiltSeriesPixelSize": float(pixel_size),
+        "rlnTomoTiltSeriesName": _BLANK_SERIES,
+        "rlnTomoFrameCount": tilts,
+        **{f"rlnTomoSize{axis}": round(size / pixel_size) for axis, size in zip("XYZ", tilt_series.SIZE, strict=True)},
     }
-    tables = [new_table("global", {"rlnTomoName": names} | {label: value * count for label, value in shared.items()})]
+    repeated = {label: [value] * len(names) for label, value in shared.items()}
+    tables = [new_table("global", {"rlnTomoName": names} | repeated)]
     for name, defocus in zip(names, session.defocus, strict=True):
-        constant = {"rlnTomoXTilt": 0.0, "rlnTomoZRot": _AXIS, "rlnDefocusAngle": 0.0}
-        constant |= {"rlnDefocusU": defocus, "rlnDefocusV": defocus}
-        varying = {"rlnTomoYTilt": session.angles, "rlnMicrographPreExposure": session.dose}
-        varying["rlnCtfScalefactor"] = np.cos(np.radians(session.angles))
-        tables.append(new_table(name, varying | {label: np.full(tilts, value) for label, value in constant.items()}))
+        columns = {
+            "rlnTomoYTilt": session.angles,
+            "rlnMicrographPreExposure": session.dose,
+            "rlnCtfScalefactor": np.cos(np.radians(session.angles)),
+            "rlnTomoXTilt": 0.0,
+            "rlnTomoZRot": _AXIS,
+            "rlnDefocusAngle": 0.0,
+            "rlnDefocusU": defocus,
+            "rlnDefocusV": defocus,
+            "rlnTomoXShiftAngst": 0.0,
+            "rlnTomoYShiftAngst": 0.0,
+        }
+        tables.append(new_table(name, {label: np.broadcast_to(value, tilts) for label, value in columns.items()}))
     write_star(path, tables)
 
 
@@ -70,7 +93,7 @@ def _write_particles(
     path: Path, session: tilt_series.TiltSession, names: list[str], stacks: list[str], box: int, pixel_size: float
 ) -> None:
     n = len(stacks)
-    optics: dict = {"rlnOpticsGroup": [1], "rlnOpticsGroupName": ["opticsGroup1"], **_LENS}
+    optics: dict = {"rlnOpticsGroup": [1], "rlnOpticsGroupName": [_OPTICS_GROUP], **_LENS}
     optics |= {"rlnImageDimensionality": [2], "rlnImageSize": [box], "rlnCtfDataAreCtfPremultiplied": [0]}
     optics |= dict.fromkeys(("rlnImagePixelSize", "rlnTomoTiltSeriesPixelSize"), (float(pixel_size),))
     optics["rlnTomoSubtomogramBinning"] = [1.0]

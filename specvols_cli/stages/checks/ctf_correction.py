@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.imaging.acquisition import Acquisition
+from specvols_cli.imaging.acquisition import CTF_COLUMNS, Acquisition
 from specvols_cli.imaging.corrections import Corrections
-from specvols_cli.stages.checks.examined import ExaminedImages, inner, z_score
+from specvols_cli.imaging.ctf import wavelength
+from specvols_cli.stages.checks.examined import ExaminedImages, inner, kept_by_mask, z_score
 from specvols_cli.stages.checks.findings import LIKELY, SURE, Findings
 
 _BAND = 4  # shells over which the noise is taken as level
@@ -15,6 +16,7 @@ _MOSTLY_NOISE = 0.15  # the share of a band's power that the map may explain, if
 _ZERO, _SLOPE, _PEAK = (0, 0.1), (0.15, 0.35), (0.5, 1.01)  # ranges of the CTF's squared oscillation
 _FEWEST_SAMPLES = 200  # in each of those, which gives its power to 7%
 _EMPTY_ZEROS, _LOW_SLOPES = 0.35, 0.6  # of the peaks' noise; the squared CTF has 0.04 and 0.3, which a mask blurs
+_MOST_ICE = 0.75  # of a raw image's noise; the electrons' own is never so small a part
 _CTF_FLOOR = 0.05  # of the squared CTF, in undoing a premultiplication
 
 RAW, FLIPPED, PREMULTIPLIED, FILTERED, WRONG_DEFOCI = "raw", "flipped", "premultiplied", "filtered", "wrong defoci"
@@ -38,14 +40,14 @@ def ctf_treatment(sample: ExaminedImages) -> Treatment | None:
     agreement = z_score((-ctf).clip(0) * inner(sample.values, slices))
     if agreement < -SURE:
         return Treatment(RAW)
-    at_zeros, on_slopes = _noise_beside_peaks(sample, oscillation, ctf)
-    follows_ctf = (at_zeros < _EMPTY_ZEROS) & (on_slopes < _LOW_SLOPES)  # a mask fills the closer zeros of later bands
-    if agreement < SURE:
-        # A tilt has little signal past the first zero, and its shot noise is never that far below its ice's.
-        is_tilt_series = sample.acquisition.counts is not None
-        noise_tells = follows_ctf.any() if is_tilt_series else len(follows_ctf) > 1 and follows_ctf.all()
-        return Treatment(PREMULTIPLIED) if noise_tells and agreement > -LIKELY else None
-    if follows_ctf.any():
+    explained = sample.half_maps(np.abs(ctf)).power[sample.shell] * (ctf**2).mean(0)
+    noise_follows_ctf = _noise_follows_ctf(sample, oscillation, explained)
+    if agreement < SURE:  # as in tilt images, which have little signal past the first zero
+        return Treatment(PREMULTIPLIED) if noise_follows_ctf and agreement > -LIKELY else None
+    at_zeros, on_slopes = _noise_beside_peaks(sample, oscillation, explained)
+    if noise_follows_ctf or (
+        len(at_zeros) and np.median(at_zeros) < _EMPTY_ZEROS and np.median(on_slopes) < _LOW_SLOPES
+    ):
         return Treatment(PREMULTIPLIED)
     if len(at_zeros) and not (0.5 < np.median(at_zeros) < 1.3 and np.median(on_slopes) < 1.3):
         return Treatment(FILTERED)
@@ -54,12 +56,34 @@ def ctf_treatment(sample: ExaminedImages) -> Treatment | None:
     return Treatment(FLIPPED, borne_out=len(at_zeros) > 0)
 
 
-def _noise_beside_peaks(sample: ExaminedImages, oscillation: NDArray, ctf: NDArray) -> tuple[NDArray, NDArray]:
+def _noise_follows_ctf(sample: ExaminedImages, oscillation: NDArray, explained: NDArray) -> bool:
+    """Whether more of the noise has passed through the CTF than ice could account for.
+
+    That part's power goes with 1 - cos(2 chi). The ripple stands for pairs of points 2 lambda defocus k apart, and a
+    circular mask damps it by the share of those pairs that it keeps.
+    """
+    a = sample.acquisition
+    assert a.ctf is not None
+    depth = np.ones(1)
+    if kept_by_mask(sample.roughness) < 1:
+        window = np.sqrt(sample.roughness)
+        overlaps = np.array([(window[lag:] * window[: len(window) - lag]).sum() for lag in range(len(window))])
+        rows = a.ctf[sample.images]
+        per_frequency = 2 * wavelength(rows[:, CTF_COLUMNS.index("voltage")]) * np.abs(rows[:, :2].mean(1))
+        lags = np.outer(per_frequency, np.hypot(*sample.frequencies.T)) / a.groups[a.group[sample.images[0]]].pixel_size
+        depth = np.interp(lags, np.arange(len(overlaps)), overlaps / overlaps[0])
+    ripple = depth * (2 * oscillation**2 - 1)
+    usual = (sample.by_shell(ripple) / sample.by_shell(np.ones_like(ripple)).clip(1))[sample.shell]
+    with_most_ice = (1 + _MOST_ICE * ripple) / (1 + _MOST_ICE * usual)
+    excess = inner(sample.values, sample.values) - with_most_ice
+    return z_score((ripple - usual) * excess * (explained < _MOSTLY_NOISE)) > LIKELY
+
+
+def _noise_beside_peaks(sample: ExaminedImages, oscillation: NDArray, explained: NDArray) -> tuple[NDArray, NDArray]:
     """For each band that is mostly noise: its power at the CTF's zeros and on its slopes, over that at its peaks."""
     negative_shells = sample.shell[(oscillation < 0).any(0)]
     if not len(negative_shells):
         return np.zeros(0), np.zeros(0)
-    explained = sample.half_maps(np.abs(ctf)).power[sample.shell] * (ctf**2).mean(0)
     power = inner(sample.values, sample.values)
     band = sample.shell // _BAND
     ratios = []

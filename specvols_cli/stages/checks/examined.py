@@ -130,6 +130,16 @@ def z_score(terms: NDArray) -> float:
     return float(sums.sum() / np.sqrt((sums**2).sum()).clip(1e-30))
 
 
+def kept_by_mask(roughness: NDArray) -> float:
+    """The share of the noise's power that is left if the images were set to a constant outside a circle, else 1."""
+    corner = max(1, len(roughness) // 16)
+    corners = np.roll(roughness, corner, (0, 1))[: 2 * corner, : 2 * corner]
+    if not corners.mean() < 0.02 * roughness.mean():
+        return 1.0
+    level = np.quantile(roughness[roughness > 0.5 * roughness.mean()], 0.7)
+    return float(np.minimum(roughness / level, 1).mean())
+
+
 def sampled_radius(a: Acquisition) -> float:
     """In cycles per map box."""
     radius = 0.0

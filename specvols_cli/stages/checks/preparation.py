@@ -16,6 +16,7 @@ from specvols_cli.stages.checks.examined import (
     ExaminedImages,
     draw_sample,
     inner,
+    kept_by_mask,
     largest_set,
     sets,
     z_score,
@@ -92,16 +93,6 @@ def _check_norm(a: Acquisition, sample: ExaminedImages, findings: Findings) -> N
     beyond_chance = covariance**2 * len(gain) > SURE**2 * gain_variance * amplitude_variance
     if covariance > _NORM_APPLIED * gain_variance and beyond_chance:
         findings.add("The images already hold their rlnNormCorrection, so it is not applied again.", norm_applied=True)
-
-
-def kept_by_mask(roughness: NDArray) -> float:
-    """The share of the noise's power that is left if the images were set to a constant outside a circle, else 1."""
-    corner = max(1, len(roughness) // 16)
-    corners = np.roll(roughness, corner, (0, 1))[: 2 * corner, : 2 * corner]
-    if not corners.mean() < 0.02 * roughness.mean():
-        return 1.0
-    level = np.quantile(roughness[roughness > 0.5 * roughness.mean()], 0.7)
-    return float(np.minimum(roughness / level, 1).mean())
 
 
 def _check_mask(a: Acquisition, sample: ExaminedImages, findings: Findings) -> None:
