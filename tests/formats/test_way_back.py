@@ -133,11 +133,10 @@ def test_a_result_table_keeps_users_text_and_small_numbers(tmp_path, texts):
 @needs_relion
 def test_relion_reads_a_result_table(tmp_path):
     texts = [text for text in TEXTS if '"' not in text and text]
-    star.write_table(tmp_path / "table.star", "coords", {"rlnImageName": texts, "rlnClassNumber": range(len(texts))})
-    relion(
-        "relion_star_handler --i table.star --o out.star --ignore_optics --i_tablename coords --select rlnClassNumber --maxval 1",
-        tmp_path,
-    )
-    assert (
-        star.read_star(tmp_path / "out.star")[-1].columns(texts=["rlnImageName"])["rlnImageName"].tolist() == texts[:2]
-    )
+    star.write_star(tmp_path / "optics.star", relion_writer.relion_tables(A, ["unused"] * N)[:1])
+    columns = {"rlnImageName": texts, "rlnClassNumber": range(len(texts)), "rlnOpticsGroup": [1] * len(texts)}
+    star.write_table(tmp_path / "table.star", "particles", columns)
+    (tmp_path / "in.star").write_text((tmp_path / "optics.star").read_text() + (tmp_path / "table.star").read_text())
+    relion("relion_star_handler --i in.star --o out.star --select rlnClassNumber --maxval 1", tmp_path)
+    chosen = star.read_star(tmp_path / "out.star")[-1]
+    assert chosen.columns(texts=["rlnImageName"])["rlnImageName"].tolist() == texts[:2]

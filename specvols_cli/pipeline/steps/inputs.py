@@ -121,7 +121,7 @@ def read_coordinates(path: Path, particles: Particles, columns: list[str] | None
     """Another tool's coordinates (n, d), and any doubts. If they come without names, the images test their order."""
     embedding = user_embedding.join_embedding(path, particles, columns)
     points = embedding.points
-    if not embedding.by_row or particles.planar:
+    if not embedding.by_row or particles.planar or particles.stacks.missing:
         return points, []
     orders = {"": np.arange(len(particles))} | user_embedding.sorted_orders(particles)
     scores = ranks.on_first(

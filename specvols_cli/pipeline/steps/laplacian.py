@@ -13,6 +13,7 @@ from specvols_cli.formats.user.embedding import read_embedding
 from specvols_cli.pipeline.options.inputs import Input
 from specvols_cli.pipeline.options.stages import LaplacianOptions
 from specvols_cli.pipeline.session import Output, Session, memory_warnings
+from specvols_cli.pipeline.steps import inputs
 from specvols_cli.pipeline.steps.working import region_and_nuisances
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.manifold import estimate as manifold
@@ -28,22 +29,20 @@ _PLANAR_COORDINATES = 4  # eigenvectors that stand in for the coordinates of a p
 
 def check(particles: Particles, given: Input, options: LaplacianOptions) -> None:
     if options.coords and given.sym == "C1":  # an expansion's rows do not exist yet
-        _read_points(particles, options)
+        read_embedding(options.coords, particles, _columns(options))
 
 
-def _read_points(particles: Particles, options: LaplacianOptions) -> NDArray:
-    assert options.coords
-    columns = options.coords_columns.split(",") if options.coords_columns else None
-    return read_embedding(options.coords, particles, columns)
+def _columns(options: LaplacianOptions) -> list[str] | None:
+    return options.coords_columns.split(",") if options.coords_columns else None
 
 
 def compute(session: Session, options: LaplacianOptions) -> Output:
     particles = session.particles
     included = ~session.job.exclusions(with_covariance=options.coords is None).excluded
     if options.coords:
-        points = _read_points(particles, options)
+        points, doubts = inputs.read_coordinates(options.coords, particles, _columns(options))
         output = _output(_basis(session, options, included, points.__getitem__, options.r), points)
-        doubts = diagnostics.coordinate_warnings(points, particles.acquisition, session.mean.contrast, included)
+        doubts += diagnostics.coordinate_warnings(points, particles.acquisition, session.mean.contrast, included)
         output.warnings = doubts + output.warnings
         return output
     if session.planar:
