@@ -29,9 +29,10 @@ def truncated_fsc(volumes: NDArray, weights: NDArray, truth: Callable[[int], NDA
     grams = np.array([part.astype(float) @ part.T for part in terms])
 
     def curves(s: int) -> NDArray:
-        motion, kept = by_shell(truth(s) - true_mean), np.tril(weights[s, 1:] * np.ones((len(volumes) - 1, 1)))
-        cross = kept @ np.array([part @ own for part, own in zip(terms, motion, strict=True)]).T
-        norm = np.einsum("ri,sij,rj->rs", kept, grams, kept) * [own.astype(float) @ own for own in motion]
+        motion = by_shell(truth(s) - true_mean)
+        kept = np.tril(weights[s, 1:] * np.ones((len(volumes) - 1, 1)))
+        cross = kept @ np.array([part @ true for part, true in zip(terms, motion, strict=True)]).T
+        norm = np.einsum("ri,sij,rj->rs", kept, grams, kept) * [true.astype(float) @ true for true in motion]
         return np.divide(cross, np.sqrt(norm.clip(0)), out=np.zeros_like(cross), where=norm > 0)
 
     return np.mean(threads.each(curves, range(len(weights))), 0)

@@ -30,16 +30,18 @@ def _far_apart(mass: NDArray) -> NDArray:
 
 def arrows(motions: Sequence[Sequence[Mode]], masses: Sequence[NDArray], field_of_view: float) -> str:
     """A BILD file: for each mode of each body, its axis and the paths of a few points over its range."""
-    radius, lines = _THICKNESS * field_of_view, []
+    radius = _THICKNESS * field_of_view
+    lines = []
 
     def between(start: NDArray, stop: NDArray) -> str:
         return " ".join(f"{(value + 0.5) * field_of_view:.2f}" for value in (*start, *stop))
 
-    for body, (own, mass) in enumerate(zip(motions, masses, strict=True)):
-        for mode in own:
+    for body, (modes, mass) in enumerate(zip(motions, masses, strict=True)):
+        for mode in modes:
             lines += [f".comment body {body + 1} {mode.sentence()}", f".color {_colour(body)}"]
             if mode.kind == "turn":
-                point, reach = np.array(mode.point) / field_of_view, np.array(mode.axis) * _AXIS_LENGTH / 2
+                point = np.array(mode.point) / field_of_view
+                reach = np.array(mode.axis) * _AXIS_LENGTH / 2
                 lines.append(f".cylinder {between(point - reach, point + reach)} {radius / 2:.2f}")
             path = np.linspace(mode.ends[0], mode.ends[1], 2 + int(mode.degrees / _SEGMENT_DEGREES))
             rotations, shifts = twists.motions(path)

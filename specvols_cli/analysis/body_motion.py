@@ -53,19 +53,22 @@ def centre_of(mass: NDArray) -> NDArray:
 
 def modes(poses: NDArray, mass: NDArray, template: NDArray, field_of_view: float) -> list[Mode]:
     """The principal components of a body's twists (n, 6), by how far they move its mass. The first is always given."""
-    metric, centre, mean = twists.metric(mass), centre_of(mass), poses.mean(0)
+    metric = twists.metric(mass)
+    centre = centre_of(mass)
+    mean = poses.mean(0)
     variances, directions = linalg.eigh(metric @ np.cov(poses.T) @ metric, metric)
-    found: list[Mode] = []
+    principal: list[Mode] = []
     for share, direction in zip(variances[::-1] / max(variances.sum(), 1e-300), directions.T[::-1], strict=True):
-        if found and share < _MINOR:
+        if principal and share < _MINOR:
             break
-        turn, velocity = direction[TURN], direction[SHIFT] + np.cross(direction[TURN], centre)
+        turn = direction[TURN]
+        velocity = direction[SHIFT] + np.cross(turn, centre)
         turns = np.linalg.norm(np.cross(turn, velocity)) < _FARTHEST_AXIS * turn @ turn
         axis = turn / np.linalg.norm(turn) if turns else velocity / np.linalg.norm(velocity)
         sign = np.sign(axis[np.abs(axis).argmax()])
         point = centre + np.cross(turn, velocity) / (turn @ turn) if turns else centre
         ends = np.quantile((poses - mean) @ metric @ direction * sign, _RANGE)
-        found.append(
+        principal.append(
             Mode(
                 kind="turn" if turns else "shift",
                 axis=((sign * axis).round(4) + 0).tolist(),
@@ -77,13 +80,15 @@ def modes(poses: NDArray, mass: NDArray, template: NDArray, field_of_view: float
                 ends=(mean + np.outer(ends, sign * direction)).round(5).tolist(),
             )
         )
-    return found
+    return principal
 
 
 def _symmetry(template: NDArray, mass: NDArray, axis: NDArray, point: NDArray) -> int:
     """The highest order of turn about an axis that leaves a body as it is, while half of that turn does not."""
-    inside, radian = mass.ravel() > 0, np.r_[np.cross(point, axis), axis]
-    points, values = twists.grid_points(len(mass))[inside], template.ravel()[inside]
+    inside = mass.ravel() > 0
+    radian = np.r_[np.cross(point, axis), axis]
+    points = twists.grid_points(len(mass))[inside]
+    values = template.ravel()[inside]
     for order in _ORDERS:
         turned = pull([template], np.outer([2 * np.pi / order, np.pi / order], radian), points)
         whole, half = np.var(turned - values, 1)

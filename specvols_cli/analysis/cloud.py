@@ -9,10 +9,15 @@ from scipy.cluster.vq import vq
 
 from specvols_cli.formats.jobs.folder import JobFolder
 from specvols_cli.formats.jobs.results import LaplacianResult, MeanResult
+from specvols_cli.inference.clustering import _lloyd, cluster_means
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.stages.manifold import graph
 
 _SAMPLE = 20_000
+_FOR_REACH = 500  # particles, which are enough for the quantile below
+_NEARLY_ALL = 0.99
+_STATES_OF_A_CONTINUUM = 5
+_STARTS, _ROUNDS = 8, 30  # of K-means
 
 
 @dataclass(frozen=True)
@@ -71,44 +76,47 @@ class Cloud:
             raise InputError(
                 f"a point needs {self.points.shape[1]} coordinates, not {points.shape[1]}. See coords.star."
             )
-        cloud = self.points[self.sample]
-        distances, near = graph.nearest(cloud, points, self.neighbourhood)
-        usual = np.quantile(graph.nearest(cloud, cloud[:500], self.neighbourhood)[0][:, -1], 0.99)
-        return self.eigenvectors[self.sample[near]].mean(1), distances[:, 0] > usual
+        sampled = self.points[self.sample]
+        distances, near = graph.nearest(sampled, points, self.neighbourhood)
+        return self.eigenvectors[self.sample[near]].mean(1), distances[:, 0] > self.usual_reach(sampled)
+
+    def usual_reach(self, sampled: NDArray) -> float:
+        """The radius that holds a neighbourhood around nearly every particle of the sample, at these places (s, k)."""
+        distances, _ = graph.nearest(sampled, sampled[:_FOR_REACH], self.neighbourhood)
+        return np.quantile(distances[:, -1], _NEARLY_ALL)
 
     def states(self, count: int | None = None) -> Clusters:
         """K-means clusters: by default one per piece of the graph, or five if it is whole."""
-        count = count or (self.pieces if self.pieces > 1 else 5)
-        cloud, rng = self.points[self.sample], np.random.default_rng(0)
-        if count > len(np.unique(cloud, axis=0)):
+        count = count or (self.pieces if self.pieces > 1 else _STATES_OF_A_CONTINUUM)
+        sampled = self.points[self.sample]
+        if count > len(np.unique(sampled, axis=0)):
             raise InputError(f"{count} states are more than there are distinct particles. Lower --states.")
-        centres = min(
-            (_k_means(cloud, count, rng) for _ in range(8)), key=lambda found: (vq(cloud, found)[1] ** 2).sum()
-        )
-        labels = vq(self.points, centres)[0]
-        centres = centres[np.argsort(-np.bincount(labels[self.included], minlength=count), kind="stable")]
+        centres = _tightest_centres(sampled, count)
+        populations = np.bincount(vq(self.points[self.included], centres)[0], minlength=count)
+        largest_first = np.argsort(-populations, kind="stable")[: np.count_nonzero(populations)]
+        centres = centres[largest_first]
         labels, distances = vq(self.points, centres)
         labels = np.where(self.included, labels, -1)
         weights = []
-        for state in range(count):  # the closer half, since the whole of a continuous stretch would blur the map
+        for state in range(len(centres)):
             members = np.flatnonzero(labels == state)
-            weights.append(self.eigenvectors[members[distances[members] <= np.median(distances[members])]].mean(0))
+            closer_half = members[distances[members] <= np.median(distances[members])]  # all would blur a continuum
+            weights.append(self.eigenvectors[closer_half].mean(0))
         return Clusters(labels, np.array(weights), centres)
 
 
-def _k_means(cloud: NDArray, count: int, rng: np.random.Generator) -> NDArray:
-    """Lloyd's iteration from a k-means++ start, stopped before any cluster would be left empty."""
-    centres = cloud[rng.integers(len(cloud))][None]
-    while len(centres) < count:
-        squares = vq(cloud, centres)[1] ** 2
-        centres = np.r_[centres, cloud[rng.choice(len(cloud), p=squares / squares.sum())][None]]
-    labels = vq(cloud, centres)[0]
-    for _ in range(30):
-        moved = np.column_stack([np.bincount(labels, axis, count) for axis in cloud.T]) / np.bincount(labels)[:, None]
-        before, labels = labels, vq(cloud, moved)[0]
-        if not np.bincount(labels, minlength=count).all():
-            break
-        centres = moved
-        if (before == labels).all():
-            break
-    return centres
+def _tightest_centres(points: NDArray, count: int) -> NDArray:
+    """K-means from some k-means++ starts, whose draws must never change.
+
+    A continuum can be cut in many ways that are equally good, and users name states by number: `select --state 2` must
+    take the particles of the state_002.mrc that an earlier release wrote.
+    """
+    rng = np.random.default_rng(0)
+    candidates = []
+    for _ in range(_STARTS):
+        start = points[rng.integers(len(points))][None]
+        while len(start) < count:
+            squares = vq(points, start)[1] ** 2
+            start = np.r_[start, points[rng.choice(len(points), p=squares / squares.sum())][None]]
+        candidates.append(cluster_means(points, _lloyd(points, start, _ROUNDS)))
+    return min(candidates, key=lambda centres: np.square(vq(points, centres)[1]).sum())

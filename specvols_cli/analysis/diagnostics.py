@@ -33,7 +33,8 @@ def mean_warnings(
             "and whether the images are phase-flipped (--phase-flipped)."
         )
     if reference is not None:
-        ours, theirs = first + second, fourier.resize(reference, box) * masks.interpolate(mask, box)
+        ours = first + second
+        theirs = fourier.resize(reference, box) * masks.interpolate(mask, box)
         agreement = fourier.shell_correlation(fourier.to_spectrum(ours), fourier.to_spectrum(theirs))
         shells = np.flatnonzero(fsc[2:] > 0.5) + 2 if (fsc[2:] > 0.5).any() else np.arange(2, len(fsc))
         if (value := agreement[shells].mean()) < 0.7:

@@ -6,7 +6,7 @@ from scipy import ndimage, sparse
 from scipy.sparse import csgraph
 from scipy.spatial.distance import cdist
 
-from specvols_cli.analysis.paths import MoviePath, evenly
+from specvols_cli.analysis.paths import MoviePath, Stops
 from specvols_cli.formats.jobs.landscapes import Landscape
 from specvols_cli.runtime.errors import InputError
 
@@ -46,11 +46,20 @@ def movie_path(landscape: Landscape, metric: NDArray, frames: int, between: tupl
     if len(chain) < 2:
         raise InputError("the path begins where it ends, so there is no motion to show.")
     empty = landscape.node_shares[chain] * landscape.counts.sum() < 1
-    values = np.c_[landscape.node_weights[chain], landscape.node_points[chain], landscape.node_axes[chain], empty]
-    values = np.r_[values[:1], ndimage.gaussian_filter1d(values, 1, axis=0, mode="nearest")[1:-1], values[-1:]]
-    r, d = landscape.node_weights.shape[1], landscape.node_points.shape[1]
-    change = np.diff(values[:, :r], axis=0)
-    values = evenly(values, np.sqrt(np.einsum("si,ij,sj->s", change, metric, change).clip(0)), frames, False)
-    frame = cdist(landscape.node_axes, values[:, r + d : -1]).argmin(1)[landscape.nearest_nodes]
-    frame = np.where(landscape.labels >= 0, frame, -1)
-    return MoviePath(values[:, :r], values[:, r : r + d], False, frame, values[:, -1] > 0.5)
+    nodes = Stops(
+        weights=landscape.node_weights[chain],
+        points=landscape.node_points[chain],
+        places=landscape.node_axes[chain],
+        emptiness=empty[:, None],
+    )
+    chosen = nodes.changed(_smoothed_between_ends).spaced(metric, frames, closed=False)
+    frame_of_node = cdist(landscape.node_axes, chosen.places).argmin(1)
+    return chosen.as_movie(
+        closed=False, frame=np.where(landscape.labels >= 0, frame_of_node[landscape.nearest_nodes], -1)
+    )
+
+
+def _smoothed_between_ends(values: NDArray) -> NDArray:
+    smooth = ndimage.gaussian_filter1d(values.astype(float), 1, axis=0, mode="nearest")
+    smooth[[0, -1]] = values[[0, -1]]
+    return smooth

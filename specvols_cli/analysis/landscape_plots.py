@@ -47,7 +47,8 @@ def profile(landscape: Landscape) -> bytes:
     figure = Figure((9.6, 3.9))
     left, right = figure.subplots(1, 2)
     figure.subplots_adjust(0.06, 0.18, 0.98, 0.91, wspace=0.18)
-    first, states = landscape.node_axes[:, 0], np.arange(len(landscape.peaks))
+    first = landscape.node_axes[:, 0]
+    states = np.arange(len(landscape.peaks))
     grid, bumps = _blurred(landscape, first)
     energies = _energy(bumps @ landscape.node_shares)
     left.plot(grid, energies, color=_BLUE)
@@ -56,7 +57,8 @@ def profile(landscape: Landscape) -> bytes:
 
     chain = main_route(landscape)
     along = np.r_[0, np.cumsum(np.linalg.norm(np.diff(landscape.node_axes[chain], axis=0), axis=1))]
-    energies, margin = landscape.energies[chain], 1.96 * landscape.energy_errors[chain]
+    energies = landscape.energies[chain]
+    margin = 1.96 * landscape.energy_errors[chain]
     right.fill_between(along, energies - margin, energies + margin, color=_BLUE, alpha=0.2, linewidth=0)
     right.plot(along, energies, color=_BLUE)
     passed = np.flatnonzero(np.isin(chain, landscape.peaks))
@@ -77,11 +79,13 @@ def plane(landscape: Landscape) -> bytes:
     figure.subplots_adjust(0.11, 0.14, 0.99, 0.93)
     flat = landscape.node_axes.shape[1] == 1
     first, second = np.pad(landscape.node_axes, ((0, 0), (0, 1))).T[:2]
-    (across, by_first), (up, by_second) = _blurred(landscape, first), _blurred(landscape, second)
+    across, by_first = _blurred(landscape, first)
+    up, by_second = _blurred(landscape, second)
     energies = _energy(by_second * landscape.node_shares @ by_first.T)
     drawn = panel.contourf(across, up, energies, np.arange(0, _HIGHEST + 0.1, 0.5), cmap="YlGnBu_r")
     figure.colorbar(drawn, ax=panel, label=_ENERGY)
-    chain, peaks = main_route(landscape), landscape.peaks
+    chain = main_route(landscape)
+    peaks = landscape.peaks
     panel.plot(first[chain], second[chain], color=_RED, linewidth=1, linestyle="--")
     _mark(panel, landscape, np.arange(len(peaks)), first[peaks], second[peaks])
     label = "the particles differ along one axis only" if flat else "axis 2 / a particle's error"

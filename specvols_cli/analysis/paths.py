@@ -4,6 +4,7 @@ Routes are found in diffusion coordinates (the eigenvectors over the roots of th
 manifold is least curved and least noisy.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -18,6 +19,8 @@ from specvols_cli.stages.manifold import graph
 
 _STOPS = 500  # particles that a route may pass through
 _FINE = 240  # points along a route before the frames are placed
+_SMOOTHING = 3  # of those points: the width over which their averages are smoothed
+_ROUND_A_CYCLE = 6  # waypoints, so close that no route between two goes the other way round
 _ENDS = 0.03  # the share of particles at each end of an open path
 
 
@@ -28,6 +31,28 @@ class MoviePath:
     closed: bool
     frame: NDArray  # (n,) each particle's nearest frame, from 0; -1 if excluded
     in_gap: NDArray  # (frames,) true where no particle is near, so the map is only a blend
+
+
+@dataclass(frozen=True)
+class Stops:
+    """What is known at each of s stops along a path."""
+
+    weights: NDArray  # (s, r)
+    points: NDArray  # (s, d)
+    places: NDArray  # (s, k) in the space in which the route was found
+    emptiness: NDArray  # (s, 1) from 0 among the particles to 1 in a gap
+
+    def changed(self, change: Callable[[NDArray], NDArray]) -> "Stops":
+        return Stops(**{name: change(values) for name, values in vars(self).items()})
+
+    def spaced(self, metric: NDArray, count: int, closed: bool) -> "Stops":
+        """So many stops, between which the maps change by even steps. `metric` is as for `find_path`."""
+        steps = np.diff(self.weights, axis=0)
+        lengths = np.sqrt(np.einsum("si,ij,sj->s", steps, metric, steps).clip(0))
+        return self.changed(lambda values: evenly(values, lengths, count, closed))
+
+    def as_movie(self, closed: bool, frame: NDArray) -> MoviePath:
+        return MoviePath(self.weights, self.points, closed, frame, in_gap=self.emptiness[:, 0] > 0.5)
 
 
 def _diffusion(cloud: Cloud) -> NDArray:
@@ -93,45 +118,57 @@ def find_path(
 
     `metric` (r, r) holds the spectral volumes' inner products, so that the maps change by even steps.
     """
-    place, sample = _diffusion(cloud), cloud.sample
-    spots, plane = place[sample], cloud.eigenvectors[sample, 1:3]
-    closed = (
-        coordinate is None
-        and between is None
-        and cloud.pieces == 1
-        and plane.shape[1] == 2
-        and is_cycle(plane, cloud.points[sample])
-    )
-    if closed:
-        angle = np.arctan2(plane[:, 1], plane[:, 0])
-        waypoints = np.array([_typical(spots, np.cos(angle - np.pi / 3 * (turn % 6))) for turn in range(7)])
-    elif between:
-        waypoints = place[list(between)]
+    places = _diffusion(cloud)
+    spots = places[cloud.sample]
+    if between:
+        waypoints = places[list(between)]
+        closed = False
     else:
-        scores = plane[:, 0] if coordinate is None else cloud.points[sample, coordinate]
-        waypoints = np.array([_typical(spots, -scores), _typical(spots, scores)])
+        waypoints, closed = _waypoints(cloud, spots, coordinate)
     chain = _route(spots, waypoints)
     fine = evenly(chain, np.linalg.norm(np.diff(chain, axis=0), axis=1), _FINE, closed)
-
-    # Each point takes the average of the particles around it; across a gap, a blend of the two shores.
-    distances, near = graph.nearest(spots, fine, cloud.neighbourhood)
-    usual = np.quantile(graph.nearest(spots, spots[:500], cloud.neighbourhood)[0][:, -1], 0.99)
-    lonely = distances[:, 0] > max(usual, distances[:, 0].min())
-    values = np.c_[cloud.eigenvectors[sample], cloud.points[sample], spots][near].mean(1)
-    steps = np.arange(_FINE)
-    values = np.column_stack([*(np.interp(steps, steps[~lonely], column[~lonely]) for column in values.T), lonely])
-    ends = values[[0, -1]]
-    values = ndimage.gaussian_filter1d(values, _FINE / 80, axis=0, mode="wrap" if closed else "nearest")
-    values = np.r_[values, values[:1]] if closed else np.r_[ends[:1], values, ends[1:]]
-    r, d = cloud.eigenvectors.shape[1], cloud.points.shape[1]
+    stops = _averages_along(cloud, spots, fine, closed)
     if between:
-        values[[0, -1], :r] = cloud.eigenvectors[list(between)]
-    change = np.diff(values[:, :r], axis=0)
-    values = evenly(values, np.sqrt(np.einsum("si,ij,sj->s", change, metric, change).clip(0)), frames, closed)
-    nearest = graph.nearest(values[:, r + d : -1], place, 1)[1][:, 0]
-    return MoviePath(
-        values[:, :r], values[:, r : r + d], closed, np.where(cloud.included, nearest, -1), values[:, -1] > 0.5
+        stops.weights[[0, -1]] = cloud.eigenvectors[list(between)]
+    chosen = stops.spaced(metric, frames, closed)
+    nearest = graph.nearest(chosen.places, places, 1)[1][:, 0]
+    return chosen.as_movie(closed, frame=np.where(cloud.included, nearest, -1))
+
+
+def _waypoints(cloud: Cloud, spots: NDArray, coordinate: int | None) -> tuple[NDArray, bool]:
+    """The ends of the main motion or of a coordinate, or points all round a cycle; and whether it is one."""
+    plane = cloud.eigenvectors[cloud.sample, 1:3]
+    points = cloud.points[cloud.sample]
+    may_close = coordinate is None and cloud.pieces == 1 and plane.shape[1] == 2
+    if may_close and is_cycle(plane, points):
+        angles = np.arctan2(plane[:, 1], plane[:, 0])
+        directions = 2 * np.pi / _ROUND_A_CYCLE * np.array([*range(_ROUND_A_CYCLE), 0])
+        return np.array([_typical(spots, np.cos(angles - direction)) for direction in directions]), True
+    scores = plane[:, 0] if coordinate is None else points[:, coordinate]
+    return np.array([_typical(spots, -scores), _typical(spots, scores)]), False
+
+
+def _averages_along(cloud: Cloud, spots: NDArray, route: NDArray, closed: bool) -> Stops:
+    """Each point of the route takes the average of the particles around it; across a gap, a blend of the two shores."""
+    distances, near = graph.nearest(spots, route, cloud.neighbourhood)
+    lonely = distances[:, 0] > max(cloud.usual_reach(spots), distances[:, 0].min())
+    steps = np.arange(len(route))
+
+    def bridged(of_sample: NDArray) -> NDArray:
+        averages = of_sample[near].mean(1)
+        return np.column_stack([np.interp(steps, steps[~lonely], column[~lonely]) for column in averages.T])
+
+    def smoothed(values: NDArray) -> NDArray:
+        smooth = ndimage.gaussian_filter1d(values, _SMOOTHING, axis=0, mode="wrap" if closed else "nearest")
+        return np.r_[smooth, smooth[:1]] if closed else np.r_[values[:1], smooth, values[-1:]]
+
+    stops = Stops(
+        weights=bridged(cloud.eigenvectors[cloud.sample]),
+        points=bridged(cloud.points[cloud.sample]),
+        places=bridged(spots),
+        emptiness=lonely[:, None].astype(float),
     )
+    return stops.changed(smoothed)
 
 
 def volume_metric(volumes: NDArray) -> NDArray:

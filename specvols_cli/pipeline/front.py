@@ -28,7 +28,13 @@ from specvols_cli.runtime.errors import InputError, foreseen
 from specvols_cli.runtime.progress import log
 
 # Slow to import and needed only late in a run, so they load while the first passes compute.
-_NEEDED_LATER = ("specvols_cli.stages.manifold.graph", "matplotlib.figure", "matplotlib.backends.backend_agg")
+_FOR_TABLES = "starfile"
+_NEEDED_LATER = (
+    _FOR_TABLES,
+    "specvols_cli.stages.manifold.graph",
+    "matplotlib.figure",
+    "matplotlib.backends.backend_agg",
+)
 
 
 def run(particles: Location, job: Location, **options: Unpack[RunKeywords]) -> Job:
@@ -81,7 +87,8 @@ def run_stage(stage: table.Stage, particles: Location | None, job: Location, opt
     command = command_line([stage.name, *arguments], options, stage.known)
     with foreseen(), runner.resources(common, opened.path):
         given = inputs.read(path, Input.among(options)) if path else None
-        with runner.holding(opened, stage, common, command, given) as held:
+        later = [_FOR_TABLES] if ranks.index() == 0 else []
+        with runner.holding(opened, stage, common, command, given) as held, threads.preloading(*later):
             if stage.optional and held.session.planar and not stage.planar:
                 raise InputError(
                     f"{opened.path} is a job on a plain stack, and {stage.name} needs particles with poses."

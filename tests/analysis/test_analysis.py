@@ -8,6 +8,7 @@ import starfile
 from PIL import Image
 from support import correlation, needs_relion, ok, particle_maps, refused, relative_error, relion, volume
 
+from specvols_cli.analysis.cloud import Cloud
 from specvols_cli.analysis.paths import is_cycle
 from specvols_cli.formats.io import star
 from specvols_cli.simulation import scenes
@@ -155,3 +156,12 @@ def test_only_a_ring_is_a_cycle(shape):
     points = {"cloud": rng.standard_normal((n, 2)), "square": rng.random((n, 2))}.get(shape, points)
     basis = estimate_basis(points.__getitem__, np.arange(n), np.ones(n, bool), r=3)
     assert is_cycle(basis.eigenvectors[:, 1:], points) == (shape == "ring")
+
+
+def test_a_ring_is_cut_into_the_states_that_earlier_releases_gave():
+    """Any cut is about as good, so only the same draws give these. The numbers are those of release 1.0.0."""
+    angles = np.random.default_rng(0).uniform(0, 2 * np.pi, 1000)
+    points = np.c_[np.cos(angles), np.sin(angles)]
+    states = Cloud(points, points, np.ones(2), np.ones(1000, bool), pieces=1).states(7)
+    assert states.counts.tolist() == [152, 151, 148, 148, 141, 141, 119]
+    assert states.labels[:10].tolist() == [4, 6, 5, 5, 0, 5, 2, 4, 2, 5]

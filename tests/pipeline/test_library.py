@@ -139,6 +139,7 @@ def test_the_python_page(tiny, monkeypatch):
         ({"mask": "nowhere.mrc"}, "does not exist"),
         ({"mask": 3}, "not a path"),
         ({"max_memory": "plenty"}, "not a size"),
+        ({"max_memory": "9" * 400 + "T"}, "too large|not a size"),
         ({"sym": "X9"}, "unknown symmetry"),
     ],
 )

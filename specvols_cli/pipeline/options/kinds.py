@@ -110,7 +110,10 @@ class Size(Kind):
     """Bytes, as a number or as text such as 4G."""
 
     def check(self, value: Any) -> int:
-        return memory.parse(value) if isinstance(value, str) else Count(1).check(value)
+        try:
+            return memory.parse(value) if isinstance(value, str) else Count(1).check(value)
+        except OverflowError as error:
+            raise ValueError(f"{reprlib.repr(value)} is too large") from error
 
 
 def _items(value: Any) -> list:

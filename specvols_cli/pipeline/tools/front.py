@@ -1,4 +1,4 @@
-"""The library's functions that use a finished job. They load none of the compiled loops, and so start quickly."""
+"""The library's functions that use a finished job. They stand apart from the stages', which load slowly."""
 
 from collections.abc import Callable
 from typing import TypeVar, Unpack

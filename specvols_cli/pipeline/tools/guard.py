@@ -1,6 +1,7 @@
 """What a command's output must not replace."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from specvols_cli.formats.jobs import landscapes
@@ -21,18 +22,18 @@ def job_and(job: Job, others: Iterable[Path | None] = ()) -> Inputs:
 
     def inputs() -> Iterator[tuple[Path, str]]:
         yield from given(*others)()
-        patterns = [*job.derived, *_BESIDE_STAGES]
-        for stage, stores in job.layout.items():
-            patterns += [f"{stage}.npz", *stores]
-        yield from ((path, "a part of the job") for pattern in patterns for path in job.path.glob(pattern))
+        parts = [job.path / name for name in _BESIDE_STAGES]
+        parts += [path for stage in job.layout for path in job.files_like(stage)]
+        yield from ((path, "a part of the job") for path in parts)
         yield from ((path, "the job's input") for path in _particle_files(job))
 
     return inputs
 
 
 def _particle_files(job: Job) -> list[Path]:
-    try:
+    files: list[Path] = []
+    with suppress(InputError):  # maps can still be made from a job whose input is gone or damaged
         particles = job.particle_set()
-        return particles.files + [stack.path for stack in particles.stacks.files if stack]
-    except InputError:  # maps can still be made from a job whose input is gone
-        return []
+        files += particles.files
+        files += [stack.path for stack in particles.stacks.files if stack]
+    return files
