@@ -9,6 +9,7 @@ from specvols_cli.imaging import fourier
 SMOOTHING = 0.27  # of a local power, in wavelengths: about the least that evens out a wave's own ripple
 _MOST_TURNS = 100  # of the search for a rotation
 _SETTLED = 1e-6
+_INERTIA = 1e-8  # holds volumes below a hundredth of the strongest still, or rounding alone would turn them
 
 
 def localising_rotation(loadings: NDArray) -> NDArray:
@@ -20,7 +21,8 @@ def localising_rotation(loadings: NDArray) -> NDArray:
     reached = 0.0
     for _ in range(_MOST_TURNS):
         turned = rotation.T @ strong
-        left, values, right = np.linalg.svd(strong @ (turned * turned * turned).T)
+        gradient = strong @ (turned * turned * turned).T
+        left, values, right = np.linalg.svd(gradient + _INERTIA * np.abs(gradient).max() * rotation)
         rotation = left @ right
         if values.sum() <= reached * (1 + _SETTLED):
             break

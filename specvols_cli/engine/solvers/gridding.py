@@ -13,7 +13,7 @@ from specvols_cli.engine.operators.ball import apodisation
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.runtime import ranks, threads
 
-_SOLVED_AT_ONCE = 16_384
+_SOLVED_AT_ONCE = 4096  # voxels
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Spectra:
             if index < 2:
                 self.coverage[half].ravel()[places] = diagonal[mine][part].mean(1)
 
-        threads.each_part(solve, mine.stop - mine.start, _SOLVED_AT_ONCE)
+        threads.each_block(solve, mine.stop - mine.start, _SOLVED_AT_ONCE)
 
     def masked_halves(self, mask: NDArray) -> NDArray:
         """The half-sets' spectra, in place, with the apodisation undone and the maps multiplied by a mask."""
