@@ -9,7 +9,7 @@ from scipy.cluster.vq import vq
 
 from specvols_cli.formats.jobs.folder import JobFolder
 from specvols_cli.formats.jobs.results import LaplacianResult, MeanResult
-from specvols_cli.inference.clustering import _lloyd, cluster_means
+from specvols_cli.inference.clustering import cluster_means, drawn, k_means
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.stages.manifold import graph
 
@@ -91,7 +91,9 @@ class Cloud:
         sampled = self.points[self.sample]
         if count > len(np.unique(sampled, axis=0)):
             raise InputError(f"{count} states are more than there are distinct particles. Lower --states.")
-        centres = _tightest_centres(sampled, count)
+        rng = np.random.default_rng(0)
+        starts = [drawn(sampled, count, rng) for _ in range(_STARTS)]
+        centres = cluster_means(sampled, k_means(sampled, starts, _ROUNDS))
         populations = np.bincount(vq(self.points[self.included], centres)[0], minlength=count)
         largest_first = np.argsort(-populations, kind="stable")[: np.count_nonzero(populations)]
         centres = centres[largest_first]
@@ -103,20 +105,3 @@ class Cloud:
             closer_half = members[distances[members] <= np.median(distances[members])]  # all would blur a continuum
             weights.append(self.eigenvectors[closer_half].mean(0))
         return Clusters(labels, np.array(weights), centres)
-
-
-def _tightest_centres(points: NDArray, count: int) -> NDArray:
-    """K-means from some k-means++ starts, whose draws must never change.
-
-    A continuum can be cut in many ways that are equally good, and users name states by number: `select --state 2` must
-    take the particles of the state_002.mrc that an earlier release wrote.
-    """
-    rng = np.random.default_rng(0)
-    candidates = []
-    for _ in range(_STARTS):
-        start = points[rng.integers(len(points))][None]
-        while len(start) < count:
-            squares = vq(points, start)[1] ** 2
-            start = np.r_[start, points[rng.choice(len(points), p=squares / squares.sum())][None]]
-        candidates.append(cluster_means(points, _lloyd(points, start, _ROUNDS)))
-    return min(candidates, key=lambda centres: np.square(vq(points, centres)[1]).sum())

@@ -1,5 +1,7 @@
 """K-means."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.cluster.vq import vq
@@ -19,14 +21,25 @@ def spread_out(points: NDArray, count: int, rng: np.random.Generator) -> NDArray
     return points[chosen]
 
 
-def k_means(points: NDArray, count: int, rng: np.random.Generator, rounds: int = 30, starts: int = 1) -> NDArray:
-    """Each point's cluster (n,), from the tightest of some starts of Lloyd's iteration.
+def drawn(points: NDArray, count: int, rng: np.random.Generator) -> NDArray:
+    """Like `spread_out`, for points in any order. Rounding can change its draws, so it is only for stored points.
 
-    No cluster is empty, so there are `count` of them unless fewer points are distinct.
+    Users name the clusters that start from here by number, so these draws must stay as they were released.
     """
-    orders = [points if start == 0 else rng.permutation(points) for start in range(starts)]
-    results = [_lloyd(points, spread_out(order, count, rng), rounds) for order in orders]
-    return min(results, key=lambda labels: np.square(points - cluster_means(points, labels)[labels]).sum())
+    chosen = points[rng.integers(len(points))][None]
+    while len(chosen) < count:
+        squares = vq(points, chosen)[1] ** 2
+        chosen = np.r_[chosen, points[rng.choice(len(points), p=squares / squares.sum())][None]]
+    return chosen
+
+
+def k_means(points: NDArray, starts: Iterable[NDArray], rounds: int = 30) -> NDArray:
+    """Each point's cluster (n,), from the tightest result of Lloyd's iteration from some starting centres (K, d).
+
+    No cluster is empty, so there are K of them unless fewer points are distinct.
+    """
+    results = [_lloyd(points, centres, rounds) for centres in starts]
+    return min(results, key=lambda labels: np.square(vq(points, cluster_means(points, labels))[1]).sum())
 
 
 def cluster_means(values: NDArray, labels: NDArray) -> NDArray:

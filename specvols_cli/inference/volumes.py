@@ -10,6 +10,7 @@ from specvols_cli.engine.images import passes
 from specvols_cli.engine.images.slices import Slices, SliceSource
 from specvols_cli.engine.operators.backprojection import Band, Sums, Uncertainty
 from specvols_cli.engine.solvers.gridding import Spectra, plan_passes
+from specvols_cli.inference.maps import combine
 
 # Added to each voxel's Gram matrix, as a share of its shell's mean.
 DAMPING = 0.1  # before a filter: keeps thinly sampled voxels from ringing through the maps
@@ -143,12 +144,6 @@ def fit_to_weights(
         observer=observer,
     )
     return solution
-
-
-def combine(weights: NDArray, volumes: NDArray) -> NDArray:
-    """The maps sum_l weights[..., l] volumes[l]. A particle's weights are its row of the eigenvectors."""
-    flat = volumes.reshape(len(volumes), -1)
-    return (weights.astype(np.float32) @ flat).reshape(*weights.shape[:-1], *volumes.shape[1:])
 
 
 @dataclass(frozen=True)

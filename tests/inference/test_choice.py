@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from specvols_cli.inference import choice
-from specvols_cli.inference.clustering import cluster_means, k_means
+from specvols_cli.inference.clustering import cluster_means, drawn, k_means, spread_out
 
 
 def test_a_gain_is_a_paired_t_test():
@@ -43,10 +43,10 @@ def test_k_means_gives_a_rare_state_a_cluster_of_its_own():
     rng = np.random.default_rng(0)
     true = np.array([[0, 0], [10, 0], [0, 30]])
     points = true[rng.choice(3, 2000, p=[0.7, 0.29, 0.01])] + rng.standard_normal((2000, 2))
-    centres = cluster_means(points, k_means(points, 3, rng, starts=8))
+    centres = cluster_means(points, k_means(points, [drawn(points, 3, rng) for _ in range(8)]))
     assert centres[np.argsort(centres.sum(1))] == pytest.approx(true, abs=0.6)
 
 
 def test_k_means_leaves_no_cluster_empty():
     points = np.tile(np.eye(3), (10, 1))
-    assert np.bincount(k_means(points, 5, np.random.default_rng(0))).tolist() == [10] * 3
+    assert np.bincount(k_means(points, [spread_out(points, 5, np.random.default_rng(0))])).tolist() == [10] * 3

@@ -3,6 +3,7 @@ import pytest
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
+from specvols_cli.runtime.errors import InputError
 from specvols_cli.stages.manifold import graph, laplacian
 
 
@@ -104,3 +105,14 @@ def test_both_neighbour_searches_agree():
     points = np.random.default_rng(2).standard_normal((300, 5))
     tree, pairs = (graph.nearest(p, p[:50], 6)[1] for p in (points, np.pad(points, ((0, 0), (0, 40)))))
     assert (tree == pairs).all()
+
+
+@pytest.mark.parametrize("sigma", [1e-320, 1e-30, 1e-4, 1e308])
+def test_any_sigma_gives_a_basis_or_names_the_spacing(sigma):
+    points = np.random.default_rng(0).standard_normal((200, 3))
+    arguments = points.__getitem__, np.arange(200), np.ones(200, bool)
+    if sigma < 1:
+        with pytest.raises(InputError, match="spacing"):
+            laplacian.estimate_basis(*arguments, r=4, graph="gaussian", sigma=sigma)
+    else:
+        assert np.isfinite(laplacian.estimate_basis(*arguments, r=4, graph="gaussian", sigma=sigma).eigenvectors).all()

@@ -3,6 +3,7 @@
 import numpy as np
 from support import ok, particle_maps, relative_error, summary
 
+from specvols_cli.engine.filters import places
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.inference import half_maps
 from specvols_cli.simulation import scenes
@@ -54,3 +55,20 @@ def test_placement_improves_the_maps_also_of_particles_that_it_did_not_learn_fro
     assert placed < 0.95 * plain
     assert sampled < 0.99 * plain  # fewer learners gain less
     assert "placement_rounds" in summary(stretch / "job") and "placement_rounds" not in summary(tmp_path / "plain")
+
+
+def test_rounding_does_not_turn_volumes_that_carry_nothing():
+    rng = np.random.default_rng(0)
+    loadings = rng.laplace(size=(8, 3000)) * np.r_[1, 0.5, np.geomspace(1e-3, 1e-4, 6)][:, None]
+    first, second = (places.localising_rotation(loadings * rng.normal(1, 1e-4, loadings.shape)) for _ in range(2))
+    assert np.abs(first.T @ second).max(1).min() > 0.9999
+    faint = first[:, 2:] * np.linalg.norm(loadings, axis=1)[:, None]
+    assert (np.abs(faint[2:]).max(0) > 0.95 * np.linalg.norm(faint[2:], axis=0)).all()  # they were not mixed
+
+
+def test_threads_change_no_bit(tiny):
+    for count in (1, 3):
+        ok("run", tiny / "data/particles.star", "-o", tiny / f"job{count}", "--threads", count)
+        ok("landscape", tiny / f"job{count}", "-o", tiny / f"states{count}", "--threads", count)
+    assert np.array_equal(particle_maps(tiny / "job1"), particle_maps(tiny / "job3"))
+    assert np.array_equal(*(np.load(tiny / f"states{count}/landscape.npz")["node_shares"] for count in (1, 3)))

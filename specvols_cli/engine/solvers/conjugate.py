@@ -48,7 +48,7 @@ def solve(
     first = size = _dot(residual, direction)
     steps = 0
     with progress.bar(label, stopping.iterations) as advance:
-        while steps < stopping.iterations and size > stopping.tolerance**2 * first:
+        while steps < stopping.iterations and size > min(stopping.tolerance, 1) ** 2 * first:
             image = apply(direction)
             if (curvature := _dot(direction, image)) <= 0:  # rounding has used up the operator's positivity
                 break

@@ -15,8 +15,8 @@ from specvols_cli.formats.jobs import writer as job_writer
 from specvols_cli.formats.jobs.landscapes import Landscape
 from specvols_cli.formats.jobs.results import Contents, LaplacianResult, SpecvolsResult
 from specvols_cli.imaging import fourier, masks
+from specvols_cli.inference.maps import combine
 from specvols_cli.inference.scene import Scene, working_bytes
-from specvols_cli.inference.volumes import combine
 from specvols_cli.pipeline import runner
 from specvols_cli.pipeline.job import Job
 from specvols_cli.pipeline.options.base import checked, command_line, refuse_unknown

@@ -8,8 +8,8 @@ from scipy import optimize
 
 from specvols_cli.engine.images import passes
 from specvols_cli.inference import node_prior
+from specvols_cli.inference.maps import combine
 from specvols_cli.inference.scene import Nuisances, Scene
-from specvols_cli.inference.volumes import combine
 from specvols_cli.runtime.agreement import agreed
 from specvols_cli.stages.landscape import space
 from specvols_cli.stages.landscape.features import Classes

@@ -11,8 +11,8 @@ from specvols_cli.engine.images import passes
 from specvols_cli.engine.images.slices import Slices
 from specvols_cli.imaging import fourier
 from specvols_cli.inference import half_maps
+from specvols_cli.inference.maps import combine
 from specvols_cli.inference.scene import Scene
-from specvols_cli.inference.volumes import combine
 from specvols_cli.runtime.agreement import agreed
 from specvols_cli.stages.landscape.features import Classes, Features, of_classes
 from specvols_cli.stages.landscape.likelihoods import Likelihoods, with_fixed_signs

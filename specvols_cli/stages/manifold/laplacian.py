@@ -27,6 +27,8 @@ _OUTLYING = 0.2  # of the peak of a narrow eigenvector's square: the particles a
 _LEAST_KEPT = 0.9  # share of the nodes; more than the rest are no outliers
 _KNN_RETRIES = 3
 _GAUSSIAN_RETRIES = 10
+_LARGEST_EXPONENT = 600  # of a Gaussian weight, within double precision
+_WIDEST_SIGMA = 1e100  # all weights are equal long before; its square must be finite
 _JITTER = 1e-9  # of the points' range. Equal distances would tie, and ties make hubs.
 
 
@@ -186,8 +188,13 @@ def gaussian_basis(
         threads.each_block(lambda part: squares_to_nodes(nodes[part]), len(nodes), _GAUSSIAN_ROWS_AT_ONCE)
     )
     to_kth = float(np.median(np.partition(among, k - 1, 1)[:, k - 1]))
-    width = 2 * sigma**2 if sigma else max(to_kth / 2, 1e-30)
+    width = 2 * min(sigma, _WIDEST_SIGMA) ** 2 if sigma else max(to_kth / 2, 1e-30)
     to_nearest = float(np.median(among.min(1)))  # taken out of every exponent, so that the weights do not underflow
+    if sigma and to_nearest - float(among.min()) >= _LARGEST_EXPONENT * width:
+        raise InputError(
+            f"--sigma {sigma:g} is far below the spacing of the particles' coordinates, {np.sqrt(to_nearest):.2g}, "
+            "so the graph would join nothing. Raise it, or leave it out."
+        )
 
     def solve(kept: NDArray) -> _Solved:
         weights = np.exp((to_nearest - among[np.ix_(kept, kept)].astype(float)) / width)

@@ -16,8 +16,8 @@ from scipy.spatial.distance import cdist
 
 from specvols_cli.engine.operators.moving import pull
 from specvols_cli.imaging import fourier, twists
-from specvols_cli.inference.clustering import cluster_means, k_means
-from specvols_cli.inference.volumes import combine
+from specvols_cli.inference.clustering import cluster_means, k_means, spread_out
+from specvols_cli.inference.maps import combine
 from specvols_cli.runtime.agreement import agreed
 from specvols_cli.stages.manifold import graph
 from specvols_cli.stages.motion import body_tumbling
@@ -66,7 +66,7 @@ class States:
         sample = rng.permutation(np.flatnonzero(included))[:_CLUSTERED]
         wanted = max(_STATES, _STATES_PER_VOLUME * len(volumes))
         count = int(np.clip(len(sample) // _LEAST_MEMBERS, 1, wanted))
-        labels = k_means(points[sample], count, rng, rounds=_CLUSTER_ROUNDS)
+        labels = k_means(points[sample], [spread_out(points[sample], count, rng)], _CLUSTER_ROUNDS)
         weights = cluster_means(eigenvectors[sample], labels)
         centres = cluster_means(points[sample], labels)
         nearest = graph.nearest(centres, points, min(_NEAREST, len(centres)))[1]

@@ -18,7 +18,6 @@ from specvols_cli.inference.volumes import Weighted
 
 # In boxes: how far a mask reaches past its body's dense voxels before it fades, and over what width it does.
 _INTO_SOLVENT, _INTO_NEIGHBOUR, _EDGE = 0.04, 0.01, 0.05
-_DAMPING = 0.05
 
 
 def soft_masks(regions: Sequence[NDArray]) -> NDArray:
@@ -101,7 +100,15 @@ def reconstruct(
             yield Weighted(frames.of(twists[:, body]), np.ones((len(batch), 1), np.float32), target=body)
 
     solutions = volumes.fit_volumes(
-        source, weigh, box=box, r=1, damping=_DAMPING, label=label, given=[start, poses], sets=len(start), budget=budget
+        source,
+        weigh,
+        box=box,
+        r=1,
+        damping=volumes.ROUND_DAMPING,
+        label=label,
+        given=[start, poses],
+        sets=len(start),
+        budget=budget,
     )
     updates = np.empty_like(start)
     for update, solution in zip(updates, solutions, strict=True):

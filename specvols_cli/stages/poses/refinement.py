@@ -19,8 +19,9 @@ from specvols_cli.imaging import fourier
 from specvols_cli.imaging.adjustments import Adjustments
 from specvols_cli.inference import half_maps, likelihood, volumes
 from specvols_cli.inference.likelihood import Posterior
+from specvols_cli.inference.maps import combine
 from specvols_cli.inference.scene import working_projector, working_projector_bytes
-from specvols_cli.inference.volumes import Moments, Observer, Weighted, combine
+from specvols_cli.inference.volumes import Moments, Observer, Weighted
 from specvols_cli.runtime.agreement import agreed
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.mean import junk
@@ -44,7 +45,6 @@ _SETTLED = 0.25  # log likelihood per particle that a round's steps must add up 
 _FEWEST_ROUNDS = 2  # the first round's maps are still those of both half-sets
 _MOST_ROUNDS = 8
 _LARGEST_BOX = 96  # beyond it, a round costs more than the rest of the stage
-_DAMPING = 0.05  # thinly sampled voxels stay near the mean as it was
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,7 @@ class _Round:
             self._weigh,
             box=self.problem.box,
             r=1 + len(self.variances) - RIGID,
-            damping=_DAMPING,
+            damping=volumes.ROUND_DAMPING,
             label=label,
             given=[self.before.offsets, *(projector.table for projector in self.projectors)],
             observer=Observer([*vars(self.findings).values(), *self.sample.totals]),

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.inference.volumes import combine
+from specvols_cli.inference.maps import combine
 from specvols_cli.runtime import threads
 
 __all__ = ["combine", "variance_map"]
