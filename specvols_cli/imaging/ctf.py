@@ -21,9 +21,12 @@ def wavelength(kilovolts: NDArray) -> NDArray:
 def phase_coefficients(ctf: NDArray) -> NDArray:
     """The coefficients (n, 5) of `phase_terms` in chi, for rows as in `CTF_COLUMNS`."""
     u, v, angle, voltage, cs, amplitude, shift = ctf.T[:7]
-    length, twice = wavelength(voltage), 2 * np.radians(angle)
-    mean, astigmatism = np.pi * length * (u + v) / 2, np.pi * length * (u - v) / 2
-    along, across = astigmatism * np.cos(twice), astigmatism * np.sin(twice)
+    length = wavelength(voltage)
+    twice = 2 * np.radians(angle)
+    mean = np.pi * length * (u + v) / 2
+    astigmatism = np.pi * length * (u - v) / 2
+    along = astigmatism * np.cos(twice)
+    across = astigmatism * np.sin(twice)
     constant = np.radians(shift) + np.arcsin(amplitude)
     return np.column_stack([mean + along, mean - along, 2 * across, -np.pi / 2 * 1e7 * cs * length**3, constant])
 
@@ -57,7 +60,8 @@ def detector_response(group: OpticsGroup, k: NDArray) -> NDArray:
 
 def _zernike_sum(coefficients: tuple[float, ...], odd: bool, k: NDArray) -> NDArray:
     """RELION's series: unnormalised polynomials of |k| itself, which is not scaled to Nyquist."""
-    radius, azimuth = np.hypot(*k.T), np.arctan2(k[:, 1], k[:, 0])
+    radius = np.hypot(*k.T)
+    azimuth = np.arctan2(k[:, 1], k[:, 0])
     orders = ((n, m) for n in range(odd, 2 * len(coefficients) + 1, 2) for m in range(-n, n + 1, 2))
     total = np.zeros(len(k))
     for coefficient, (n, m) in zip(coefficients, orders, strict=False):
@@ -89,7 +93,8 @@ def contrast(acquisition: Acquisition, rows: NDArray, k: NDArray) -> tuple[NDArr
     if acquisition.ctf is None:
         return np.ones((len(rows), len(k))), np.ones((len(rows), len(k)))
     group = acquisition.groups[acquisition.group[rows[0]]]
-    ctf, warped = acquisition.ctf[rows], magnified(group, k)
+    ctf = acquisition.ctf[rows]
+    warped = magnified(group, k)
     decay = ctf[:, 7:8] * (warped**2).sum(1) / 4
     if acquisition.dose is not None:
         decay += acquisition.dose[rows, None] * damage(warped)

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 def _turns(radians: NDArray, first: int, second: int) -> NDArray:
     matrices = np.tile(np.eye(3), (len(radians), 1, 1))
     matrices[:, first, first] = matrices[:, second, second] = np.cos(radians)
-    matrices[:, first, second], matrices[:, second, first] = np.sin(radians), -np.sin(radians)
+    matrices[:, first, second] = np.sin(radians)
+    matrices[:, second, first] = -np.sin(radians)
     return matrices
 
 
@@ -25,7 +26,8 @@ def rotations_from_euler(degrees: NDArray) -> NDArray:
 def euler_from_rotations(rotations: NDArray) -> NDArray:
     """Rows of (rot, tilt, psi) in degrees for matrices (n, 3, 3)."""
     x, y, z = rotations[:, 2].T
-    rot, tilt = np.arctan2(y, x), np.arctan2(np.hypot(x, y), z)
+    rot = np.arctan2(y, x)
+    tilt = np.arctan2(np.hypot(x, y), z)
     rest = rotations @ (_turns(tilt, 2, 0) @ _turns(rot, 0, 1)).swapaxes(1, 2)  # right even where rot is undefined
     return np.degrees(np.column_stack([rot, tilt, np.arctan2(rest[:, 0, 1], rest[:, 0, 0])]))
 
@@ -39,7 +41,8 @@ def rotations_from_vectors(vectors: NDArray) -> NDArray:
 
 def spread_directions(count: int) -> NDArray:
     """Unit vectors (count, 3) spread evenly over a hemisphere."""
-    height, turn = (np.arange(count) + 0.5) / count, np.arange(count) * np.pi * (3 - np.sqrt(5))
+    height = (np.arange(count) + 0.5) / count
+    turn = np.arange(count) * np.pi * (3 - np.sqrt(5))
     across = np.sqrt(1 - height**2)
     return np.column_stack([across * np.cos(turn), across * np.sin(turn), height])
 

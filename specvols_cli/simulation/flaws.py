@@ -40,7 +40,8 @@ class Conditions:
 
     @classmethod
     def draw(cls, ideal: Acquisition, flaws: Collection[str], rng: np.random.Generator) -> "Conditions":
-        n, micrograph = len(ideal), np.arange(len(ideal)) // PER_MICROGRAPH
+        n = len(ideal)
+        micrograph = np.arange(len(ideal)) // PER_MICROGRAPH
 
         def on(name: str) -> bool:
             return name in flaws or "all" in flaws
@@ -52,7 +53,8 @@ class Conditions:
         lying = on("views") & (rng.random(n) < _SIDE_VIEWS)
         angles[:, 1] = np.where(lying, rng.normal(90, _SIDE_SPREAD, n), angles[:, 1])
         known = replace(ideal, rotations=poses.rotations_from_euler(angles), micrograph=micrograph)
-        true, thickness = known, np.exp(by_micrograph(_THICKNESS_SPREAD))
+        true = known
+        thickness = np.exp(by_micrograph(_THICKNESS_SPREAD))
         if known.ctf is not None:
             blurred = known.ctf.copy()
             blurred[:, CTF_COLUMNS.index("b_factor")] = on("blur") * rng.exponential(_MEAN_B_FACTOR, n)
@@ -63,7 +65,8 @@ class Conditions:
             b_factors=np.zeros(n),
             defoci=on("defocus") * _DEFOCUS_ERROR * (by_micrograph(1) + rng.standard_normal(n)) / np.sqrt(2),
         )
-        reported, lost = errors.applied(known), on("lost") & (rng.random(n) < _LOST)
+        reported = errors.applied(known)
+        lost = on("lost") & (rng.random(n) < _LOST)
         reported.rotations[lost] = Rotation.random(n, rng).as_matrix()[lost]
         contrast = rng.normal(1, _CONTRAST_SPREAD, n) * thickness**-0.5 if on("ice") else np.ones(n)
         ice = on("ice") * _ICE_POWER * thickness
@@ -86,10 +89,8 @@ class Conditions:
     def _neighbours(self, phantom: Phantom, states: NDArray, rows: NDArray, rng: np.random.Generator) -> NDArray:
         """For two images in three, another molecule that reaches into the box."""
         elsewhere = replace(self.true.take(rows), rotations=Rotation.random(len(rows), rng).as_matrix())
-        others, box = (
-            clean_images(phantom, rng.permutation(states[rows]), elsewhere, np.arange(len(rows))),
-            self.true.box,
-        )
+        others = clean_images(phantom, rng.permutation(states[rows]), elsewhere, np.arange(len(rows)))
+        box = self.true.box
         places = box * rng.uniform(*_NEIGHBOUR_DISTANCE, len(rows)) * np.exp(2j * np.pi * rng.random(len(rows)))
         padded = np.pad(others, ((0, 0), (box, box), (box, box)))
         corners = np.rint(np.column_stack([places.imag, places.real])).astype(int) + box
@@ -98,7 +99,8 @@ class Conditions:
 
     def _ice_noise(self, rows: NDArray, rng: np.random.Generator) -> NDArray:
         """Structure in the specimen, so it is seen through the CTF."""
-        box, pixel_size = self.true.box, self.true.pixel_size
+        box = self.true.box
+        pixel_size = self.true.pixel_size
         k = np.stack(np.meshgrid(fft.rfftfreq(box, pixel_size), fft.fftfreq(box, pixel_size)), -1)
         transfer = np.abs(ctf.transfer(self.true, rows, k.reshape(-1, 2))).reshape(-1, *k.shape[:2])
         amplitude = np.sqrt(self.ice[rows, None, None] / (1 + (k**2).sum(2) * _ICE_GRAIN**2)) * transfer
@@ -107,9 +109,11 @@ class Conditions:
 
 def _spoiled(images: NDArray, rng: np.random.Generator) -> NDArray:
     """In equal shares: empty ice, a shapeless blob as strong as the molecule, and the molecule broken in two."""
-    count, box = len(images), images.shape[-1]
+    count = len(images)
+    box = images.shape[-1]
     y, x = (np.indices((box, box)) - box // 2) / box
-    centre, normal = rng.normal(0, _BLOB_STRAY, (2, count, 1, 1)), rng.standard_normal((2, count, 1, 1))
+    centre = rng.normal(0, _BLOB_STRAY, (2, count, 1, 1))
+    normal = rng.standard_normal((2, count, 1, 1))
     radius = rng.uniform(*_BLOB_RADII, (count, 1, 1))
     blobs = np.exp(-((x - centre[0]) ** 2 + (y - centre[1]) ** 2) / (2 * radius**2))
     blobs *= np.linalg.norm(images, axis=(1, 2), keepdims=True) / np.linalg.norm(blobs, axis=(1, 2), keepdims=True)

@@ -17,7 +17,8 @@ DEFOCI = np.linspace(15_000, 25_000, 7)  # angstroms, as in the paper
 
 def random_acquisition(n: int, box: int, pixel_size: float, with_ctf: bool, rng: np.random.Generator) -> Acquisition:
     """Uniform views, no shifts, and the paper's defoci at 300 kV."""
-    defocus, rows = rng.choice(DEFOCI, n), np.arange(n)
+    defocus = rng.choice(DEFOCI, n)
+    rows = np.arange(n)
     parameters = np.column_stack([defocus, defocus, np.tile([0, 300, 2.7, 0.1, 0, 0, 1], (n, 1))])
     return Acquisition(
         Rotation.random(n, rng).as_matrix(), np.zeros((n, 2)), parameters if with_ctf else None,
@@ -28,7 +29,8 @@ def random_acquisition(n: int, box: int, pixel_size: float, with_ctf: bool, rng:
 def clean_images(phantom: Phantom, states: NDArray, acquisition: Acquisition, rows: NDArray) -> NDArray:
     """Noise-free images (len(rows), N, N) for rows of one optics group that spans the map's field of view."""
     group = acquisition.groups[acquisition.group[rows[0]]]
-    box, warp = group.box, np.reshape(group.magnification, (2, 2))
+    box = group.box
+    warp = np.reshape(group.magnification, (2, 2))
     spectra = phantom.slices(states[rows], warp.T @ acquisition.rotations[rows, :2], box)[..., : box // 2 + 1]
     k = np.stack(np.meshgrid(fft.rfftfreq(box, group.pixel_size), fft.fftfreq(box, group.pixel_size)), -1).reshape(
         -1, 2

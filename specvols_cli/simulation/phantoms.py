@@ -78,7 +78,8 @@ class Maps:
 
     def slices(self, states: NDArray, axes: NDArray, box: int) -> NDArray:
         k = np.stack(np.meshgrid(*[fft.fftfreq(box, 1 / box)] * 2), -1)
-        inside, out = np.hypot(*k.T) < box / 2, np.zeros((len(states), box, box), np.complex64)
+        inside = np.hypot(*k.T) < box / 2
+        out = np.zeros((len(states), box, box), np.complex64)
         for state in np.unique(states):
             rows = np.flatnonzero(states[:, 0] == state)
             x, y, z = np.ascontiguousarray((2 * np.pi / box * k[inside] @ axes[rows]).reshape(-1, 3).T, np.float32)
@@ -93,13 +94,15 @@ class Clock2D:
 
     def volume(self, states: NDArray, box: int) -> NDArray:
         x = np.asarray((np.arange(box) - box // 2) / box, np.float32)
-        y, total = x[:, None], np.zeros((box, box), np.float32)
+        y = x[:, None]
+        total = np.zeros((box, box), np.float32)
 
         def within(depth: NDArray) -> NDArray:
             return np.clip(depth * box + 0.5, 0, 1)
 
         for angle in np.asarray(states[:, 0], np.float32):
-            along, across = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
+            along = x * np.cos(angle) + y * np.sin(angle)
+            across = y * np.cos(angle) - x * np.sin(angle)
             total += within(0.19 - np.abs(along - 0.17)) * within(0.045 - np.abs(across))
         return total / len(states) + 0.6 * within(0.015 - np.abs(np.hypot(x, y) - 0.43))
 
@@ -115,7 +118,8 @@ def clock3d() -> Blobs:
     """A round face with a rim, and a hand above it."""
     spacing = 0.018
     grid = np.stack(np.meshgrid(*[np.arange(-22, 23) * spacing] * 2, np.arange(-3, 4) * spacing), -1).reshape(-1, 3)
-    radius, layer = np.hypot(*grid.T[:2]), np.rint(grid[:, 2] / spacing)
+    radius = np.hypot(*grid.T[:2])
+    layer = np.rint(grid[:, 2] / spacing)
     face = grid[(radius < 0.38) & ((layer == -3) | ((radius > 0.355) & (layer <= 0)))]
     hand = grid[(grid[:, 0] > -0.03) & (grid[:, 0] < 0.3) & (np.abs(grid[:, 1]) < 0.04) & (layer >= 0)]
     return Blobs(lambda state: np.r_[face, turned(hand, "z", state[0])], 0.012)
@@ -130,7 +134,8 @@ def channel_points(seed: int) -> NDArray:
         ((0.06, 0.03, 0.03), (0.04, 0.04, 0.08), 70),
         ((0.11, 0.02, -0.18), (0.07, 0.06, 0.12), 230),
     ):
-        place, heading = np.zeros(3), rng.standard_normal(3)
+        place = np.zeros(3)
+        heading = rng.standard_normal(3)
         for step in range(length):
             if step % 10 == 0 or np.linalg.norm(place / reach) > 1:
                 heading = rng.standard_normal(3) - 1.5 * place / reach

@@ -85,10 +85,9 @@ def test_different_particles_that_name_one_image_are_left_out(listing, tmp_path)
     columns = excluded.columns(["specvolsRow"], ["specvolsReason"])
     contested = columns["specvolsRow"][["same image" in reason for reason in columns["specvolsReason"]]]
     assert contested.tolist() == [1, 2, 3, 4, 117, 118, 119, 120]
-    edit(listing, 1, rlnImageName=[f"{row % 50 + 1}@particles.mrcs" for row in range(N)])
     tables = star.read_star(listing)
     star.write_star(listing, [tables[0], tables[1].take([*range(N), *range(N)])])
-    edit(listing, 1, rlnCoordinateY=np.repeat([0, 900], N))
+    edit(listing, 1, rlnImageName=[f"{row % 59 + 1}@particles.mrcs" for row in range(2 * N)])
     refused("mean", listing, "-o", tmp_path / "other", naming="their own names")
 
 

@@ -224,8 +224,11 @@ def _optics_group(number: int, row: dict[str, NDArray]) -> OpticsGroup:
     odd:  -2 pi L^2 k^3 [tilt . (cos a, sin a) + trefoil . (cos 3a, sin 3a) / 3]
     even:  2 pi L^3 k^4 [tetra[:2] . (cos 2a, sin 2a) + tetra[2:] . (cos 4a, sin 4a) / 4]
     """
-    length, cs = float(wavelength(row["ctf/accel_kv"])), 1e7 * float(row["ctf/cs_mm"])
-    tilt, odd, even = row["ctf/tilt_A"], np.zeros(6), np.zeros(9)
+    length = float(wavelength(row["ctf/accel_kv"]))
+    cs = 1e7 * float(row["ctf/cs_mm"])
+    tilt = row["ctf/tilt_A"]
+    odd = np.zeros(6)
+    even = np.zeros(9)
     beam_tilt = np.zeros(2)
     if np.abs(tilt).max() < 0.1 * abs(cs):
         beam_tilt = 1e3 * np.arcsin(tilt / cs)
@@ -264,7 +267,8 @@ def micrograph_names(fields: Fields) -> list[str] | None:
 
 
 def _places(fields: Fields, acquisition: Acquisition) -> NDArray | None:
-    centres, names = picks(fields), micrograph_names(fields)
+    centres = picks(fields)
+    names = micrograph_names(fields)
     exposure = acquisition.micrograph if names is None else exposure_numbers(names)
     if centres is None or exposure is None:
         return None

@@ -46,7 +46,8 @@ def parse_array(file: IO[bytes], path: Path, what: str) -> NDArray:
         raise InputError(f"{path} is not {what}, or its header is damaged. Save it again.") from error
     if dtype.hasobject:
         raise InputError(f"{path} holds Python objects, which could run code when read. Save plain numbers and text.")
-    size, content = math.prod(shape) * dtype.itemsize, bytearray()
+    size = math.prod(shape) * dtype.itemsize
+    content = bytearray()
     while len(content) < size and (piece := file.read(min(size - len(content), _PIECE))):
         content += piece
     if len(content) != size or not dtype.itemsize or min(shape, default=0) < 0:
@@ -72,15 +73,15 @@ def group_files(path: Path) -> list[Path]:
     """The `.cs` files of a result group, with the job's own results before what it passed through."""
     matches = filter(None, map(_METAFILE.fullmatch, opening.read_lines(path)))
     names = dict.fromkeys(match[1].replace("''", "'") for match in matches)  # YAML doubles a quote within quotes
-    found = []
+    files = []
     for name in sorted(names, key=lambda name: "passthrough" in name):
         places = [path.parent / name, path.parent.parent / name, path.parent / Path(name).name]
-        found.append(next((place for place in places if opening.is_file(place)), None))
-        if not found[-1] or opening.suffix(found[-1]) != ".cs":
+        files.append(next((place for place in places if opening.is_file(place)), None))
+        if not files[-1] or opening.suffix(files[-1]) != ".cs":
             raise InputError(f"{path} lists {name}, which is not a .cs file beside it. Copy that file too.")
-    if not found:
+    if not files:
         raise InputError(f"{path} lists no .cs file. Give the particles' .cs file itself.")
-    return [place for place in found if place]
+    return [place for place in files if place]
 
 
 def join(path: Path, fields: Fields, other: Path) -> Fields:

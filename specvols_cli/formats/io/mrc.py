@@ -87,7 +87,8 @@ def open_mrc(path: Path) -> MrcFile:
         raise InputError(f"{path} is a pipe, and images are read piece by piece. Save them to a regular file.")
     try:
         with path.open("rb") as file:
-            raw, size = file.read(HEADER_DTYPE.itemsize), path.stat().st_size
+            raw = file.read(HEADER_DTYPE.itemsize)
+            size = path.stat().st_size
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Check the path and its permissions.") from error
     if opening.is_packed(raw):

@@ -42,7 +42,8 @@ class Sheet:
         points = any("." in cell and not _GROUPED_BY_POINTS.fullmatch(cell) for cell in cells)
         values = [_number(cell, decimal_comma=not points) for cell in cells]
         if None in values:
-            row, name = values.index(None), self.names[column] if self.names else f"column {column + 1}"
+            row = values.index(None)
+            name = self.names[column] if self.names else f"column {column + 1}"
             raise InputError(
                 f"{self.path}, line {self.lines[row]}: {name} is {cells[row][:40]!r}. "
                 "Give plain numbers, with decimal points."

@@ -97,14 +97,14 @@ class StarTable:
         """
         numbers = list(numbers)
         wanted = {label: self.position(label) for label in (*numbers, *texts) if label in self}
-        found = {label: np.empty(len(self), float if label in numbers else object) for label in wanted}
+        columns = {label: np.empty(len(self), float if label in numbers else object) for label in wanted}
         for start in range(0, len(self), _CHUNK):
             rows = self._split(start)
             for label, position in wanted.items():
                 cells = [fields[position] for fields in rows]
                 parsed = self._numbers(cells, label, start, lenient) if label in numbers else list(map(unquote, cells))
-                found[label][start : start + len(rows)] = parsed
-        return found
+                columns[label][start : start + len(rows)] = parsed
+        return columns
 
     def value(self, label: str) -> str | None:
         """The first row's value, if there is one."""
@@ -154,7 +154,8 @@ def read_star(path: Path) -> list[StarTable]:
     """Every block of a STAR file, in order. Blank lines and comments may stand anywhere."""
     tables: list[StarTable] = []
     looping = False
-    titles, notes = 0, {}
+    titles = 0
+    notes = {}
     for number, written in enumerate(read_lines(path), 1):
         line = written.strip(" \t")
         if not line or line[0] == "#":
@@ -192,7 +193,8 @@ def _add_label(table: StarTable, fields: list[str], number: int, looping: bool) 
     if not looping:
         table.pairs = True
         value = fields[1] if len(fields) == 2 else quote(" ".join(fields[1:]))
-        table.rows, table.lines = [" ".join([*table.rows, value])], [number]
+        table.rows = [" ".join([*table.rows, value])]
+        table.lines = [number]
 
 
 def write_star(path: Path, tables: Iterable[StarTable], notes: Mapping[str, str] | None = None) -> None:

@@ -53,7 +53,9 @@ class Screen:
         strict: bool = False,
     ) -> None:  # fmt: skip
         """`text` gives a cell as it is written. A `strict` table has no row to spare."""
-        self.where, self._text, self._strict = where, text, strict
+        self.where = where
+        self._text = text
+        self._strict = strict
         self._reasons = np.full(count, "", object)
 
     @property
@@ -114,32 +116,34 @@ def looks_like_radians(*columns: NDArray) -> bool:
 
 def doubts(acquisition: Acquisition) -> list[str]:
     """Values that are possible, but more likely a default left in place or a wrong unit."""
-    found = []
+    warnings = []
     if (pixel_size := acquisition.pixel_size) < 0.25:
-        found.append(f"The pixel size is {pixel_size:g} A. Check that it is not in nanometres.")
+        warnings.append(f"The pixel size is {pixel_size:g} A. Check that it is not in nanometres.")
     if acquisition.ctf is None:
-        return found
+        return warnings
     ctf = dict(zip(CTF_COLUMNS, acquisition.ctf.T, strict=True))
     typical = {name: float(np.median(values)) for name, values in ctf.items()}
-    defocus, amplitude, shift = typical["defocus_u"], typical["amplitude_contrast"], typical["phase_shift"]
+    defocus = typical["defocus_u"]
+    amplitude = typical["amplitude_contrast"]
+    shift = typical["phase_shift"]
     if defocus < 0:
-        found.append(f"The defocus is negative ({defocus:.0f} A), which means overfocus. Check its sign.")
+        warnings.append(f"The defocus is negative ({defocus:.0f} A), which means overfocus. Check its sign.")
     elif defocus < 3500 and not shift and amplitude < 0.5:
-        found.append(f"The defocus is only {defocus:.0f} A. Check that it was filled in, and not in nanometres.")
+        warnings.append(f"The defocus is only {defocus:.0f} A. Check that it was filled in, and not in nanometres.")
     if np.median(np.abs(ctf["defocus_u"] - ctf["defocus_v"])) > 0.5 * abs(defocus):
-        found.append("The two defoci differ by more than half. Check that the second is not the astigmatism.")
+        warnings.append("The two defoci differ by more than half. Check that the second is not the astigmatism.")
     if looks_like_radians(ctf["defocus_angle"]):
-        found.append("Every defocus angle is below 6.3 degrees. Check that they are not in radians.")
+        warnings.append("Every defocus angle is below 6.3 degrees. Check that they are not in radians.")
     if 0.1 < shift < 3.2 and np.abs(ctf["phase_shift"]).max() < 6.3:
-        found.append(f"The phase shift is only {shift:.2g} degrees. Check that it is not in radians.")
+        warnings.append(f"The phase shift is only {shift:.2g} degrees. Check that it is not in radians.")
     if not shift and (ctf["amplitude_contrast"] == 0).any():
-        found.append("The amplitude contrast is 0, where 0.07 to 0.1 is usual. The map's outline depends on it.")
+        warnings.append("The amplitude contrast is 0, where 0.07 to 0.1 is usual. The map's outline depends on it.")
     if 0.5 < amplitude < 1:
-        found.append(f"The amplitude contrast is {amplitude:g}, where 0.07 to 0.1 is usual. Check it.")
+        warnings.append(f"The amplitude contrast is {amplitude:g}, where 0.07 to 0.1 is usual. Check it.")
     if not 60 <= typical["voltage"] <= 1300:
-        found.append(f"The voltage is {typical['voltage']:g} kV, where 100 to 300 is usual. Check it.")
+        warnings.append(f"The voltage is {typical['voltage']:g} kV, where 100 to 300 is usual. Check it.")
     if abs(typical["spherical_aberration"]) > 10:
-        found.append(f"The spherical aberration is {typical['spherical_aberration']:g} mm, where 2.7 is usual.")
+        warnings.append(f"The spherical aberration is {typical['spherical_aberration']:g} mm, where 2.7 is usual.")
     if typical["b_factor"] < -20:
-        found.append(f"The B factors are negative ({typical['b_factor']:.0f}), which sharpens. Check their sign.")
-    return found
+        warnings.append(f"The B factors are negative ({typical['b_factor']:.0f}), which sharpens. Check their sign.")
+    return warnings

@@ -26,7 +26,9 @@ def find_repeats(particles: Particles) -> Repeats:
     if a.unusable is not None:  # whose values are stand-ins
         usable = a.unusable[a.first] == ""
         later = later[usable[later] & usable[original[later]]]
-    elsewhere = later[_lie_apart(particles, later, original[later])]
+    traces = np.einsum("nij,nij->n", a.rotations[a.first[later]], a.rotations[a.first[original[later]]])
+    turned = traces < 1 + 2 * np.cos(np.radians(_SAME_POSE))
+    elsewhere = later[turned & _lie_apart(particles, later, original[later])]
     contested = np.unique(a.image[elsewhere])
     warnings = []
     if len(contested):
@@ -36,11 +38,11 @@ def find_repeats(particles: Particles) -> Repeats:
             f"({particles.stacks.where(a.first[row])} and particle {original[row] + 1}, for one), as when joined sets "
             "overwrite each other's stacks. They are all left out. Give them unique names, and extract them again."
         )
-    later = later[~np.isin(a.image[later], contested)]
+    uncontested = ~np.isin(a.image[later], contested)
+    later = later[uncontested]
     if not len(later):
         return Repeats(contested, copies=1, expanded=False, warnings=warnings)
-    traces = np.einsum("nij,nij->n", a.rotations[a.first[later]], a.rotations[a.first[original[later]]])
-    expanded = bool(np.median(traces) < 1 + 2 * np.cos(np.radians(_SAME_POSE)))
+    expanded = bool(turned[uncontested].mean() >= 0.5)
     if not expanded:
         warnings.append(
             f"{len(later):,} particles are listed again, with the same image and pose (particle {later[0] + 1} "

@@ -33,9 +33,9 @@ def first_appearance(keys: Iterable) -> tuple[list, NDArray]:
 def occurrence(numbers: NDArray) -> NDArray:
     """For each number, how often it has come before."""
     order = np.argsort(numbers, kind="stable")
-    found = np.empty(len(numbers), np.int64)
-    found[order] = np.arange(len(numbers)) - np.searchsorted(numbers[order], numbers[order])
-    return found
+    earlier = np.empty(len(numbers), np.int64)
+    earlier[order] = np.arange(len(numbers)) - np.searchsorted(numbers[order], numbers[order])
+    return earlier
 
 
 def project_folders(listing: Path) -> list[Path]:
@@ -76,9 +76,9 @@ class Stacks:
     def for_images(self, sources: NDArray, section: NDArray, labels: dict[str, Any] | None) -> "Stacks":
         """Images in these sections of the stacks of the present images `sources`."""
         row = sources if self.row is None else self.row[sources]
-        found = replace(self, stack=self.stack[sources], section=section, row=row, labels=labels)
-        vars(found).update({name: vars(self)[name] for name in ("_located", "files") if name in vars(self)})
-        return found
+        chosen = replace(self, stack=self.stack[sources], section=section, row=row, labels=labels)
+        vars(chosen).update({name: vars(self)[name] for name in ("_located", "files") if name in vars(self)})
+        return chosen
 
     @cached_property
     def folders(self) -> list[Path]:
@@ -95,15 +95,15 @@ class Stacks:
     @property
     def roots(self) -> list[Path]:
         """The folders from which stacks were found."""
-        return list(dict.fromkeys(found[0] for found in self._located if found))
+        return list(dict.fromkeys(place[0] for place in self._located if place))
 
     @property
     def missing(self) -> list[str]:
-        return [name for name, found in zip(self.names, self._located, strict=True) if not found]
+        return [name for name, place in zip(self.names, self._located, strict=True) if not place]
 
     @cached_property
     def files(self) -> list[MrcFile | None]:
-        return [found and open_mrc(found[1]) for found in self._located]
+        return [place and open_mrc(place[1]) for place in self._located]
 
     def where(self, image: int) -> str:
         return f"{self.listing}, row {self._row_number(image)} ({self.image_name(image)})"

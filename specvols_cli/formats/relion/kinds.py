@@ -64,11 +64,13 @@ def _sibling(path: Path, kind: str) -> list[StarTable]:
     stem = name.removesuffix("_data.star")
     if stem == name:
         return []
-    found = [path.with_name(f"{stem}_{part}{kind}.star") for part in ("", "half1_")]
+    candidates = [path.with_name(f"{stem}_{part}{kind}.star") for part in ("", "half1_")]
     if kind == "optimiser":
         pattern = re.compile(re.escape(stem) + r"_it\d+_optimiser\.star")
-        found += sorted((other for other in path.parent.glob("*.star") if pattern.fullmatch(other.name)), reverse=True)
-    return next((read_star(other) for other in found if other.is_file()), [])
+        candidates += sorted(
+            (other for other in path.parent.glob("*.star") if pattern.fullmatch(other.name)), reverse=True
+        )
+    return next((read_star(other) for other in candidates if other.is_file()), [])
 
 
 def particle_tables(path: Path, tables: list[StarTable]) -> Listing:

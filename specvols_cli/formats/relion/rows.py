@@ -80,7 +80,8 @@ def read_relion(listing: Listing, search: Sequence, phase_flipped: bool) -> Part
 
 
 def parse_image_names(table: StarTable, names: NDArray, search: Sequence = ()) -> Stacks:
-    sections, files = np.empty(len(names), np.int64), []
+    sections = np.empty(len(names), np.int64)
+    files = []
     for row, name in enumerate(names):
         parts = split_image_name(name)
         if not parts or ("@" not in name and name.endswith("mrcs")):

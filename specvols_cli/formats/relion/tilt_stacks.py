@@ -50,7 +50,8 @@ def vectors(columns: Columns, labels: Sequence[str], count: int) -> NDArray:
 
 
 def read_tilt_stacks(listing: Listing, tomograms: Path | None, search: Sequence[Path]) -> Particles:
-    table, n = listing.table, len(listing.table)
+    table = listing.table
+    n = len(listing.table)
     check_count(table.path, n)
     if VISIBLE not in table or listing.optics is None:
         raise InputError(
@@ -88,7 +89,9 @@ def read_tilt_stacks(listing: Listing, tomograms: Path | None, search: Sequence[
     def by_tilt(name: str) -> NDArray:
         return np.concatenate([getattr(one, name) for one in series])[tilt]
 
-    stage, ctf, unusable = by_tilt("stage"), by_tilt("ctf"), by_tilt("unusable")
+    stage = by_tilt("stage")
+    ctf = by_tilt("ctf")
+    unusable = by_tilt("unusable")
     slope = np.array([one.defocus_per_depth for one in series])[tomogram]
     depth = slope[owner] * np.einsum("mj,mj->m", stage[:, 2], position[owner])
     ctf[:, :2] += depth[:, None]

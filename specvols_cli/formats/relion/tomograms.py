@@ -94,7 +94,7 @@ def read_tomograms(path: Path, lenses: dict[str, dict], warnings: list[str]) -> 
     if listing is None:
         raise InputError(f"{path} is not a tomograms file: it has no data_global. Give the project's tomograms.star.")
     names = listing.columns(texts=["rlnTomoName"])["rlnTomoName"].tolist()
-    found = []
+    series = []
     for name, lens in lenses.items():
         if names.count(name) != 1:
             raise InputError(
@@ -106,8 +106,8 @@ def read_tomograms(path: Path, lenses: dict[str, dict], warnings: list[str]) -> 
         shared = {key: values[0] for key, values in relion_optics.screened(row, _GLOBAL, texts, strict=True)[0].items()}
         if abs(shared.get("rlnTomoHand", 0)) != 1:
             raise InputError(f"{row.where(0)}: the tomogram {name} needs an rlnTomoHand of 1 or -1. Add it.")
-        found.append(_series(name, _tilt_table(path, tables, name, shared), lens | shared, warnings))
-    return found
+        series.append(_series(name, _tilt_table(path, tables, name, shared), lens | shared, warnings))
+    return series
 
 
 def _tilt_table(path: Path, tables: list[StarTable], name: str, shared: dict) -> StarTable:
@@ -131,7 +131,8 @@ def _series(name: str, table: StarTable, shared: dict, warnings: list[str]) -> T
     columns, screen = relion_optics.screened(table, _PER_TILT, _MATRIX_ROWS)
     table.position("rlnMicrographPreExposure")
     lens = {label: shared[label] for label in _LENS if label in shared}
-    ctf, dose = relion_optics.ctf_rows(table, lens | columns, warnings), columns["rlnMicrographPreExposure"]
+    ctf = relion_optics.ctf_rows(table, lens | columns, warnings)
+    dose = columns["rlnMicrographPreExposure"]
     ctf[:, 8] = screen.factors("rlnCtfScalefactor", ctf[:, 8], warnings, 0)
     ctf[:, 7] = screen.within("rlnCtfBfactor", ctf[:, 7], Range(-500, plausible.B_FACTOR.high, "square angstroms"))
     per_dose = max(shared.get("rlnCtfBfactorPerElectronDose", 0), 0)

@@ -186,18 +186,19 @@ def _plain(name: str) -> str:
 
 def _chosen(path: Path, names: Sequence[str], columns: list[str], count: int) -> list[int]:
     """The places of the columns that the user names. `names` is empty if the file has none."""
-    lower, found = [name.lower() for name in names], []
+    lower = [name.lower() for name in names]
+    places = []
     for column in columns:
         if column in names:
-            found.append(names.index(column))
+            places.append(names.index(column))
         elif column.lower().removeprefix("_") in lower:
-            found.append(lower.index(column.lower().removeprefix("_")))
+            places.append(lower.index(column.lower().removeprefix("_")))
         elif re.fullmatch(r"[0-9]{1,6}", column) and 1 <= int(column) <= count and "0" not in names:
-            found.append(int(column) - 1)
+            places.append(int(column) - 1)
         else:
             there = f"It has {', '.join(names[:20])}" if names else f"Its columns are numbered from 1 to {count}"
             raise InputError(f"{path} has no {column} column, which --coords-columns names. {there}.")
-    return found
+    return places
 
 
 def _named(values: NDArray, texts: dict[str, list[str]], row_numbers: NDArray | None = None) -> _Table:
@@ -224,8 +225,8 @@ def _read_star(path: Path, columns: list[str]) -> _Table:
         raise InputError(
             f"{path} has only RELION's own columns, or no rows. Name the coordinates with --coords-columns."
         )
-    found = table.columns(chosen, keys)
-    return _named(np.column_stack([found[label] for label in chosen]), {_plain(k): found[k].tolist() for k in keys})
+    cells = table.columns(chosen, keys)
+    return _named(np.column_stack([cells[label] for label in chosen]), {_plain(k): cells[k].tolist() for k in keys})
 
 
 def _read_cryosparc(path: Path, columns: list[str]) -> _Table:
@@ -274,8 +275,8 @@ def _read_text(sheet: Sheet, columns: list[str]) -> _Table:
     texts = {headings[i]: sheet.columns[i] for i in range(count) if i not in numeric}
     chosen = _chosen(sheet.path, sheet.names or [], columns, count)
     counters = [i for i in numeric if i not in chosen and _counts_rows(sheet, i, headings[i]) and len(numeric) > 1]
-    own = [i for i in numeric if _OWN_COORDINATE.fullmatch(headings[i])]
-    chosen = chosen or own or [i for i in numeric if i not in counters]
+    ours = [i for i in numeric if _OWN_COORDINATE.fullmatch(headings[i])]
+    chosen = chosen or ours or [i for i in numeric if i not in counters]
     if not chosen:
         raise InputError(f"{sheet.path} has no column of coordinates. Name them with --coords-columns.")
     if len(chosen) < count and not columns:

@@ -18,41 +18,44 @@ def read_on_grid(path: Path, box: int, field_of_view: float, image_box: int) -> 
 
     Any other cube without an origin has the same centre as the particles.
     """
-    found = read_placed(path)
-    shape, pixel_size = np.array(found.values.shape[::-1]), found.pixel_size
-    cubic, side = np.ptp(shape) == 0, len(found.values)
+    placed = read_placed(path)
+    shape = np.array(placed.values.shape[::-1])
+    pixel_size = placed.pixel_size
+    cubic = np.ptp(shape) == 0
+    side = len(placed.values)
     mismatch = abs(side * pixel_size[0] / field_of_view - 1)
     if cubic and (side == image_box or not pixel_size.all() or mismatch < 1e-3):
         if mismatch > _SAME_SIZE:
             log.warning(
                 f"{path} has pixel size {pixel_size[0]:g} A, which is ignored: it is taken to span the images' box."
             )
-        if found.origin.any() and not _is_centred(found):
+        if placed.origin.any() and not _is_centred(placed):
             log.warning(f"{path} has an origin in its header, which is ignored: it is taken to span the images' box.")
-        return masks.interpolate(found.values, box)
-    if not pixel_size.all() or not (cubic or found.origin.any()):
+        return masks.interpolate(placed.values, box)
+    if not pixel_size.all() or not (cubic or placed.origin.any()):
         raise InputError(
             f"{path} is {' x '.join(map(str, shape))}, not a cube, and its header does not say where it lies. "
             "Put it on the grid of the refined map."
         )
-    if not found.origin.any() or _is_centred(found):
-        return _placed(path, found, -(shape // 2) * pixel_size, box, field_of_view)
-    return _placed(path, found, found.origin - field_of_view / 2, box, field_of_view)
+    if not placed.origin.any() or _is_centred(placed):
+        return _placed(path, placed, -(shape // 2) * pixel_size, box, field_of_view)
+    return _placed(path, placed, placed.origin - field_of_view / 2, box, field_of_view)
 
 
-def _is_centred(found: PlacedMap) -> bool:
+def _is_centred(placed: PlacedMap) -> bool:
     """Whether the header counts from the map's own centre, as EMAN and Situs do, and not from its corner."""
-    centre = found.origin + np.array(found.values.shape[::-1]) / 2 * found.pixel_size
-    return bool((np.abs(centre) <= found.pixel_size).all())
+    centre = placed.origin + np.array(placed.values.shape[::-1]) / 2 * placed.pixel_size
+    return bool((np.abs(centre) <= placed.pixel_size).all())
 
 
-def _placed(path: Path, found: PlacedMap, corner: NDArray, box: int, field_of_view: float) -> NDArray:
+def _placed(path: Path, placed: PlacedMap, corner: NDArray, box: int, field_of_view: float) -> NDArray:
     """Linear resampling. The map's first voxel lies at `corner`, (x, y, z) in angstroms from the particles' centre."""
-    size = " x ".join(map(str, found.values.shape[::-1]))
-    where = "by the origin in its header" if found.origin.any() else "about its centre"
-    log.info(f"{path} ({size} px of {found.pixel_size[0]:g} A) is resampled {where}")
-    values, step = found.values, field_of_view / box
-    for start, pixel_size in zip(corner[::-1], found.pixel_size[::-1], strict=True):
+    size = " x ".join(map(str, placed.values.shape[::-1]))
+    where = "by the origin in its header" if placed.origin.any() else "about its centre"
+    log.info(f"{path} ({size} px of {placed.pixel_size[0]:g} A) is resampled {where}")
+    values = placed.values
+    step = field_of_view / box
+    for start, pixel_size in zip(corner[::-1], placed.pixel_size[::-1], strict=True):
         position = ((np.arange(box) - box // 2) * step - start) / pixel_size
         reach = max(step / pixel_size, 1)  # a coarser grid averages what it skips
         nearest = position.clip(0, len(values) - 1)
