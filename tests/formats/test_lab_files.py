@@ -350,11 +350,13 @@ def test_a_file_that_two_stages_write_keeps_both_versions(tmp_path):
     class Folder(JobFolder):
         layout = {"first": ("list.star",), "second": ("list.star",)}  # noqa: RUF012
 
+    nothing = job_writer.Contents(arrays={}, summary={})
+
     def commit(name, text):
         job_writer.staging(job, name).mkdir(parents=True)
         if text:
             (job_writer.staging(job, name) / "list.star").write_text(text)
-        job_writer.commit(job, job_writer.Request(name, {}, {}), {}, {}, [], "")
+        job_writer.commit(job, job_writer.Request(name, {}, {}), nothing, checksums={}, warnings=[], command="")
         return (job.path / "list.star").read_text()
 
     job, copy = Folder(tmp_path / "job"), Folder(tmp_path / "copy")

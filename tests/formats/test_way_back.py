@@ -46,6 +46,7 @@ def test_refined_poses_go_back_to_cryosparc(tmp_path):
     group = (tmp_path / "bob's.csg").read_text()
     assert f"  blob:\n    metafile: '>bob''s.cs'\n    num_items: {N}\n    type: particle.blob\n" in group
     assert "particle.specvols" not in group
+    assert tmp_path / "bob's.cs" in read_particles(tmp_path / "bob's.csg").files
     rows = np.array([9, 3, 20])
     for name in ("subset.star", "subset.cs"):
         relion_writer.write_particles(tmp_path / name, particles, rows, refined=REFINED)
@@ -92,6 +93,10 @@ def test_an_optimisation_set_keeps_the_trajectories_that_fit(tilts, caplog):
     assert entries("few")["rlnTomoTrajectoriesFile"] == "motion.star" and not caplog.text
     relion_writer.write_particles(job / "few.star", polished(tilts, map(str, range(N))), np.arange(9))
     assert "rlnTomoTrajectoriesFile" not in entries("few") and "go by row" in caplog.text
+
+
+def test_the_set_beside_a_particle_file_is_one_of_its_inputs(tilts):
+    assert tilts in read_particles(tilts.with_name("particles.star")).files
 
 
 def test_simulated_tilts_have_what_relion_5_insists_on(tilts):

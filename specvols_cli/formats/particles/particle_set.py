@@ -11,10 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from specvols_cli.formats.cryosparc.table import group_files
+from specvols_cli.formats.io import opening
 from specvols_cli.formats.io.star import StarTable
 from specvols_cli.formats.particles.plausible import PIXEL_SIZE
 from specvols_cli.formats.particles.stacks import Stacks, first_appearance
 from specvols_cli.formats.relion.kinds import Listing
+from specvols_cli.formats.relion.tomograms import optimisation_set_beside
 from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.imaging.corrections import Corrections
 from specvols_cli.runtime import limits
@@ -90,7 +93,11 @@ class Particles:
     @property
     def files(self) -> list[Path]:
         """The tables that were read, which no output may replace."""
-        paths = self.path, self.stacks.listing, self.passthrough, self.tilts and self.tilts.tomograms
+        paths = [self.path, self.stacks.listing, self.passthrough]
+        if self.tilts and self.tilts.tomograms:
+            paths += [self.tilts.tomograms, optimisation_set_beside(self.stacks.listing)]
+        if opening.suffix(self.path) == ".csg":
+            paths += group_files(self.path)
         return [path for path in paths if path]
 
     def corrected(self, corrections: Corrections) -> "Particles":
