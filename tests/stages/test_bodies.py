@@ -238,7 +238,8 @@ def test_the_corrected_fsc_does_not_credit_a_tight_mask():
     halves, mask = signal + rng.normal(size=(2, 48, 48, 48)) / 3, masks.centre_distance(48) < 0.25
     plain = fourier.shell_correlation(*fourier.to_spectrum(halves * mask))
     corrected = body_motion.corrected_fsc(halves, mask, rng)
-    assert plain[12:22].mean() > 0.3 and corrected[:5].min() > 0.99 and corrected[12:22].mean() < plain[12:22].mean()
+    assert plain[12:22].mean() > 0.3 and corrected[:5].min() > 0.99
+    assert abs(corrected[12:22].mean()) < 0.05  # the halves share nothing there
 
 
 def explained(folder, maps):
