@@ -14,6 +14,7 @@ from specvols_cli.engine.solvers.conjugate import Convergence, Stopping
 from specvols_cli.formats.jobs.results import Contents, CoordsResult, CovarianceResult, MeanResult, Poses
 from specvols_cli.formats.particles.reader import Particles
 from specvols_cli.formats.user import maps as user_maps
+from specvols_cli.imaging.conditions import Conditions
 from specvols_cli.pipeline.job import Job
 from specvols_cli.pipeline.options.stages import Iterating
 from specvols_cli.runtime.errors import InputError
@@ -51,6 +52,11 @@ class Session:
     @property
     def mean(self) -> MeanResult:
         return MeanResult.of(self.job)
+
+    @property
+    def conditions(self) -> Conditions | None:
+        """The samples that the job compares, with a row for each of `particles`."""
+        return self.mean.conditions
 
     @property
     def planar(self) -> bool:

@@ -19,6 +19,7 @@ from specvols_cli.formats.particles.stacks import Stacks, first_appearance
 from specvols_cli.formats.relion.kinds import Listing
 from specvols_cli.formats.relion.tomograms import optimisation_set_beside
 from specvols_cli.imaging.acquisition import Acquisition
+from specvols_cli.imaging.conditions import Conditions
 from specvols_cli.imaging.corrections import Corrections
 from specvols_cli.runtime import limits
 from specvols_cli.runtime.errors import InputError
@@ -62,6 +63,7 @@ class Particles:
     corrections: Corrections = field(default_factory=Corrections)
     declared: "Particles | None" = None  # as the file has them, if they were corrected
     planar: bool = False  # a plain stack of images, which are not projections of anything
+    conditions: Conditions | None = None  # as the command names them; a job stores its own
 
     def __len__(self) -> int:
         return len(self.acquisition)

@@ -1,10 +1,21 @@
 """The options that say how particles are read. `inputs` acts on them."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from specvols_cli.pipeline.options.base import Options, option
 from specvols_cli.pipeline.options.kinds import BOX, Amount, File, Flag, Text
+
+
+@dataclass(frozen=True)
+class _NameOrPath(Text):
+    def check(self, value: Any) -> str:
+        text = super().check(os.fsdecode(value) if isinstance(value, os.PathLike) else value)
+        if not text or "\0" in text:
+            raise ValueError(f"{text!r} is neither a column's name nor a path")
+        return text
 
 
 @dataclass(frozen=True)
@@ -30,3 +41,9 @@ class Input(Reading):
     downsample: int | None = option(None, BOX, "Make maps with this smaller box.", metavar="N")
     reference: Path | None = option(None, File(), "The refined map: warn if the mean disagrees with it.")
     phase_flipped: bool = option(False, Flag(), "The images' phases have already been flipped.")
+    conditions: str | None = option(
+        None,
+        _NameOrPath(),
+        "The samples to compare: a column, such as rlnOpticsGroup, or a table of patterns on micrograph names.",
+        metavar="COLUMN|FILE",
+    )

@@ -13,6 +13,7 @@ from specvols_cli.formats.particles.repeats import Repeats, find_repeats
 from specvols_cli.formats.relion import detectors
 from specvols_cli.formats.relion import writer as relion_writer
 from specvols_cli.formats.user import embedding as user_embedding
+from specvols_cli.formats.user.conditions import read_conditions
 from specvols_cli.imaging import symmetry
 from specvols_cli.imaging.acquisition import renumbered
 from specvols_cli.imaging.corrections import Corrections
@@ -49,7 +50,12 @@ def read(path: Path, options: Input) -> Particles:
         raise InputError(f"{particles.path} is a plain stack, which has no CTF. Leave out --phase-flipped.")
     if order > 1 and (repeats := find_repeats(particles)).expanded and repeats.copies > order:
         raise InputError(f"{particles.path} is already expanded by a larger group than {options.sym}. Leave out --sym.")
-    return particles
+    if options.conditions is None:
+        return particles
+    if particles.planar:
+        raise InputError(f"{particles.path} is a plain stack, which has no columns. Leave out --conditions.")
+    conditions, doubts = read_conditions(options.conditions, particles)
+    return replace(particles, conditions=conditions, warnings=particles.warnings + doubts)
 
 
 def prepare(job: Job, particles: Particles, options: Input) -> tuple[Particles, str]:
@@ -149,7 +155,7 @@ def _expanded(job: Job, particles: Particles, operators: NDArray) -> Particles:
     staged = job_writer.staging(job, "mean") / job_writer.EXPANDED
     ranks.on_first(lambda: relion_writer.write_expanded(staged, particles, operators))
     tilts = particles.tilts
-    return read_particles(
+    expanded = read_particles(
         staged,
         search=particles.stacks.roots,
         phase_flipped=bool(particles.acquisition.flipped.all()),
@@ -157,3 +163,5 @@ def _expanded(job: Job, particles: Particles, operators: NDArray) -> Particles:
         tilt_series=bool(tilts),
         max_dose=particles.choices.get("max_dose"),
     )
+    originals = np.repeat(np.arange(len(particles)), len(operators))
+    return replace(expanded, conditions=particles.conditions and particles.conditions.take(originals))

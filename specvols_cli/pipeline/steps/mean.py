@@ -29,7 +29,7 @@ def compute(session: Session, options: MeanOptions) -> Output:
     assert session.given
     particles, source = inputs.prepare(session.job, session.given, options)
     output = _of_plain_stack(particles) if particles.planar else _of_projections(session, particles, options)
-    output.contents |= MeanResult.contents(source=source)
+    output.contents |= MeanResult.contents(source=source, conditions=particles.conditions)
     return output
 
 

@@ -3,11 +3,13 @@
 from dataclasses import fields
 from typing import TYPE_CHECKING
 
+import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.formats.jobs.record import Record
 from specvols_cli.formats.jobs.results.base import Array, Contents, Entry, Fact, Map, MapSeries, StageResult
 from specvols_cli.formats.jobs.results.exclusions import StoredExclusions
+from specvols_cli.imaging.conditions import Conditions
 
 if TYPE_CHECKING:
     from specvols_cli.engine.images.calibration import Calibration
@@ -25,6 +27,17 @@ class _StoredCalibration(Entry["Calibration | None"]):
     def store(self, value: "Calibration | None", contents: Contents) -> None:
         if value is not None:
             contents.arrays |= {f"image_{name}": values for name, values in vars(value).items()}
+
+
+class _StoredConditions(Entry[Conditions | None]):
+    def read(self, record: Record) -> Conditions | None:
+        names = record.summary.get("conditions")
+        return Conditions(names, record["condition"].astype(np.int64)) if names else None
+
+    def store(self, value: Conditions | None, contents: Contents) -> None:
+        if value is not None:
+            contents.summary["conditions"] = value.names
+            contents.arrays["condition"] = value.of_particle.astype(np.int32)
 
 
 class MeanResult(StageResult):
@@ -50,6 +63,7 @@ class MeanResult(StageResult):
     fsc = Array()  # (2, shells) without and with the mask
     calibration = _StoredCalibration()
     exclusions = StoredExclusions()
+    conditions = _StoredConditions()  # None for one sample
 
     @property
     def field_of_view(self) -> float:
