@@ -44,6 +44,21 @@ class Model(ABC):
         """The map of the particle in this row of the job's arrays, counted from 0."""
         return self.map_at(self.cloud.eigenvectors[index])
 
+    def displacements(self, points: NDArray, weights: NDArray, particle: int | None = None) -> NDArray:
+        """How far (P, 3) points of the molecule at rest move, in `map_at(weights)` or else in a particle's own map.
+
+        Points (P, 3) are (x, y, z) from the map's centre. Both they and the result are in angstroms.
+        """
+        raise InputError(
+            "a sum of volumes says how the density changes, and not where it goes, so it cannot move atoms. "
+            f"Run `specvols deform` or `specvols bodies` on {self.job.path}, and leave out --model and -r. "
+            "If they find no motion, there is none to give the atoms."
+        )
+
+    @classmethod
+    def moves_points(cls) -> bool:
+        return cls.displacements is not Model.displacements
+
     def weights_at(self, points: NDArray) -> tuple[NDArray, NDArray]:
         """The weights (m, r) at points (m, d), and whether each point lies far from the particles."""
         return self.cloud.weights_at(points)

@@ -10,6 +10,7 @@ from specvols_cli.runtime.errors import UsageError
 
 Ranges = tuple[range, ...]
 _LONGEST_SERIES = 999  # maps are numbered with three digits
+_ATOMS_HELP = "Move this PDB or mmCIF model, which lies in mean.mrc, into each map."
 
 
 def _model_option(rows: list[ModelRow]) -> str | None:
@@ -36,6 +37,7 @@ class ReconstructOptions(Threads):
     variance: bool = option(False, Flag(), "Where the molecule moves: variance.mrc.")
     r: int | None = option(None, Count(1), "Use only the first R volumes.", flag="-r")
     model: str | None = _model_option(list(MODELS.values()))
+    atoms: Path | None = option(None, FileName(), _ATOMS_HELP, metavar="MODEL")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -59,6 +61,7 @@ class MovieOptions(Threads, Force):
         metavar="DIR",
     )
     model: str | None = _model_option([row for row in MODELS.values() if row.on_graph])
+    atoms: Path | None = option(None, FileName(), _ATOMS_HELP, metavar="MODEL")
 
     def __post_init__(self) -> None:
         super().__post_init__()

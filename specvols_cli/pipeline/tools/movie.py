@@ -15,16 +15,20 @@ from specvols_cli.formats.jobs import landscapes, outputs
 from specvols_cli.formats.jobs.delivery import Delivery
 from specvols_cli.formats.jobs.landscapes import Landscape
 from specvols_cli.formats.jobs.results import MeanResult, SpecvolsResult
+from specvols_cli.formats.user.atoms import written_beside
 from specvols_cli.pipeline.job import Job
 from specvols_cli.pipeline.models.base import Model
 from specvols_cli.pipeline.options.tools import MovieOptions
 from specvols_cli.pipeline.tools import guard
+from specvols_cli.pipeline.tools.atoms import MovingAtoms, model_of_maps
 from specvols_cli.runtime import threads
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.volumes.reconstruct import combine, variance_map
 
-_PREVIEW, _SCRIPT, _TABLE = "preview.gif", "movie.cxc", "frames.star"
+_PREVIEW = "preview.gif"
+_SCRIPT = "movie.cxc"
+_TABLE = "frames.star"
 _EVERY_FRAME = "frame_*.mrc"
 
 
@@ -36,6 +40,7 @@ class Movie:
     points: NDArray  # (frames, d) where each lies among the coordinates
     closed: bool
     in_gap: NDArray  # (frames,) true where no particle is near, so the map is only a blend
+    atoms: Path | None = None  # the moved model, with a model for each frame
 
 
 def make_movie(job: Job, output: Path, options: MovieOptions) -> Movie:
@@ -43,11 +48,14 @@ def make_movie(job: Job, output: Path, options: MovieOptions) -> Movie:
     mean = MeanResult.of(job)
     specvols = SpecvolsResult.of(job)
     frames = [output / name for name in outputs.series("frame", options.frames)]
-    delivery = Delivery(output, options.force, guard.job_and(job))
+    delivery = Delivery(output, options.force, guard.job_and(job, [options.atoms]))
     delivery.check([*(output / name for name in (outputs.MOVIE_RECORD, _PREVIEW, _SCRIPT, _TABLE)), *frames])
     delivery.check_room(len(frames) * outputs.map_bytes(mean.box, mean.planar))
 
-    model = job.model(options.model)
+    model = model_of_maps(job, options.model, options.atoms)
+    moving = MovingAtoms.of(model, options.atoms) if options.atoms else None
+    if moving:
+        delivery.check(map(moving.beside, [*frames, output / _SCRIPT]))
     volumes = model.linear_volumes(mean.box)
     if options.landscape:
         path = _in_landscape(landscapes.read(options.landscape, job), paths.volume_metric(volumes), options)
@@ -57,10 +65,13 @@ def make_movie(job: Job, output: Path, options: MovieOptions) -> Movie:
     level = pictures.contour_level(combine(path.weights[0], volumes))
     del volumes
 
-    with delivery.together(earlier=lambda: outputs.listed_frames(output)):
+    with delivery.together(earlier=lambda: _earlier_files(output)):
         slabs = _write_frames(model, path, frames, focus, mean.pixel_size)
         atomic.write_bytes(output / _PREVIEW, pictures.gif(pictures.motion_frames(slabs), path.closed))
         script = pictures.chimerax_script(_files_to_open(output, frames), level, path.closed, mean.planar)
+        all_models = _write_atoms(moving, path, frames) if moving else None
+        if all_models:
+            script += f"open {all_models.name} coordsets true\n"  # ChimeraX gives them a slider
         atomic.write_text(output / _SCRIPT, script)
         star.write_table(output / _TABLE, "frames", _frame_columns(path))
         outputs.write_movie_record(output, specvols.record, vars(path) | {"frame": path.frame + 1})
@@ -71,7 +82,12 @@ def make_movie(job: Job, output: Path, options: MovieOptions) -> Movie:
         )
     shape = "a closed loop" if path.closed else "an open path"
     log.info(f"movie: {options.frames} frames on {shape}. See {output / _PREVIEW}")
-    return Movie(frames, path.points, path.closed, path.in_gap)
+    return Movie(frames, path.points, path.closed, path.in_gap, all_models)
+
+
+def _earlier_files(output: Path) -> list[Path]:
+    frames = outputs.listed_frames(output)
+    return frames + written_beside([*frames, output / _SCRIPT])
 
 
 def _ends(between: tuple[int, int] | None, count: int, what: str) -> tuple[int, int] | None:
@@ -112,6 +128,16 @@ def _write_frames(
         return pictures.slabs(volume[None], focus)[0]
 
     return np.stack(threads.each(write, range(len(frames))))
+
+
+def _write_atoms(moving: MovingAtoms, path: MoviePath, frames: list[Path]) -> Path:
+    """A model beside each frame, and one file of them all, whose path is returned."""
+    conformations = threads.each(moving.positions, list(path.weights))
+    for frame, positions in zip(frames, conformations, strict=True):
+        moving.atoms.write(moving.beside(frame), [positions])
+    all_models = moving.beside(frames[0].with_name(_SCRIPT))
+    moving.atoms.write(all_models, conformations)
+    return all_models
 
 
 def _files_to_open(output: Path, frames: list[Path]) -> str:

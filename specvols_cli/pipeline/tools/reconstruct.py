@@ -1,8 +1,7 @@
 """Writing the maps of particles, points and states."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -15,16 +14,16 @@ from specvols_cli.formats.jobs import landscapes, outputs
 from specvols_cli.formats.jobs.delivery import Delivery
 from specvols_cli.formats.jobs.landscapes import Landscape
 from specvols_cli.formats.jobs.results import MeanResult
+from specvols_cli.formats.user.atoms import written_beside
 from specvols_cli.pipeline.job import Job, indices
 from specvols_cli.pipeline.models.base import Model
 from specvols_cli.pipeline.models.table import SPECTRAL
 from specvols_cli.pipeline.options.tools import ReconstructOptions
 from specvols_cli.pipeline.tools import guard
+from specvols_cli.pipeline.tools.atoms import MovingAtoms, model_of_maps
 from specvols_cli.runtime import threads
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log
-
-MapMakers = dict[str, Callable[[], NDArray]]  # by the name of each map's file
 
 
 @dataclass(frozen=True)
@@ -33,38 +32,62 @@ class Reconstruction:
 
     maps: list[Path]  # of the particles, the points, the states and the variance, in that order
     states: Clusters | Landscape | None
+    atoms: list[Path] = field(default_factory=list)  # the moved models, in the order of their maps
+
+
+@dataclass(frozen=True)
+class _Conformation:
+    weights: NDArray
+    particle: int | None = None  # from 0
 
 
 def write_maps(job: Job, output: Path, options: ReconstructOptions) -> Reconstruction:
     mean = MeanResult.of(job)
     rows = indices(options.rows, mean.particle_count, "row") if options.rows else []
-    model = job.model(options.model or SPECTRAL.name).truncated(options.r) if options.r else job.model(options.model)
+    if options.r:
+        model = job.model(options.model or SPECTRAL.name).truncated(options.r)
+    else:
+        model = model_of_maps(job, options.model, options.atoms)
+    moving = MovingAtoms.of(model, options.atoms) if options.atoms else None
     states = _states(job, model, options)
     if states and (output / landscapes.RECORD).exists() and not (output / "mean.npz").exists():
         raise InputError(f"{output} holds a landscape, whose states would be replaced. Choose another output.")
 
-    makers: MapMakers = {f"particle_{row + 1:08d}.mrc": partial(model.particle_map, row) for row in rows}
-    makers |= _series("point", model, _weights_of_points(model, options.point or ()))
-    state_makers = _series("state", model, list(states.weights) if states else [])
-    makers |= state_makers
-    names = [*makers, "variance.mrc"] if options.variance else list(makers)
+    wanted = {f"particle_{row + 1:08d}.mrc": _Conformation(model.cloud.eigenvectors[row], row) for row in rows}
+    wanted |= _series("point", _weights_of_points(model, options.point or ()))
+    of_states = _series("state", list(states.weights) if states else [])
+    wanted |= of_states
+    maps = [output / name for name in wanted] + [output / "variance.mrc"] * options.variance
+    atom_files = [moving.beside(output / name) for name in wanted] if moving else []
 
-    delivery = Delivery(output, force=True, inputs=guard.job_and(job))
-    delivery.check(output / name for name in names)
-    delivery.check_room(len(names) * outputs.map_bytes(mean.box, mean.planar))
-    with delivery.together(earlier=partial(outputs.listed_states, output) if states else list):
-        threads.each(lambda name: write_map(output / name, makers[name](), mean.pixel_size), makers)
+    def write(name: str) -> None:
+        weights = wanted[name].weights
+        particle = wanted[name].particle
+        volume = model.map_at(weights) if particle is None else model.particle_map(particle)
+        write_map(output / name, volume, mean.pixel_size)
+        if moving:
+            moving.atoms.write(moving.beside(output / name), [moving.positions(weights, particle)])
+
+    def superseded() -> list[Path]:
+        earlier_states = outputs.listed_states(output) if states else []
+        return earlier_states + written_beside({*earlier_states, *maps})
+
+    delivery = Delivery(output, force=True, inputs=guard.job_and(job, [options.atoms]))
+    delivery.check(maps + atom_files)
+    delivery.check_room(len(maps) * outputs.map_bytes(mean.box, mean.planar))
+    with delivery.together(earlier=superseded):
+        threads.each(write, wanted)
         if options.variance:
             write_map(output / "variance.mrc", model.variance_map(), mean.pixel_size)
         if states:
-            star.write_table(output / outputs.STATES_TABLE, "states", _state_columns(states, list(state_makers)))
-    log.info(f"reconstruct: {len(names)} maps in {output}")
-    return Reconstruction([output / name for name in names], states)
+            star.write_table(output / outputs.STATES_TABLE, "states", _state_columns(states, list(of_states)))
+    log.info(f"reconstruct: {len(maps)} maps in {output}")
+    return Reconstruction(maps, states, atom_files)
 
 
-def _series(prefix: str, model: Model, weights: list[NDArray]) -> MapMakers:
-    names = outputs.series(prefix, len(weights))
-    return {name: partial(model.map_at, values) for name, values in zip(names, weights, strict=True)}
+def _series(prefix: str, weights: list[NDArray]) -> dict[str, _Conformation]:
+    """By the name of each map's file."""
+    return dict(zip(outputs.series(prefix, len(weights)), map(_Conformation, weights), strict=True))
 
 
 def _weights_of_points(model: Model, points: Sequence[Sequence[float]]) -> list[NDArray]:
