@@ -7,6 +7,7 @@ A loop that is bound by arithmetic, not memory, takes `WIDE` lanes: twice as man
 
 import operator
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
@@ -18,12 +19,15 @@ from numba.core.typing import templates
 from numba.extending import lower_builtin, models, register_model
 from numpy.typing import NDArray
 
+from specvols_cli.engine.kernels.cache import LoopCache
+
 _FEATURES = config.CPU_FEATURES  # type: ignore[attr-defined]  # those that numba compiles for, and keys its cache by
 LANES = 8
 WIDE = 16 if "+avx512f" in (codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES) else LANES
 intrinsic: Callable[[Callable], Any] = numba.extending.intrinsic
 _INT = ir.IntType(32)
-_VECTOR, _INTEGERS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INT, LANES)
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_INTEGERS = ir.VectorType(_INT, LANES)
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy"}
 
 
@@ -39,17 +43,20 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, numba_type.vector)
 
 
-_lanes, _wide = _Lanes(LANES), _Lanes(WIDE)
+_lanes = _Lanes(LANES)
+_wide = _Lanes(WIDE)
 
 
 def compiled(signature: str) -> Callable[[Callable], Any]:
     """Compile for one signature, cached beside the source, else in the user's cache folder, else not at all."""
 
     def decorate(function: Callable) -> Any:
-        try:
-            return numba.njit(signature, cache=True, **_OPTIONS)(function)
-        except (RuntimeError, OSError):
-            return numba.njit(signature, **_OPTIONS)(function)
+        loop = numba.njit(**_OPTIONS)(function)
+        with suppress(RuntimeError, OSError):  # there is no folder for a cache
+            loop._cache = LoopCache(loop, signature)
+        loop.compile(signature)
+        loop.disable_compile()
+        return loop
 
     return decorate
 
@@ -89,7 +96,7 @@ def _define(operation: Callable, instruction: str) -> None:
         return getattr(builder, instruction)(*vectors, flags=("contract",))
 
     results = {
-        pair: own for own in (_lanes, _wide) for pair in ((own, own), (own, types.float32), (types.float32, own))
+        pair: kind for kind in (_lanes, _wide) for pair in ((kind, kind), (kind, types.float32), (types.float32, kind))
     }
 
     @templates.infer_global(operation)
@@ -113,7 +120,8 @@ def _elementwise(name: str) -> Any:
     return intrinsic(apply)
 
 
-floor, square_root = _elementwise("floor"), _elementwise("sqrt")
+floor = _elementwise("floor")
+square_root = _elementwise("sqrt")
 
 
 @intrinsic
@@ -195,7 +203,8 @@ def _loader(kind: _Lanes) -> Any:
     return intrinsic(load)
 
 
-load, load_wide = _loader(_lanes), _loader(_wide)
+load = _loader(_lanes)
+load_wide = _loader(_wide)
 
 
 @intrinsic
