@@ -9,4 +9,4 @@
 #SBATCH --time=04:00:00
 #SBATCH --signal=B:TERM@300
 
-exec specvols run "$1" -o "$2" --threads "$SLURM_CPUS_PER_TASK" --scratch "${TMPDIR:-/tmp}" "${@:3}"
+exec specvols run "$1" -o "$2" --scratch "${TMPDIR:-/tmp}" "${@:3}"

@@ -11,4 +11,4 @@
 #SBATCH --signal=TERM@300
 
 srun --mpi="${SLURM_MPI_TYPE:-pmi2}" --cpus-per-task="$SLURM_CPUS_PER_TASK" \
-    specvols run "$1" -o "$2" --threads "$SLURM_CPUS_PER_TASK" --scratch "${TMPDIR:-/tmp}" "${@:3}"
+    specvols run "$1" -o "$2" --scratch "${TMPDIR:-/tmp}" "${@:3}"

@@ -5,13 +5,14 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 from scipy import fft
 
 from specvols_cli.formats.io.mrc import write_map
+from specvols_cli.formats.jobs import lock
 from specvols_cli.formats.jobs import writer as job_writer
 from specvols_cli.formats.jobs.checkpoints import Checkpoints
 from specvols_cli.formats.jobs.folder import JobFolder
@@ -22,8 +23,8 @@ from specvols_cli.pipeline.options.base import Common, Options, Resources
 from specvols_cli.pipeline.options.kinds import File
 from specvols_cli.pipeline.session import Output, Session
 from specvols_cli.pipeline.table import FIRST, Stage
-from specvols_cli.runtime import checkpoint, context, memory, ranks, threads
-from specvols_cli.runtime.errors import InputError
+from specvols_cli.runtime import checkpoint, context, cpus, memory, ranks, threads
+from specvols_cli.runtime.errors import InputError, Stopped
 from specvols_cli.runtime.progress import log
 
 
@@ -33,13 +34,29 @@ def resources(options: Resources, scratch: Path) -> Iterator[None]:
     ranks.join()
     if options.scratch and not options.scratch.is_dir():
         raise InputError(f"the scratch folder {options.scratch} does not exist. Make it, or choose another.")
-    count = options.threads or ranks.fair_threads(context.available_cpus())
+    count = _thread_count(options.threads)
     with (
         context.running(count, options.max_memory, options.scratch or scratch),
         threads.single_threaded_blas(),
         fft.set_workers(count),
     ):
-        yield
+        try:
+            yield
+        except Stopped:
+            ranks.wait_until_all_stop()
+            raise
+
+
+def _thread_count(requested: int | None) -> int:
+    """Says why, if that is fewer than the user may expect."""
+    if warning := cpus.binding_warning(requested):
+        log.warning(warning)
+    if requested:
+        return requested
+    share = cpus.fair_share()
+    if share.source:
+        log.info(f"Threads: {share.cpus}, as set by {share.source}. --threads overrides it.")
+    return share.cpus
 
 
 def _named_files(options: Options) -> dict[str, tuple[Path, ...]]:
@@ -50,6 +67,10 @@ def _named_files(options: Options) -> dict[str, tuple[Path, ...]]:
         if isinstance(known.about.kind, File) and value:
             files[known.name] = value if isinstance(value, tuple) else (value,)
     return files
+
+
+def _files_named_by(chosen: Iterable[Options]) -> set[Path]:
+    return {path for options in chosen for paths in _named_files(options).values() for path in paths}
 
 
 def refuse_replacing(folder: JobFolder, stage: str, inputs: Iterable[Path]) -> None:
@@ -80,9 +101,7 @@ class Runner:
 
     def protect(self, chosen: Iterable[Options]) -> None:
         """Let no stage write over a file that these options name. Each stage's own are protected anyway."""
-        for options in chosen:
-            for paths in _named_files(options).values():
-                self.protected.update(paths)
+        self.protected.update(_files_named_by(chosen))
 
     def update(self, stage: Stage, options: Options) -> bool:
         """Compute and store a stage unless it is up to date, and say whether it was computed.
@@ -95,17 +114,19 @@ class Runner:
         options = options.settled(self.session.planar)
         self.protect([options])
         request = self._request(stage, options)
+        saved = Checkpoints(self.home, request, ranks.index(), ranks.count())
         if ranks.on_first(lambda: self._reuse(stage, request)):
+            ranks.on_first(saved.discard)
             return False
         started = time.monotonic()
-        saved = Checkpoints(self.home, request, ranks.index(), ranks.count())
         try:
             with checkpoint.using(saved):
                 output = stage.module.compute(self.session, options)
+            ranks.on_first(lambda: lock.confirm(self.home.path))
             checksums = self._write_maps(stage, output)
             ranks.on_first(partial(self._store, request, output, checksums, saved))
         finally:
-            if ranks.index() == 0:
+            if ranks.index() == 0 and not lock.is_lost(self.home.path):
                 shutil.rmtree(job_writer.staging(self.home, stage.name), ignore_errors=True)
         for warning in output.warnings:
             log.warning(warning)
@@ -122,6 +143,8 @@ class Runner:
         inputs = {}
         if stage is FIRST and (given := self.session.given):
             inputs = {"particles": given.digest, "stacks": given.stacks.fingerprint()}
+            if given.conditions:
+                inputs["conditions"] = given.conditions.digest
         files = _named_files(options)
         common = {known.name for known in Common.listed()}
         for known in options.listed():
@@ -142,11 +165,16 @@ class Runner:
                 job_writer.follow_input(self.job, given)
             return True
         self._refuse_replacing_inputs(stage)
-        theirs = self.origin and self.origin.get(stage.name)
-        if self.origin and theirs and theirs.parents == request.parents and not request.differences(theirs):
-            job_writer.adopt(self.job, self.origin, stage.name, given)
-            return True
-        return False
+        if self.origin is None:
+            return False
+        theirs = self.origin.get(stage.name)
+        if theirs is None or theirs.parents != request.parents or request.differences(theirs):
+            return False
+        if self.origin.state(stage.name) == "unfinished":
+            log.warning(f"{self.origin.path} has lost {', '.join(theirs.lost_files())}, so {stage.name} is not copied.")
+            return False
+        job_writer.adopt(self.job, self.origin, stage.name, given)
+        return True
 
     def _refuse_replacing_inputs(self, stage: Stage) -> None:
         """Every stage reads the particle files again, so the first refuses them for all the stages to come."""
@@ -195,17 +223,37 @@ def _locked_by_first(folder: JobFolder, force: bool) -> Iterator[None]:
         yield
 
 
+def _adopt_earlier(job: Job, origin: Job, start: Stage, force: bool, protected: set[Path]) -> None:
+    """A copied stage may replace an input no more than a computed one."""
+
+    @cache
+    def inputs() -> list[Path]:
+        return [*protected, *origin.particle_set().files]
+
+    def guard(stage: str) -> None:
+        if job.files_like(stage):  # else the particles need not be read
+            refuse_replacing(job, stage, inputs())
+
+    job_writer.adopt_earlier(job, origin, start.name, force, guard)
+
+
 @contextmanager
-def holding(job: Job, start: Stage, options: Common, command: str, given: Particles | None) -> Iterator[Runner]:
-    """Lock the job, and copy the stages before `start` from the job that `--from` names."""
+def holding(
+    job: Job, start: Stage, options: Common, command: str, given: Particles | None, chosen: Iterable[Options] = ()
+) -> Iterator[Runner]:
+    """Lock the job, and copy the stages before `start` from the job that `--from` names.
+
+    No stage, computed or copied, may write over a file that the `chosen` options name.
+    """
     origin = Job(options.origin) if options.origin else None
+    protected = _files_named_by(chosen)
     if origin or start is not FIRST:
         (origin or job).require(FIRST.name)
     with _locked_by_first(job, options.force):
         if origin:
-            ranks.on_first(lambda: job_writer.adopt_earlier(job, origin, start.name, options.force))
+            ranks.on_first(lambda: _adopt_earlier(job, origin, start, options.force, protected))
         session = Session(job, options.seed, given)
-        yield Runner(session, home=job, force=options.force, origin=origin, command=command)
+        yield Runner(session, home=job, force=options.force, origin=origin, command=command, protected=protected)
 
 
 @contextmanager

@@ -3,7 +3,6 @@
 They are held in a context variable, so runs in one process, even at the same time, do not see each other.
 """
 
-import os
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +13,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Protocol
 
+from specvols_cli.runtime import cpus
+
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 class Store(Protocol):
     """Where checkpoints are kept."""
 
-    interval: float  # seconds between saves
+    interval: float  # the most seconds between saves
 
     def restore(self, key: str, state: dict[str, "NDArray"]) -> bool:
         """Fill the arrays in place, if this pass was saved."""
@@ -36,11 +37,6 @@ class Yielding(Protocol):
     def nbytes(self) -> int: ...
 
     def give_way(self) -> None: ...
-
-
-def available_cpus() -> int:
-    """The CPUs that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @dataclass
@@ -67,12 +63,12 @@ _current: ContextVar[Run | None] = ContextVar("specvols_run", default=None)
 
 def current() -> Run:
     """The run that this code is a part of. Outside any, a passing one with the defaults."""
-    return _current.get() or Run(available_cpus())
+    return _current.get() or Run(cpus.available())
 
 
 @contextmanager
 def running(threads: int | None = None, max_memory: int | None = None, scratch: Path | None = None) -> Iterator[Run]:
-    run = Run(threads or available_cpus(), max_memory, scratch)
+    run = Run(threads or cpus.available(), max_memory, scratch)
     token = _current.set(run)
     try:
         yield run

@@ -12,6 +12,10 @@ class UsageError(InputError):
     """An option that is unknown, out of range or at odds with another. The commands exit with 2."""
 
 
+class Stopped(InputError):
+    """A signal asked the run to stop. It can come between any two lines, so do not take it for bad input."""
+
+
 @contextmanager
 def foreseen() -> Iterator[None]:
     """Turn the system's own refusals into an `InputError`."""

@@ -5,13 +5,14 @@ import os
 import re
 import resource
 import sys
-from pathlib import Path
 
-from specvols_cli.runtime import context, ranks
+from specvols_cli.runtime import cgroups, context, ranks
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log
 
 BASELINE = 350 << 20  # Python, the libraries and the compiled loops
+_DEFAULT_SHARE = 0.8  # of what is allowed: estimates are rough, and the system needs some too
+_USABLE_SHARE = 0.9  # of what is left over: the rest is for the allocator's waste
 
 
 def parse(text: str) -> int:
@@ -19,7 +20,8 @@ def parse(text: str) -> int:
     match = re.fullmatch(r"(\d+(?:\.\d*)?)\s*([KMGT])(?:I?B)?", text.strip().upper())
     if not match or float(match[1]) == 0:
         raise ValueError(f"{text!r} is not a size such as 4G or 500M")
-    return int(float(match[1]) * 1024 ** " KMGT".index(match[2]))
+    unit = 1024 ** " KMGT".index(match[2])
+    return int(float(match[1]) * unit)
 
 
 def describe(size: float) -> str:
@@ -29,26 +31,14 @@ def describe(size: float) -> str:
     return f"{size / 2**20:.0f}M"
 
 
-def cgroup_limits(membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> list[int]:
-    """The memory limits of this process's control group and its ancestors, version 1 or 2."""
-    limits = []
-    for line in membership.read_text().splitlines() if membership.exists() else []:
-        _, controllers, name = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        top, file = (root / "memory", "memory.limit_in_bytes") if controllers else (root, "memory.max")
-        group = Path(name.lstrip("/"))
-        for path in (top / folder / file for folder in (group, *group.parents)):
-            if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-                limits.append(int(text))
-    return limits
-
-
 def _slurm_limits() -> list[int]:
-    node, cpu, cpus = (
-        int(os.environ.get(f"SLURM_{name}") or 0) for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
-    )
-    return [megabytes << 20 for megabytes in (node, cpu * cpus) if megabytes]
+    def number(name: str) -> int:
+        text = os.environ.get(name, "")
+        return int(text) if text.isdecimal() else 0
+
+    by_node = number("SLURM_MEM_PER_NODE")
+    by_cpu = number("SLURM_MEM_PER_CPU") * number("SLURM_CPUS_ON_NODE")
+    return [megabytes << 20 for megabytes in (by_node, by_cpu) if megabytes]
 
 
 def limit() -> int:
@@ -56,7 +46,8 @@ def limit() -> int:
     if requested := context.current().max_memory:
         return requested
     physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return int(0.8 * min(physical, *cgroup_limits(), *_slurm_limits(), sys.maxsize) / ranks.on_node())
+    allowed = min([physical, *cgroups.memory_limits(), *_slurm_limits()])
+    return int(_DEFAULT_SHARE * allowed / ranks.on_node())
 
 
 def shared_limit() -> int:
@@ -82,19 +73,24 @@ def require(stage: str, arrays: float, remedy: str, useful: float = 0) -> int:
             f"Raise --max-memory, or {remedy}."
         )
     run = context.current()
-    held = max(ranks.gather(run.yielding.nbytes if run.yielding else 0))
-    if run.yielding and needed + useful + 2 * held > allowed:  # the stage has a better use for it
+    if needed + useful + 2 * _held_for_speed(run) > allowed and run.yielding:  # the stage has a better use for it
         run.yielding.give_way()
-    held = max(ranks.gather(run.yielding.nbytes if run.yielding else 0))
-    spare = int(0.9 * (allowed - needed - held))  # the rest is for the allocator's waste
+    held = _held_for_speed(run)
+    spare = int(_USABLE_SHARE * (allowed - needed - held))
     run.claimed = needed + min(useful, spare)
     log.info(f"{stage}: about {describe(run.claimed + held)} of memory (limit {describe(allowed)})")
     return spare
 
 
+def _held_for_speed(run: context.Run) -> int:
+    """The most bytes that any rank keeps from stage to stage."""
+    return max(ranks.gather(run.yielding.nbytes if run.yielding else 0))
+
+
 def peak() -> int:
     """The most memory that this process has held, in bytes."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 def release() -> None:

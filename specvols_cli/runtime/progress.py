@@ -27,7 +27,8 @@ log = _Log(logging.getLogger("specvols"))
 @contextmanager
 def copied_to(path: Path) -> Iterator[None]:
     """Append this run's messages to a file."""
-    run, file = context.current(), path.open("a", encoding="utf-8", errors="backslashreplace")
+    run = context.current()
+    file = path.open("a", encoding="utf-8", errors="backslashreplace")
     run.log_file = file
     try:
         yield
@@ -40,7 +41,8 @@ def copied_to(path: Path) -> Iterator[None]:
 class _Stderr(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if ranks.index() == 0:
-            print(("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage(), file=sys.stderr)
+            prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+            print(prefix + record.getMessage(), file=sys.stderr)
 
 
 def log_to_stderr() -> None:

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 import traceback
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -17,8 +18,11 @@ T = TypeVar("T")
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _FIRST_SPECIAL_STEP = 2**32 - 16  # Slurm numbers its batch and interactive steps from the top
 _MESSAGE = 1 << 22  # elements per message: bounds MPI's own buffers, and its 32-bit counts
+_STOP_SECONDS = 30  # that a stopped rank waits for the others: Slurm's usual time between SIGTERM and SIGKILL
+_LOOK_SECONDS = 0.01
 
 _world: Any = None
+_stopping: Any = None  # the same ranks, for messages that must not be taken for those of the work
 _on_node = 1
 
 
@@ -29,7 +33,13 @@ def launched() -> int:
         # The shell's own step set these too, but its first task alone runs what is typed.
         inherited = ("SLURM_STEP_NUM_TASKS",) if _under_hydra() else ("SLURM_STEP_NUM_TASKS", "PMI_SIZE")
         names = tuple(name for name in names if name not in inherited)
-    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), 1)
+    sizes = [os.environ.get(name, "") for name in names]
+    return next((int(size) for size in sizes if size.isdecimal()), 1)
+
+
+def has_launcher() -> bool:
+    """Whether mpirun or srun started this process, even as the only one."""
+    return any(name in os.environ for name in _SIZE_VARIABLES)
 
 
 def _in_interactive_step() -> bool:
@@ -47,7 +57,7 @@ def _under_hydra() -> bool:
 
 def join() -> None:
     """Join the other ranks, if there are any."""
-    global _world, _on_node
+    global _world, _stopping, _on_node
     if _world is not None or launched() == 1:
         return
     try:
@@ -63,6 +73,7 @@ def join() -> None:
             "Use the mpirun of the library that mpi4py loads, or give srun its --mpi option."
         )
     _world = MPI.COMM_WORLD
+    _stopping = _world.Dup()
     _on_node = _world.Split_type(MPI.COMM_TYPE_SHARED).size
 
 
@@ -76,6 +87,19 @@ def crash(*exception: Any) -> None:
     """An exception hook for the executable."""
     traceback.print_exception(*exception)
     abort()
+
+
+def wait_until_all_stop() -> None:
+    """Give the other ranks time to save their sums, since the first rank to exit ends them all.
+
+    One that is already waiting for this rank's sums never comes, so the wait is limited.
+    """
+    if _stopping is None:
+        return
+    all_stopped = _stopping.Ibarrier()
+    deadline = time.monotonic() + _STOP_SECONDS
+    while not all_stopped.Test() and time.monotonic() < deadline:
+        time.sleep(_LOOK_SECONDS)
 
 
 def abort() -> None:
@@ -127,11 +151,3 @@ def on_first(function: Callable[[], T]) -> T:
     if _world is None:
         return function()
     return _world.bcast(function() if index() == 0 else None)
-
-
-def fair_threads(available: int) -> int:
-    """This rank's part of its CPUs, which the node's other ranks may be allowed to use too."""
-    if _world is None or not hasattr(os, "sched_getaffinity"):
-        return max(1, available // _on_node)
-    mine = (os.uname().nodename, os.sched_getaffinity(0))
-    return max(1, available // sum(node == mine[0] and bool(cpus & mine[1]) for node, cpus in gather(mine)))

@@ -58,12 +58,14 @@ def each(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
             _local.working = False
 
     run = context.current()
-    helpers = [run.pool.submit(copy_context().run, work) for _ in range(min(run.threads, len(waiting)) - 1)]
+    helper_count = min(run.threads, len(waiting)) - 1
+    helpers = [run.pool.submit(copy_context().run, work) for _ in range(helper_count)]
     try:
         work()
     finally:
         waiting.clear()
-        wait([helper for helper in helpers if not helper.cancel()])
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
     if errors:
         raise errors[min(errors)]
     return [results[index] for index in range(len(results))]
@@ -75,11 +77,13 @@ def each_part(function: Callable[[slice], R], length: int, largest: int | None =
     The parts shrink towards the end, so that the threads finish together. They depend on the number of threads, so
     the work must not: take `each_block` for sums, and for matrix products across the rows.
     """
-    edges, largest, free = [0], largest or length, _free()
+    largest = largest or length
+    free = _free()
+    edges = [0]
     while (left := length - edges[-1]) > 0:
         share = max(left // (2 * free), length // (8 * free), 1) if free > 1 else left
         edges.append(edges[-1] + min(share, largest, left))
-    return each(function, [slice(a, b) for a, b in pairwise(edges)])
+    return each(function, [slice(start, stop) for start, stop in pairwise(edges)])
 
 
 def each_block(function: Callable[[slice], R], length: int, size: int) -> list[R]:
@@ -91,7 +95,12 @@ def each_block(function: Callable[[slice], R], length: int, size: int) -> list[R
 def preloading(*modules: str) -> Iterator[None]:
     """Import modules while the compiled loops run, rather than later with every other thread idle."""
     wanted = modules if count() > 1 else ()
-    loader = threading.Thread(target=lambda: [importlib.import_module(name) for name in wanted])
+
+    def load() -> None:
+        for name in wanted:
+            importlib.import_module(name)
+
+    loader = threading.Thread(target=load)
     loader.start()
     try:
         yield
@@ -110,7 +119,9 @@ class _BlasLimit:
     """BLAS has one thread count for the process. The first run to start lowers it, and the last to end restores it."""
 
     def __init__(self) -> None:
-        self.lock, self.runs, self.restore = threading.Lock(), 0, ExitStack()
+        self.lock = threading.Lock()
+        self.runs = 0
+        self.restore = ExitStack()
 
     @contextmanager
     def __call__(self) -> Iterator[None]:

@@ -86,7 +86,8 @@ def test_the_files_keep_the_contract(spin):
     assert len(starfile.read(job / "mean_fsc.star")) == 17
     assert not starfile.read(job / "specvols_fsc.star")["specvolsIndependent"][: facts["covariance_box"] // 2].any()
     assert json.loads(ok("info", job, "--json").out)["states"] == dict.fromkeys(CHAIN, "done")
-    assert not [path.name for path in job.glob(".*") if path.name not in (".lock", ".of-mean-excluded.star")]
+    hidden = {path.name for path in job.glob(".*") if not path.name.startswith(".exports-")}
+    assert hidden <= {".lock", ".of-mean-excluded.star"}
 
 
 def test_coordinates_are_calibrated(spin):

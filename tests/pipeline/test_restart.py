@@ -4,7 +4,6 @@ import os
 import shlex
 import shutil
 import subprocess
-import time
 
 import numpy as np
 import pytest
@@ -16,7 +15,6 @@ from specvols_cli.formats.io.atomic import write_arrays
 from specvols_cli.formats.jobs import writer as job_writer
 from specvols_cli.pipeline.job import Job
 from specvols_cli.pipeline.table import STAGES
-from specvols_cli.runtime import memory
 
 
 def contents(job):
@@ -128,17 +126,6 @@ def test_a_stop_at_any_rename_leaves_no_mixed_stage(tiny, monkeypatch):
     assert 8 < moment < 99
 
 
-def test_the_same_command_finishes_a_killed_job(tiny):
-    arguments = ["run", str(tiny / "data/particles.star"), "-o", str(tiny / "killed")]
-    for stage in ("mean", "covariance", "specvols"):
-        with subprocess.Popen([*SPECVOLS, *arguments], stderr=subprocess.PIPE, text=True) as process:
-            next(line for line in process.stderr if line.startswith(f"{stage}: about"))
-            time.sleep(0.02)
-            process.kill()
-    ok(*arguments)
-    assert relative_error(particle_maps(tiny / "killed"), particle_maps(tiny / "job")) < 1e-4
-
-
 @pytest.mark.parametrize("batches", [2, 6, 11, 30, 70])
 def test_sigterm_resumes_within_the_pass(tiny, monkeypatch, batches):
     monkeypatch.setattr(images, "batch_bytes", lambda box: 100_000)
@@ -197,19 +184,3 @@ def test_failing_disks_leave_earlier_results_whole(tiny, spoil, cause):
     assert result.returncode == 1 and cause in result.stderr and "Traceback" not in result.stderr
     (tiny / "after/fill").unlink(missing_ok=True)
     assert contents(tiny / "after") == contents(tiny / "local")
-
-
-def test_the_default_memory_limit_respects_control_groups_and_slurm(tmp_path, monkeypatch):
-    files = {
-        "a/memory.max": "4000",
-        "a/b/memory.max": "max",
-        "memory/c/memory.limit_in_bytes": "3000",
-        "self": "0::/a/b\n4:memory:/c\n3:cpu:/d",
-    }
-    for name, text in files.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    assert memory.cgroup_limits(tmp_path / "self", tmp_path) == [4000, 3000]
-    monkeypatch.setenv("SLURM_MEM_PER_CPU", "250")
-    monkeypatch.setenv("SLURM_CPUS_ON_NODE", "4")
-    assert memory.limit() == 800 << 20

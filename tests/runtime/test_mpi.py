@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from support import MPIRUN, needs_mpi, ok, particle_maps, relative_error, spawn, summary
+from support import MPIRUN, ROOT, needs_mpi, ok, particle_maps, relative_error, spawn, summary
 
 
 @needs_mpi
@@ -41,7 +41,7 @@ def test_ranks_share_the_papers_solvers_and_symmetry(tiny):
 @needs_mpi
 def test_one_ranks_failure_stops_all(tiny):
     script = (
-        "from specvols_cli.commands.main import main; from specvols_cli.formats.stacks import Stacks\n"
+        "from specvols_cli.commands.main import main; from specvols_cli.formats.particles.stacks import Stacks\n"
         "from specvols_cli import InputError; from specvols_cli.runtime import ranks\n"
         "read = Stacks.read\n"
         "def failing(self, rows):\n"
@@ -67,8 +67,31 @@ def test_ranks_refine_and_exclude_alike(tmp_path):
     assert relative_error(particle_maps(tmp_path / "two"), particle_maps(tmp_path / "one")) < 1e-3
 
 
+@needs_mpi
+@pytest.mark.slow
+def test_a_stopped_rank_waits_until_a_slower_one_has_saved(tiny):
+    script = """
+import signal, time
+from specvols_cli.commands.main import main
+from specvols_cli.runtime import checkpoint, ranks
+batch_done = checkpoint.Pass.batch_done
+def signalled(self):
+    if self.store:
+        signal.raise_signal(signal.SIGTERM)
+        signal.raise_signal(signal.SIGTERM)
+        time.sleep(2 * ranks.index())
+    batch_done(self)
+checkpoint.Pass.batch_done = signalled
+main()
+"""
+    command = [MPIRUN, "-n", "2", sys.executable, "-c", script, "specvols", tiny / "job", "--force"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert "stopped by SIGTERM" in done.stderr
+    assert sorted(path.name[0] for path in tiny.glob("job/.checkpoint-specvols/*/*.raw")) == ["0", "1"]
+
+
 def test_copies_are_refused_without_the_extra(tiny):
     (tiny / "mpi4py.py").write_text("raise ImportError('not installed')")
-    environment = os.environ | {"PMI_SIZE": "2", "PYTHONPATH": str(tiny)}
+    environment = os.environ | {"PMI_SIZE": "2", "PYTHONPATH": f"{tiny}{os.pathsep}{ROOT}"}
     result = spawn("run", tiny / "data/particles.star", "-o", tiny / "new", env=environment)
     assert result.code == 1 and "`mpi` extra" in result.err and not (tiny / "new").exists()

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 from numpy.typing import NDArray
 
-from specvols_cli.formats.jobs.record import Record, Request, opened_arrays
+from specvols_cli.formats.jobs.record import EXPANDED, Record, Request, is_export, opened_arrays
 from specvols_cli.formats.jobs.results import CovarianceResult, Exclusions, MeanResult
 from specvols_cli.formats.jobs.results.manifold import unused_stages
 from specvols_cli.formats.particles import source
@@ -59,13 +59,13 @@ class JobFolder:
         return mean.map_box if mean else None
 
     def state(self, name: str) -> str:
-        """One of "done", "missing", "unfinished" (a file is gone) and "stale" (an earlier stage was redone)."""
+        """One of "done", "missing", "unfinished" (more than exports is lost) and "stale" (a parent was redone)."""
         stage = self.recorded(name)
         if stage is None:
             return "missing"
         if self.is_stale(stage):
             return "stale"
-        return "done" if all((self.path / file).exists() for file in stage.files) else "unfinished"
+        return "done" if all(map(is_export, stage.lost_files())) else "unfinished"
 
     def is_stale(self, stage: Record) -> bool:
         for parent, token in stage.parents.items():
@@ -79,9 +79,22 @@ class JobFolder:
         patterns = (f"{name}.npz", *self.layout[name], *self.derived)
         return [path for pattern in patterns for path in self.path.glob(pattern)]
 
+    def ready(self, name: str) -> Path:
+        """Where a stage's files wait, once all are written, to be moved into place."""
+        return self.path / f".ready-{name}"
+
     def get(self, name: str) -> Record | None:
-        """The stage if it is finished and up to date."""
-        return self.recorded(name) if self.state(name) == "done" else None
+        """The stage, unless it has not been run or is stale.
+
+        A lost file does not hide it, or callers would quietly do without its results: reading that file is the error.
+        """
+        stage = self.recorded(name)
+        if stage is None and (self.ready(name) / f"{name}.npz").exists():
+            raise InputError(
+                f"{self.path}: the {name} stage is being replaced. Wait for the command that does so, or repeat it "
+                "if it was stopped."
+            )
+        return None if stage is None or self.is_stale(stage) else stage
 
     def require(self, name: str) -> Record:
         """The stage, or an error that says which command to run."""
@@ -89,11 +102,7 @@ class JobFolder:
             return stage
         if not self.path.is_dir():
             raise InputError(f"{self.path} is not a job folder. Make one with `specvols run PARTICLES -o {self.path}`.")
-        problem = {
-            "missing": "has not been run",
-            "unfinished": "has lost some of its files",
-            "stale": "is stale, because an earlier stage was redone",
-        }[self.state(name)]
+        problem = "is stale, because an earlier stage was redone" if self.recorded(name) else "has not been run"
         arguments = f"PARTICLES -o {self.path}" if name == "mean" else self.path
         raise InputError(f"{self.path}: the {name} stage {problem}. Run `specvols {name} {arguments}` first.")
 
@@ -147,4 +156,7 @@ class JobFolder:
 
     def particle_set(self, known: Particles | None = None) -> Particles:
         """The particles of this job, one per row of its arrays: `known`, if they are. No image is read."""
-        return source.find(self.path, str(MeanResult.of(self).source), known)
+        mean = MeanResult.of(self)
+        if EXPANDED in mean.record.files:
+            mean.record.require_file(EXPANDED)
+        return source.find(self.path, str(mean.source), known)

@@ -18,8 +18,11 @@ from numpy.typing import NDArray
 from specvols_cli import __version__
 from specvols_cli.formats.io.mrc import read_map
 from specvols_cli.runtime import threads
-from specvols_cli.runtime.errors import InputError
+from specvols_cli.runtime.errors import InputError, Stopped
 
+EXPANDED = "particles_expanded.star"
+_MASK = "mask.mrc"
+_EXPORT_SUFFIXES = (".star", ".cs", ".csg", ".csv", ".bild", ".cxc", ".png")
 _PARSING = threading.Lock()
 # What zipfile and NumPy raise for a spoilt directory, header or member. A spoilt flag asks for a password or a codec.
 _SIGNS_OF_DAMAGE = (
@@ -36,6 +39,11 @@ _SIGNS_OF_DAMAGE = (
 
 class DamagedError(InputError):
     """A result that is no longer as it was written."""
+
+
+def is_export(file: str) -> bool:
+    """Whether a stage's file is for people and other programs only. No result depends on one."""
+    return file.endswith(_EXPORT_SUFFIXES) and file != EXPANDED
 
 
 @contextmanager
@@ -96,22 +104,47 @@ class Record:
         with opened_arrays(self.path, self._remedy) as arrays:
             return dict(arrays)
 
+    def lost_files(self) -> list[str]:
+        """Those that it wrote and that are no longer there."""
+        return [file for file in self.files if not (self.path.parent / file).exists()]
+
+    def require_file(self, name: str) -> Path:
+        path = self.path.parent / name
+        if not path.exists():
+            raise DamagedError(
+                f"{path.parent}: the {self.name} stage has lost some of its files. Put {name} back, or repeat the "
+                f"command that made it, which will compute it again: {self.command}"
+            )
+        return path
+
     def map_names(self, prefix: str = "") -> list[str]:
         return [name for name in self.files if name.startswith(prefix) and name.endswith(".mrc")]
 
     def map(self, name: str) -> NDArray:
         """One of this stage's maps, which must be as it was written."""
-        path = self.path.parent / name
+        path = self.require_file(name)
         try:
             volume = read_map(path)[0]
+        except Stopped:
+            raise
         except InputError as error:
             problem = str(error).rpartition(". ")[0]  # without the advice, which is for a user's own map
             raise DamagedError(f"{problem}. {self._remedy}") from error
         if self.map_box not in (None, len(volume)):
-            raise DamagedError(f"{path} has a box of {len(volume)}, not the job's {self.map_box}. {self._remedy}")
+            raise self._changed(name, f"has a box of {len(volume)}, not the job's {self.map_box}")
         if name in self.checksums and checksum(volume) != self.checksums[name]:
-            raise DamagedError(f"{path} is damaged, or was changed after specvols wrote it. {self._remedy}")
+            raise self._changed(name, "is damaged, or was changed after specvols wrote it")
         return volume
+
+    def _changed(self, name: str, problem: str) -> InputError:
+        """For a map that can be read but is not ours. A mask may be the user's work, and is not replaced unasked."""
+        path = self.path.parent / name
+        if name != _MASK:
+            return DamagedError(f"{path} {problem}. {self._remedy}")
+        return InputError(
+            f"{path} {problem}. Move it out of the job, and repeat this command, with `--mask FILE --force` if the "
+            f"job is to use that mask: {self.command}"
+        )
 
     def maps(self, prefix: str, count: int | None = None) -> NDArray:
         """This stage's maps whose names start with `prefix`, stacked in order; only the first `count` if given."""

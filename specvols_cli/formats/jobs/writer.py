@@ -1,12 +1,10 @@
 """Writing a job folder: one writer at a time, and each stage appears whole or not at all."""
 
-import errno
-import fcntl
 import hashlib
 import json
 import shutil
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from itertools import takewhile
 from pathlib import Path
@@ -14,36 +12,28 @@ from typing import Any
 
 from specvols_cli import __version__
 from specvols_cli.formats.io.atomic import atomic_path, explain_write_errors, write_arrays, write_text
+from specvols_cli.formats.jobs import exports, lock
 from specvols_cli.formats.jobs.folder import FORMAT_VERSION, SUMMARY, JobFolder
 from specvols_cli.formats.jobs.folder import REPORT as REPORT
-from specvols_cli.formats.jobs.record import DamagedError, Request
+from specvols_cli.formats.jobs.record import EXPANDED as EXPANDED
+from specvols_cli.formats.jobs.record import DamagedError, Record, Request, is_export
 from specvols_cli.formats.jobs.results import Contents, MeanResult
 from specvols_cli.formats.particles import source
 from specvols_cli.formats.particles.reader import Particles
-from specvols_cli.runtime.errors import InputError
+from specvols_cli.runtime.errors import InputError, Stopped
 from specvols_cli.runtime.progress import copied_to, log
-
-EXPANDED = "particles_expanded.star"
 
 
 @contextmanager
 def locked(job: JobFolder, force: bool = False) -> Iterator[None]:
-    """Hold the job against other writers, and copy the log into it. The lock ends with the process."""
-    lock = job.path / ".lock"
-    if not lock.exists() and not force and not (job.path / "mean.npz").exists():
+    """Hold the job against other writers, and copy the log into it."""
+    is_ours = (job.path / lock.LOCK).exists() or (job.path / "mean.npz").exists()
+    if not is_ours and not force:
         for path in (path for name in job.layout for path in job.files_like(name)):
             raise InputError(f"{path} would be overwritten, and is not part of a job. Use another folder, or --force.")
-    with ExitStack() as stack:
+    with lock.holding(job.path), ExitStack() as stack:
         with explain_write_errors(job.path):
-            job.path.mkdir(parents=True, exist_ok=True)
-            file = stack.enter_context(lock.open("a"))
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError as error:
-                if error.errno in (errno.EAGAIN, errno.EACCES):
-                    raise InputError(f"another command is writing {job.path}. Wait for it, or use --from.") from error
-                log.warning(f"{job.path} is on a file system without locks. Run one command on it at a time.")
-            for leftover in job.path.glob(".partial-*"):
+            for leftover in [*job.path.glob(".partial-*"), *job.path.glob(".checkpoint-*/*/.partial-*")]:
                 shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
             for name in job.layout:
                 _swap_in(job, name)  # in case a command was killed while it did so
@@ -52,9 +42,12 @@ def locked(job: JobFolder, force: bool = False) -> Iterator[None]:
 
 
 def is_current(job: JobFolder, request: Request) -> bool:
-    """Whether the stage is up to date. A finished one with other options or inputs is refused."""
+    """Whether the stage is up to date, with any lost export put back. One with other options or inputs is refused."""
     stage = job.get(request.name)
     if stage is None:
+        return False
+    if job.state(stage.name) == "unfinished":
+        log.warning(f"{job.path} has lost {', '.join(stage.lost_files())}, so {stage.name} is computed again.")
         return False
     job.refuse_other(stage, request)
     try:
@@ -62,18 +55,35 @@ def is_current(job: JobFolder, request: Request) -> bool:
     except DamagedError:
         log.warning(f"a file of the {stage.name} stage in {job.path} is damaged, so the stage is computed again.")
         return False
+    _restore_exports(job, stage)
     write_summary(job)
     return True
+
+
+def _restore_exports(job: JobFolder, stage: Record) -> None:
+    """A file that a later stage wrote again is left to that stage."""
+    names = list(job.layout)
+    later_names = names[names.index(stage.name) + 1 :]
+    for file in stage.lost_files():
+        if _is_written_by(job, later_names, file):
+            continue
+        if exports.restore(stage, file, job.path / file):
+            log.info(f"{stage.name}: {file} was missing, and is written again")
+        else:
+            log.warning(
+                f"{job.path / file} is missing, and the job has no copy of it. No result depends on it. To have it "
+                f"again, add --force to: {stage.command}"
+            )
+
+
+def _is_written_by(job: JobFolder, names: list[str], file: str) -> bool:
+    stages = [job.get(name) for name in names if file in job.layout[name]]
+    return any(stage and file in stage.files for stage in stages)
 
 
 def staging(job: JobFolder, name: str) -> Path:
     """Where a stage's files wait until all are written."""
     return job.path / f".partial-{name}"
-
-
-def _ready(job: JobFolder, name: str) -> Path:
-    """What the staging folder is renamed to once they are."""
-    return job.path / f".ready-{name}"
 
 
 def _files_in(folder: Path) -> list[str]:
@@ -91,12 +101,15 @@ def commit(
 ) -> None:
     """Make the staged files, and these arrays and this summary, the stage's result. The maps are already staged."""
     folder = staging(job, request.name)
+    token = uuid.uuid4().hex
+    files = _files_in(folder)
+    exports.keep(folder, request.name, token, files)
     record = {
-        "token": uuid.uuid4().hex,
+        "token": token,
         "parents": request.parents,
         "parameters": request.parameters,
         "inputs": request.inputs,
-        "files": _files_in(folder),
+        "files": files,
         "checksums": checksums,
         "summary": contents.summary,
         "warnings": warnings,
@@ -110,9 +123,10 @@ def commit(
 
 def _publish(job: JobFolder, name: str) -> None:
     """Replace the stage by the staged one. All that needs room on the disk comes before the earlier result goes."""
+    lock.confirm(job.path)
     with explain_write_errors(job.path):
         _keep_earlier_versions(job, name)
-        staging(job, name).replace(_ready(job, name))
+        staging(job, name).replace(job.ready(name))
         _swap_in(job, name)
     write_summary(job)
 
@@ -122,10 +136,12 @@ def _swap_in(job: JobFolder, name: str) -> None:
 
     The old NPZ file goes before any new file comes, and the new one comes last, so no mix is ever valid.
     """
-    ready = _ready(job, name)
+    ready = job.ready(name)
     marker = f"{name}.npz"
     if (ready / marker).exists():
         arriving = sorted(_files_in(ready), key=lambda file: file == marker)
+        if (ready / exports.archive_name(name)).exists():
+            arriving.insert(0, exports.archive_name(name))
         outdated = [job.path / file for file in job.derived]
         outdated += job.path.glob(_set_aside(name, "*"))
         outdated += [path for path in _written_earlier(job, name) if not (ready / path.relative_to(job.path)).exists()]
@@ -141,6 +157,8 @@ def _written_earlier(job: JobFolder, name: str) -> list[Path]:
     """The files that the stage's present record lists. Any others with such names are the user's."""
     try:
         earlier = job.recorded(name)
+    except Stopped:
+        raise
     except InputError:
         return []
     listed = {job.path / file for file in earlier.files} if earlier else set()
@@ -188,8 +206,14 @@ def adopt(job: JobFolder, other: JobFolder, name: str, given: Particles | None =
     stage.verify()
     folder = staging(job, name)
     for file in stage.files:
+        if is_export(file) and exports.restore(stage, file, folder / file):
+            continue
         set_aside = other.path / _set_aside(name, file)
-        _copy(set_aside if set_aside.exists() else other.path / file, folder / file)
+        if set_aside.exists():
+            _copy(set_aside, folder / file)
+        elif (other.path / file).exists() or not is_export(file):
+            _copy(stage.require_file(file), folder / file)
+    exports.keep(folder, name, stage.token, stage.files)
     arrays = stage.arrays()
     if other.require(name).token != stage.token:
         raise InputError(f"{stage.path} was rewritten while it was being copied. Run this command again.")
@@ -215,16 +239,23 @@ def follow_input(job: JobFolder, given: Particles) -> None:
         log.info(f"{mean.stage}: its input is now at {given.path}")
 
 
-def adopt_earlier(job: JobFolder, other: JobFolder, name: str, force: bool) -> None:
-    """Copy the other job's finished stages that come before `name`."""
+def adopt_earlier(job: JobFolder, other: JobFolder, name: str, force: bool, guard: Callable[[str], None]) -> None:
+    """Copy the other job's finished stages that come before `name`. `guard` may refuse one before any is copied."""
     other.require("mean")
+    wanted = []
     for earlier in _stages_before(job, name):
         theirs = other.get(earlier)
         ours = job.get(earlier)
-        if theirs is None or (ours and ours.token == theirs.token):
+        if theirs is None:
             continue
-        if ours and not force:
+        is_same = ours is not None and ours.token == theirs.token
+        if is_same and job.state(earlier) == "done":
+            continue
+        if ours and not is_same and not force:
             raise InputError(f"{job.path} already has its own {earlier} stage. Use a new folder, or add --force.")
+        guard(earlier)
+        wanted.append(earlier)
+    for earlier in wanted:
         adopt(job, other, earlier)
 
 
