@@ -15,7 +15,8 @@ _COARSEST_BAND = 0.3  # of the finest. Below it any two lumps of one size look a
 _ENVELOPE_LEVEL = 0.3  # of the blurred model's peak, above which a voxel counts in full
 _MOST_ATOMS = 20_000  # that are compared: several to a voxel
 _GOOD_FIT = 0.8  # nothing else is tried
-_LEAST_FIT = 0.45  # other molecules reach about 0.3 at their best place
+_LEAST_FIT = 0.45  # what a right model keeps when it is off by two voxels
+_CONVINCING_FIT = 0.7  # at low resolution, a search takes another molecule up to about 0.65
 _CLEARLY_BETTER = 0.12  # a gain in fit for which a model is refused: about that from a shift of one voxel
 _BETTER = 0.03  # more than the search's own error
 _SCALES = np.geomspace(0.5, 2, 29)  # 5% apart, which moves a surface by less than the finest band shows
@@ -34,6 +35,7 @@ class Placement:
     """A change to a model, and how well it then fits. Scaling and mirroring keep the model's centre in place."""
 
     fit: float  # the correlation with the map, in and around the model
+    overlap: float  # the correlation with the whole map, which a model cannot raise by shrinking into one lump
     shift: NDArray  # (3,) in boxes
     scale: float = 1
     mirrored: bool = False
@@ -69,11 +71,19 @@ class _Comparison:
     def best_placement(self, scale: float = 1, mirrored_axis: int | None = None) -> Placement:
         shape = self.shape * scale * np.where(np.arange(3) == mirrored_axis, -1, 1)
         spectrum = model_spectrum(shape, self.masses, self.box) * self.band
-        place = (_peak(fourier.to_volume(self.spectrum * spectrum.conj()))[::-1] - self.box // 2) / self.box
-        return Placement(self.fit(shape + place), place - self.centre, scale, mirrored_axis is not None)
+        products = fourier.to_volume(self.spectrum * spectrum.conj())
+        place = (_peak(products)[::-1] - self.box // 2) / self.box
+        norms = np.sqrt(fourier.cross_power(spectrum, spectrum).sum() * np.mean(self.volume**2, dtype=float))
+        return Placement(
+            fit=self.fit(shape + place),
+            overlap=products.max() / max(norms, 1e-300),
+            shift=place - self.centre,
+            scale=scale,
+            mirrored=mirrored_axis is not None,
+        )
 
     def best_scaling(self) -> Placement:
-        rough = max(_SCALES, key=lambda scale: self.best_placement(scale).fit)
+        rough = max(_SCALES, key=lambda scale: self.best_placement(scale).overlap)
         step = _SCALES[1] / _SCALES[0]
         search = optimize.minimize_scalar(
             lambda scale: -self.best_placement(scale).fit, bounds=(rough / step, rough * step), options={"xatol": 3e-3}
@@ -84,8 +94,9 @@ class _Comparison:
         """A plain shift, unless a mirror or another scale adds to it."""
         shifted = self.best_placement()
         mirrored = [self.best_placement(mirrored_axis=axis) for axis in range(3)]
-        changed = max([*mirrored, self.best_scaling()], key=lambda placement: placement.fit)
-        return changed if changed.fit > shifted.fit + _BETTER else shifted
+        changed = max([*mirrored, self.best_scaling()], key=lambda placement: placement.overlap)
+        is_better = changed.overlap > shifted.overlap and changed.fit > shifted.fit + _BETTER
+        return changed if is_better else shifted
 
 
 def _peak(values: NDArray) -> NDArray:
@@ -107,9 +118,9 @@ def misfit(positions: NDArray, masses: NDArray, volume: NDArray, pixel_size: flo
         return None
 
     fits = f"its correlation with the map is {fit:.2f}"
-    if best.fit < _LEAST_FIT:
+    if best.fit < _CONVINCING_FIT:
         return (
-            f"{fits}, and no shift, pixel size or hand mends that. It is of another molecule, or it is turned. "
+            f"{fits}, and no shift, pixel size or hand makes it good. It may be of another molecule, or turned. "
             "Fit it into the map, for instance with ChimeraX's fitmap."
         )
     fits += f", and would be {best.fit:.2f}"
