@@ -7,18 +7,23 @@ from specvols_cli.imaging.acquisition import Acquisition
 
 _SAMPLE = 20_000
 _PER_TERM = 5  # particles, below which a fit shows nothing
+_PER_LABEL = 2  # particles on average, below which there are too few pairs
 _VIEW_DEGREE = 4
+_LEAST_SIGNAL = 3  # standard errors: a share of less than this would be a ratio of two noises
 
 
 def cubic(values: NDArray) -> NDArray:
-    return np.vander((values - values.mean()) / max(values.std(), 1e-6 * abs(values.mean()), 1e-30), 4)
+    """The polynomials (n, 4) of the standardised values up to the third degree."""
+    spread = max(values.std(), 1e-6 * abs(values.mean()), 1e-30)
+    return np.vander((values - values.mean()) / spread, 4)
 
 
 def view_terms(views: NDArray) -> NDArray:
-    """The polynomials of a viewing direction up to the fourth degree."""
+    """The polynomials of a viewing direction up to the fourth degree. On the sphere, z squared adds nothing."""
     x, y, z = views.T
     size = _VIEW_DEGREE + 1
-    return np.column_stack([x**i * y**j * z**k for k in (0, 1) for i in range(size) for j in range(size - i - k)])
+    powers = [(i, j, k) for k in (0, 1) for i in range(size) for j in range(size - i - k)]
+    return np.column_stack([x**i * y**j * z**k for i, j, k in powers])
 
 
 def _by_terms(values: NDArray, gains: NDArray, terms: NDArray) -> float:
@@ -27,33 +32,47 @@ def _by_terms(values: NDArray, gains: NDArray, terms: NDArray) -> float:
     solution, _, rank, _ = np.linalg.lstsq(design, values, rcond=1e-8)
     if len(values) < _PER_TERM * rank:
         return 0
-    return float(np.mean(values**2) - np.sum((values - design @ solution) ** 2) / (len(values) - rank))
+    residuals = values - design @ solution
+    unexplained = np.sum(residuals**2) / (len(values) - rank)
+    return float(np.mean(values**2) - unexplained)
+
+
+def _over_pairs(terms: NDArray, labels: NDArray) -> float:
+    """The sum of the products of different particles' terms, over all pairs that share a label."""
+    return float(np.sum(np.bincount(labels, terms) ** 2 - np.bincount(labels, terms**2)))
 
 
 def _by_label(values: NDArray, gains: NDArray, labels: NDArray) -> float:
-    """Likewise for one number per label, from the products of different particles that share it."""
-    products = np.bincount(labels, gains * values) ** 2 - np.bincount(labels, (gains * values) ** 2)
-    pairs = np.bincount(labels, gains**2) ** 2 - np.bincount(labels, gains**4)
-    if len(values) < 2 * len(np.unique(labels)):
+    """Like `_by_terms` for one number per label, from the products of different particles that share it."""
+    if len(values) < _PER_LABEL * len(np.unique(labels)):
         return 0
-    return float(products.sum() / max(pairs.sum(), 1e-300) * np.mean(gains**2))
+    shared_variance = _over_pairs(gains * values, labels) / max(_over_pairs(gains**2, labels), 1e-300)
+    return float(shared_variance * np.mean(gains**2))
 
 
-def followed(scores: NDArray, information: NDArray, noise: NDArray, a: Acquisition) -> dict[str, NDArray]:
+def followed(scores: NDArray, information: NDArray, noise: NDArray, acquisition: Acquisition) -> dict[str, NDArray]:
     """For each cause, the share of every component's variance beyond the `noise` (q,) that goes with it.
 
     `scores` (n, q) are centred coordinates times the root of their `information`, plus noise.
-    `a` has one image per particle.
+    `acquisition` has one image per particle. The causes are in the order in which they are blamed: a micrograph's
+    images share their defocus, and often their view. Where micrographs are unknown, optics groups stand for them.
     """
-    rows = np.arange(len(a))[:: -(-len(a) // _SAMPLE)]
-    views, shares = view_terms(a.views[rows]), np.zeros((3, scores.shape[1]))
-    for i, (values, gains) in enumerate(zip(scores.T, np.sqrt(information).T, strict=True)):
-        explained = [
-            _by_label(values, gains, a.group if a.micrograph is None else a.micrograph),
-            0 if a.ctf is None else _by_terms(values[rows], gains[rows], cubic(a.ctf[rows, :2].mean(1))),
-            _by_terms(values[rows], gains[rows], views),
-        ]
-        chance = np.sqrt(2 / len(values)) * noise[i]
-        shares[:, i] = np.divide(explained, max(np.mean(values**2) - noise[i], 3 * chance))
-    micrograph, defocus, view = shares.clip(0, 1)
-    return {"view": view, "defocus": defocus, "micrograph": micrograph}  # a micrograph's images share their defocus
+    n, q = scores.shape
+    stride = -(-n // _SAMPLE)
+    sample = slice(None, None, stride)
+    terms = {"view": view_terms(acquisition.views[sample])}
+    if acquisition.ctf is not None:
+        terms["defocus"] = cubic(acquisition.ctf[sample, :2].mean(1))
+    labels = acquisition.group if acquisition.micrograph is None else acquisition.micrograph
+
+    explained = {name: np.zeros(q) for name in ("view", "defocus", "micrograph")}
+    for index in range(q):
+        values = scores[:, index]
+        gains = np.sqrt(information[:, index])
+        for name, polynomials in terms.items():
+            explained[name][index] = _by_terms(values[sample], gains[sample], polynomials)
+        explained["micrograph"][index] = _by_label(values, gains, labels)
+
+    chance = np.sqrt(2 / n) * noise
+    signal = np.maximum(np.mean(scores**2, 0) - noise, _LEAST_SIGNAL * chance)
+    return {name: (part / signal).clip(0, 1) for name, part in explained.items()}
