@@ -1,25 +1,63 @@
-"""The test of motion and the state of the poses, in words."""
+"""The test of motion, the components' places and the state of the poses, in words."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from specvols_cli.stages.components.significance import HeldOut
+import numpy as np
 
-_BLURRING_DEGREES = 1  # a pose error per axis that is worth a warning
+from specvols_cli.stages.components.covariance import Covariance
+from specvols_cli.stages.components.places import Place
+from specvols_cli.stages.components.significance import THRESHOLD, HeldOut
+from specvols_cli.stages.components.surroundings import BELT, OUTSIDE, SUBTRACTED, Survey
+from specvols_cli.stages.poses.appraisal import WORTHWHILE, Appraisal
+from specvols_cli.stages.poses.nuisances import BLUR, PoseError
+from specvols_cli.stages.poses.refinement import Refined
+
+_BLURRING_DEGREES = 1  # an error of the angles, per axis, that is worth a warning
+_BLURRING_SHIFT = 1 / 8  # one of the shifts, over the resolution: it costs the finest detail a quarter of its amplitude
 _NONLINEAR_DEGREES = 3  # beyond this, what a pose error leaves after its first-order fit can rival a motion
+
+_GROUNDS = {
+    "ordered": "on well-ordered density",
+    "unresolved": "on the molecule",
+    "featureless": "in density without fine detail",
+    "belt": "in a belt of featureless density around the molecule",
+    "empty": "where the mean has next to no density",
+}
+_SURROUNDINGS = {
+    BELT: "a detergent belt, or a like ring of lipid or other disordered density",
+    OUTSIDE: "density that varies outside the mask",
+    SUBTRACTED: "what the signal subtraction left outside the mask",
+}
+
+
+def _listed(items: Iterable[object]) -> str:
+    *others, last = map(str, items)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def _named(noun: str, indices: Sequence[int]) -> str:
+    """Such as "Components 2 and 3"."""
+    plural = "s" if len(indices) > 1 else ""
+    return f"{noun}{plural} {_listed(index + 1 for index in indices)}"
 
 
 def verdict(test: HeldOut) -> str:
-    tested, artefacts = len(test.z_scores), int(test.explained.sum())
+    tested = len(test.z_scores)
+    explained = np.flatnonzero(test.explained & (test.z_scores > THRESHOLD))
+    blamed = [test.causes[index] for index in explained]
+    causes = dict.fromkeys(cause if cause in _SURROUNDINGS else "the imaging" for cause in blamed)
     if test.significant:
+        others = f" Another {len(explained)} do too, but are explained by {_listed(causes)}." if causes else ""
         return (
             f"motion detected: {test.significant} of {tested} components stand above the noise in particles that did "
-            "not fit them." + f" Another {artefacts} do too, but are explained by the imaging." * bool(artefacts)
+            f"not fit them.{others}"
         )
-    if artefacts:
+    if causes:
         return (
-            f"no motion detected: {artefacts} of {tested} components stand above the noise, but are explained by the "
-            "imaging. Differences between the particle maps are noise."
+            f"no motion detected: {len(explained)} of {tested} components stand above the noise, but are explained by "
+            f"{_listed(causes)}. Differences between the particle maps are noise."
         )
     return (
         f"no motion detected: none of the {tested} components stands above the noise in particles that did "
@@ -27,49 +65,194 @@ def verdict(test: HeldOut) -> str:
     )
 
 
-def summary(test: HeldOut) -> dict[str, Any]:
-    components = [
-        {
-            "z": round(float(test.z_scores[i]), 1),
-            "counted": bool(test.counted[i]),
+def place_in_words(place: Place) -> str:
+    x, y, z = map(round, place.centre)
+    return f"{_GROUNDS[place.ground]}, about {place.radius:.0f} A around ({x}, {y}, {z}) A from the box's centre"
+
+
+def place_entry(place: Place) -> dict[str, Any]:
+    return {
+        "ground": place.ground,
+        "centre_angstroms": [round(value, 1) for value in place.centre],
+        "radius_angstroms": round(place.radius, 1),
+        "words": place_in_words(place),
+    }
+
+
+def summary(test: HeldOut, survey: Survey) -> dict[str, Any]:
+    def entry(index: int, cause: str | None) -> dict[str, Any]:
+        shares = {name: float(values[index]) for name, values in test.shares.items()}
+        if suspicion := survey.suspicions.get(index):
+            shares[suspicion.cause] = suspicion.share
+        place = survey.places.get(index)
+        return {
+            "z": round(float(test.z_scores[index]), 1),
+            "counted": bool(test.counted[index]),
             "explained_by": cause,
-            "shares": {name: round(float(shares[i]), 2) for name, shares in test.shares.items()},
+            "shares": {name: round(share, 2) for name, share in shares.items()},
+            "place": place_entry(place) if place else None,
         }
-        for i, cause in enumerate(test.causes)
-    ]
+
     return {
         "significant_components": test.significant,
         "verdict": verdict(test),
         "z_scores": test.z_scores.round(1).tolist(),
-        "components": components,
+        "components": [entry(index, cause) for index, cause in enumerate(test.causes)],
     }
 
 
-def artefact_warnings(test: HeldOut) -> list[str]:
+def place_lines(test: HeldOut, survey: Survey) -> list[str]:
+    """For the log: where each component lies that stands above the noise."""
     return [
-        f"Component {i + 1} stands above the noise, but {cause} explains {test.shares[cause][i]:.0%} of it. It is not "
-        "counted as a motion, and is kept out of the coordinates."
-        for i, cause in enumerate(test.causes)
-        if cause
+        f"component {index + 1} (z {test.z_scores[index]:.0f}) lies {place_in_words(place)}"
+        for index, place in survey.places.items()
+        if test.z_scores[index] > THRESHOLD
     ]
 
 
-def pose_warnings(poses: Mapping[str, Any], significant: int) -> list[str]:
-    """`poses` are the summary's entries on them."""
-    degrees, warnings = poses.get("pose_error_degrees", 0), []
-    if poses["poses_refined"]:
+def _fate(indices: Sequence[int], covariance: Covariance) -> str:
+    """What has become of these components, which are not counted."""
+    if set(indices) <= set(covariance.left_out):
+        return "not counted as a motion, and kept out of the coordinates"
+    return "not counted as a motion, but -q or --method lstsq leaves it in the coordinates"
+
+
+def artefact_warnings(covariance: Covariance, micrographs_known: bool) -> list[str]:
+    """Of the components that the imaging explains."""
+    test = covariance.test
+    warnings = []
+    for index, cause in enumerate(test.causes):
+        if cause is None or cause in _SURROUNDINGS:
+            continue
+        name = "optics group" if cause == "micrograph" and not micrographs_known else cause
         warnings.append(
-            f"The poses are off by about {degrees:.1f} degrees per axis, and were refined to about "
-            f"{poses['refined_pose_error_degrees']:.1f}: see particles_refined.star, which also has any refined "
-            "B factors and defoci. Each half-set was aligned to the other's map, so they are no longer strictly "
-            "independent, and their FSC is optimistic up to "
-            f"{poses['refinement_resolution']:.0f} A."
+            f"Component {index + 1} stands above the noise, but {name} explains {test.shares[cause][index]:.0%} of it. "
+            f"It is {_fate([index], covariance)}."
         )
-    elif degrees > _BLURRING_DEGREES and not poses.get("poses_already_fitted"):
+    return warnings
+
+
+def surroundings_warnings(covariance: Covariance) -> list[str]:
+    """One for each kind of surroundings that varies, and each thing that was done about it."""
+    test = covariance.test
+    groups = defaultdict(list)
+    for index, suspicion in covariance.survey.suspicions.items():
+        blamed_on_imaging = test.causes[index] in test.shares
+        if test.z_scores[index] > THRESHOLD and not blamed_on_imaging:
+            groups[suspicion.cause, suspicion.is_certain].append(index)
+
+    warnings = []
+    for (cause, is_certain), indices in groups.items():
+        shares = _listed(f"{covariance.survey.suspicions[index].share:.0%}" for index in indices)
+        finding = f"{_named('Component', indices)}: {shares} of the variance is explained by {_SURROUNDINGS[cause]}."
+        if indices[0] in test.set_aside:
+            outcome = f"That is {_fate(indices, covariance)}. To study it, add --keep-surroundings."
+        elif is_certain:
+            outcome = "That is counted, as the options ask, but it is no motion of the molecule within."
+        else:
+            outcome = "The rest may be the molecule's, so it is counted. Look at the eigenvolumes."
+        warnings.append(f"{finding} {outcome}")
+    if (outside := covariance.survey.varying_outside) and test.significant:
         warnings.append(
-            f"The poses are off by about {degrees:.1f} degrees per axis. That is fitted apart from the motion, but "
-            "blurs the maps."
+            f"The images show {_SURROUNDINGS[outside]}. Where that reaches into the mask it counts as a motion, so "
+            "distrust components at the mask's edge."
         )
-    if significant and poses.get("refined_pose_error_degrees", degrees) > _NONLINEAR_DEGREES:
-        warnings.append("The poses are so uncertain that a weak component may be only pose error.")
+    return warnings
+
+
+def disorder_warnings(places: Sequence[Place]) -> list[str]:
+    """Of the coordinates that are kept, though their places leave it in doubt that they are the molecule's."""
+    off_molecule = ("featureless", "belt", "empty")
+    doubtful = [index for index, place in enumerate(places) if place.smooth and place.ground in off_molecule]
+    if not doubtful:
+        return []
+    return [
+        f"{_named('Coordinate', doubtful)}: neither the change nor the mean has fine detail there. It may be "
+        "disordered density, such as detergent, or a domain that swings far or is seldom there. It is kept; a "
+        "--focus-mask on the rest would leave it out."
+    ]
+
+
+def subtraction_warnings(test: HeldOut, survey: Survey) -> list[str]:
+    """For subtracted images: of the counted components that lie where the subtracted part may have been."""
+    doubtful = [index for index, place in survey.places.items() if test.counted[index] and place.ground == "empty"]
+    if not doubtful:
+        return []
+    return [
+        f"{_named('Component', doubtful)}: the mean has next to no density there, so it may be what the signal "
+        "subtraction left. It is counted; a tighter --mask would test that."
+    ]
+
+
+def _gain(before: float, after: float, axes: int) -> float:
+    """The log likelihood per particle from errors of size `before`, of which the images leave `after`."""
+    ratio = max(before / max(after, 1e-30), 1) ** 2
+    return axes / 2 * float(ratio - 1 - np.log(ratio))
+
+
+def _refined_faults(refined: Refined, appraisal: Appraisal) -> list[str]:
+    """A clause for each thing that refinement found to be off."""
+    before = refined.error_before
+    after = refined.error_after
+    angle_gain = _gain(before.degrees, after.degrees, axes=3)
+    shift_gain = _gain(before.angstroms, after.angstroms, axes=2)
+    enough = min(WORTHWHILE / 2, max(angle_gain, shift_gain))  # of two that are worthwhile together, one has half
+    poses_were_off = appraisal.gains.pose > WORTHWHILE
+
+    faults = []
+    if appraisal.fitted or (poses_were_off and angle_gain >= enough):
+        faults.append(f"the angles were off by about {before.degrees:.1f} degrees per axis (now {after.degrees:.1f})")
+    if appraisal.fitted or (poses_were_off and shift_gain >= enough):
+        faults.append(f"the shifts were off by about {before.angstroms:.1f} A per axis (now {after.angstroms:.1f})")
+    if appraisal.gains.defocus > WORTHWHILE:
+        change = np.sqrt(np.mean(refined.adjustments.defoci**2))
+        faults.append(f"the defoci were off (changed by about {change:.0f} A)")
+    # Wrong poses blur the mean, which passes for a spread of B factors until they are mended.
+    blur_left = refined.variances[BLUR.start] / max(appraisal.variances[BLUR.start], 1e-30)
+    if appraisal.gains.blur > WORTHWHILE and (not faults or appraisal.gains.blur * blur_left > WORTHWHILE / 2):
+        faults.append(f"the B factors were off (changed by about {refined.adjustments.b_factors.std():.0f} A^2)")
+    return faults
+
+
+def _unrefined_faults(error: PoseError, resolution: float) -> list[str]:
+    faults = []
+    if error.degrees > _BLURRING_DEGREES:
+        faults.append(f"angles are off by about {error.degrees:.1f} degrees per axis")
+    if error.angstroms > _BLURRING_SHIFT * resolution:
+        faults.append(f"shifts are off by about {error.angstroms:.1f} A per axis")
+    return faults
+
+
+def pose_warnings(
+    error: PoseError | None,
+    appraisal: Appraisal | None,
+    refined: Refined | None,
+    *,
+    resolution: float,
+    field_of_view: float,
+    anything_moves: bool,
+) -> list[str]:
+    """`error` is that of the input's poses, if it was measured. `resolution` is the mean's, in angstroms."""
+    warnings = []
+    already_fitted = appraisal is not None and appraisal.fitted
+    if refined and appraisal:
+        reason = "The poses had been fitted to one consensus map, which hides a part of any motion. " * already_fitted
+        faults = _listed(_refined_faults(refined, appraisal))
+        optimistic_to = 2 * field_of_view / len(refined.mean_change)
+        warnings.append(
+            f"{reason}The particles were refined, since {faults}: see particles_refined.star. Each half-set was "
+            "aligned to the other's map, so they are no longer strictly independent, and their FSC is optimistic up "
+            f"to {optimistic_to:.0f} A."
+        )
+    elif error and not already_fitted and (excessive := _unrefined_faults(error, resolution)):
+        warnings.append(
+            f"The {', and the '.join(excessive)}. That is fitted apart from the motion, but blurs the maps."
+        )
+
+    remaining = refined.error_after if refined else error
+    if anything_moves and remaining and remaining.degrees > _NONLINEAR_DEGREES:
+        warnings.append(
+            f"The angles are so uncertain ({remaining.degrees:.1f} degrees per axis) that a weak component may be only "
+            "pose error."
+        )
     return warnings

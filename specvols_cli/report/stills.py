@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from specvols_cli.analysis import pictures, plots
 from specvols_cli.analysis.lasso import named_axes
-from specvols_cli.formats.jobs.results import SpecvolsResult
+from specvols_cli.formats.jobs.results import CovarianceResult, SpecvolsResult
 from specvols_cli.imaging.poses import euler_from_rotations
 from specvols_cli.report import markup
 from specvols_cli.report.result import Result
@@ -103,15 +103,27 @@ def evidence(result: Result) -> str:
         ),
         markup.figure(plots.eigenvalues(covariance.eigenvalues, bool(counted.any())), "How large each coordinate is."),
     ]
-    listing = markup.table(["Component", "z", "Counted", *causes], rows)
+    listing = markup.table(["Component", "z", "Counted", *causes, "Where it lies"], rows)
     listing = f"<details><summary>Each component's figures</summary>{listing}</details>"
-    return markup.section("Is it real?", markup.paragraph(text), markup.grid(charts), listing)
+    return markup.section("Is it real?", markup.paragraph(text), markup.grid(charts), _places(covariance), listing)
+
+
+def _places(covariance: CovarianceResult) -> str:
+    """Where each coordinate's change lies. Jobs of older releases do not say."""
+    if not covariance.coordinate_places:
+        return ""
+    rows = [[str(number), _in_words(place)] for number, place in enumerate(covariance.coordinate_places, 1)]
+    return markup.table(["Coordinate", "Where the map changes along it"], rows)
+
+
+def _in_words(place: dict | None) -> str:
+    return place["words"].replace(" A ", " Å ") if place else ""
 
 
 def _component_row(number: int, component: dict, causes: list[str]) -> list[str]:
     outcome = "yes" if component["counted"] else f"no: {component['explained_by'] or 'noise'}"
     shares = [f"{component['shares'][cause]:.0%}" if cause in component["shares"] else "" for cause in causes]
-    return [str(number), f"{component['z']:.1f}", outcome, *shares]
+    return [str(number), f"{component['z']:.1f}", outcome, *shares, _in_words(component.get("place"))]
 
 
 def resolution(result: Result) -> str:

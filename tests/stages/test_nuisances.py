@@ -1,5 +1,6 @@
 """Is the motion real? Contrast, junk, views, pose errors, symmetry and focus."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -96,7 +97,24 @@ def test_pose_errors_are_measured_and_are_not_motion(tmp_path, clean):
     )
     assert summary(job)["significant_components"] == 0
     assert summary(job)["pose_error_degrees"] == pytest.approx(2, abs=0.4)
-    assert "poses are off" in " ".join(summary(job)["warnings"])
+    assert "the angles were off" in " ".join(summary(job)["warnings"])
+
+
+@pytest.mark.parametrize("options", [(), ("--no-refine",)])
+@pytest.mark.parametrize(("wrong", "right"), [("shifts", "angles"), ("angles", "shifts")])
+def test_the_warning_names_the_part_of_the_pose_that_is_off(tmp_path, clean, wrong, right, options):
+    rng = np.random.default_rng(6)
+    a = A.take(np.arange(600))
+    if wrong == "shifts":
+        a = replace(a, shifts=a.shifts + rng.normal(0, 2.5, (600, 2)))
+    else:
+        a = replace(
+            a, rotations=Rotation.from_rotvec(rng.normal(0, 3, (600, 3)), degrees=True).as_matrix() @ a.rotations
+        )
+    job = stages(tmp_path, a, with_noise(clean[:600], 2), "--covariance-box", 16, *options)
+    said = " ".join(summary(job)["warnings"])
+    assert re.search(f"{wrong} (were|are) off", said)
+    assert not re.search(f"({right}|defoci|B factors) (were|are) off", said)
 
 
 def test_each_optics_group_has_its_own_noise_spectrum(tmp_path, clean):

@@ -55,6 +55,9 @@ class CovarianceOptions(Iterating):
     focus_mask: Path | None = option(None, File(), "Look for motion only within this mask.")
     nuisances: bool = option(True, Flag(), "Fit no contrast or pose error with the coordinates.")
     refine: bool = option(True, Flag(), "Keep the poses, B factors and defoci as they are given.")
+    keep_surroundings: bool = option(
+        False, Flag(), "Count what varies in a detergent belt or outside the mask, and give it coordinates."
+    )
 
 
 @dataclass(frozen=True)

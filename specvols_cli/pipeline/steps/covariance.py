@@ -10,12 +10,16 @@ from specvols_cli.formats.jobs.results.components import count_real_components
 from specvols_cli.formats.particles.reader import Particles
 from specvols_cli.formats.relion import writer as relion_writer
 from specvols_cli.formats.user import maps as user_maps
+from specvols_cli.imaging import fourier
 from specvols_cli.pipeline.options.inputs import Input
 from specvols_cli.pipeline.options.stages import CovarianceOptions
 from specvols_cli.pipeline.session import Output, Session, memory_warnings, stopping
 from specvols_cli.pipeline.steps import exclusions
+from specvols_cli.runtime.progress import log
 from specvols_cli.stages.checks import symmetry_and_masks
 from specvols_cli.stages.components.covariance import PAPER_BOX, Covariance, check_box, estimate_covariance
+from specvols_cli.stages.components.places import DETAIL_BOX
+from specvols_cli.stages.components.surroundings import Setting
 from specvols_cli.stages.poses.nuisances import SHIFTS, TURNS, PoseError, nuisance_volumes
 
 _TRIAL_BOX = 64  # large enough to tell whether a mask is one
@@ -37,6 +41,7 @@ def compute(session: Session, options: CovarianceOptions) -> Output:
     volume = mean.volume
     focus = session.mask(options.focus_mask) if options.focus_mask else None
     first_judgement = exclusions.judgement_of(mean)
+    setting = _setting(session, options)
     covariance = estimate_covariance(
         images,
         volume,
@@ -52,17 +57,22 @@ def compute(session: Session, options: CovarianceOptions) -> Output:
         stopping=stopping(options, toeplitz6d.STOPPING),
         refine=options.refine,
         judgement=first_judgement if mean.screened else None,
+        setting=setting,
     )
     test = covariance.test
     q, box = covariance.eigenvolumes.shape[:2]
     judgement = covariance.judgement or first_judgement
-    poses = _poses(covariance, images.field_of_view)
+    real_components = count_real_components(q, test.significant, q_was_given=options.q is not None)
+    places = covariance.places[:real_components]
+    for line in verdicts.place_lines(test, covariance.survey):
+        log.info(f"covariance: {line}")
 
-    contents = Contents(summary=verdicts.summary(test)) | poses
+    contents = Contents(summary=verdicts.summary(test, covariance.survey)) | _poses(covariance, images.field_of_view)
     contents |= CovarianceResult.contents(
         exclusions=exclusions.of(judgement),
         q=q,
-        real_components=count_real_components(q, test.significant, q_was_given=options.q is not None),
+        real_components=real_components,
+        coordinate_places=[verdicts.place_entry(place) for place in places],
         box=box,
         eigenvolumes=covariance.eigenvolumes,
         eigenvalues=covariance.eigenvalues,
@@ -77,7 +87,20 @@ def compute(session: Session, options: CovarianceOptions) -> Output:
         search_limit=covariance.growth.limit,
     )
 
-    warnings = verdicts.artefact_warnings(test) + verdicts.pose_warnings(poses.summary, test.significant)
+    warnings = verdicts.artefact_warnings(covariance, micrographs_known=images.acquisition.micrograph is not None)
+    warnings += verdicts.surroundings_warnings(covariance)
+    if options.q is None and not options.keep_surroundings:  # with -q, some coordinates may be only noise
+        warnings += verdicts.disorder_warnings(places)
+    if setting.subtracted:
+        warnings += verdicts.subtraction_warnings(test, covariance.survey)
+    warnings += verdicts.pose_warnings(
+        _given_error(covariance, images.field_of_view),
+        covariance.appraisal,
+        covariance.refined,
+        resolution=setting.resolution,
+        field_of_view=images.field_of_view,
+        anything_moves=test.significant > 0,
+    )
     if test.significant:
         warnings += diagnostics.rigid_warnings(covariance.eigenvolumes, nuisance_volumes(volume, box))
     if options.focus_mask and focus is not None:
@@ -100,6 +123,19 @@ def compute(session: Session, options: CovarianceOptions) -> Output:
         tables=tables,
         solves=covariance.solves,
         headline=f"significant_components {test.significant}, q {q}, box {box}; {verdicts.verdict(test)}",
+    )
+
+
+def _setting(session: Session, options: CovarianceOptions) -> Setting:
+    mean = session.mean
+    # RELION and cryoSPARC both name the stacks so, and the name outlasts any later refinement or selection.
+    stack_names = (Path(name).name.lower() for name in session.particles.stacks.names)
+    return Setting(
+        halves=fourier.resize(mean.halves, min(mean.box, DETAIL_BOX)),
+        resolution=fourier.resolution(mean.masked_fsc, mean.field_of_view),
+        mask_was_given="mask" in mean.record.inputs,
+        subtracted=any("subtracted" in name for name in stack_names),
+        keep=options.keep_surroundings,
     )
 
 

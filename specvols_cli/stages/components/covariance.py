@@ -27,7 +27,9 @@ from specvols_cli.stages.components import significance
 from specvols_cli.stages.components.growth import LARGEST_BOX, Growth, GrowthRecord, default_box
 from specvols_cli.stages.components.lowrank import Model
 from specvols_cli.stages.components.merit import FACTORS_AT_FIRST
+from specvols_cli.stages.components.places import Place, Terrain, locate
 from specvols_cli.stages.components.significance import HeldOut
+from specvols_cli.stages.components.surroundings import Setting, Survey, Surveyor
 from specvols_cli.stages.mean import junk
 from specvols_cli.stages.poses import contrast, refinement
 from specvols_cli.stages.poses.appraisal import Appraisal, appraise
@@ -42,7 +44,7 @@ _TRACE = 0.02  # the size of a component that only fills that plane, beside the 
 class Covariance:
     eigenvolumes: NDArray  # (q, B, B, B) orthonormal
     eigenvalues: NDArray  # (q,) descending
-    nuisances: NDArray  # (m, B, B, B) the rigid volumes, then any motions outside the focus
+    nuisances: NDArray  # (m, B, B, B) the rigid volumes, then what varies outside the focus or around the molecule
     nuisance_variances: NDArray  # (m,)
     nuisance_strengths: NDArray  # (m,) see `lowrank.Model`
     region: NDArray  # (B, B, B) the mask within which motion was sought
@@ -52,6 +54,9 @@ class Covariance:
     judgement: junk.Judgement | None = None  # of junk, once the motion is known
     appraisal: Appraisal | None = None  # of the poses as given
     refined: Refined | None = None  # the eigenvolumes then belong to these poses and this mean
+    survey: Survey = field(default_factory=Survey)  # where the tested components lie
+    places: list[Place] = field(default_factory=list)  # (q,) of the eigenvolumes
+    left_out: tuple[int, ...] = ()  # the tested components that have no part in the eigenvolumes
 
 
 def check_box(box: int, images_box: int, method: str) -> None:
@@ -166,23 +171,44 @@ class _Work:
         scores = significance.measure(model, self.source, tested, self.rng, f"{label}, test")
         return significance.held_out(scores, tested, self.given)
 
-    def background(self, mask: NDArray) -> NDArray:
+    def background(self, mask: NDArray, label: str) -> NDArray:
         """The significant motions (k, B, B, B) within a mask."""
-        growth = self.growth(mask, "outside the focus")
+        growth = self.growth(mask, label)
         model = growth.grow(growth.draft(FACTORS_AT_FIRST))
         test = self.test(model, growth.label)
-        log.info(f"covariance: {test.significant} components outside the focus are treated as nuisances")
+        log.info(f"covariance: {test.significant} components vary {label}")
         kept = replace(model, factors=model.factors[test.useful])
         return growth.polish(kept, self.halves).factors if test.significant else kept.factors
 
+    def survey(self, model: Model, test: HeldOut, setting: Setting, terrain: Terrain, focus: NDArray | None) -> Survey:
+        """Where the components lie, and which of them are not the molecule's."""
+        region = masks.interpolate(self.mask, model.box)
+        if focus is not None:
+            region = np.maximum(region, masks.interpolate(focus, model.box))
+        surveyor = Surveyor(
+            setting=setting,
+            terrain=terrain,
+            region=region,
+            test=lambda rivalled: self.test(rivalled, "covariance, surroundings"),
+            components_within=lambda mask: self.background(mask, "outside the mask"),
+        )
+        return surveyor.survey(model, test)
 
-def _chosen(model: Model, test: HeldOut, q: int | None) -> Model:
-    """The useful components, or the best q. Those that the imaging explains become nuisances."""
+
+def _kept(test: HeldOut, q: int | None) -> NDArray:
+    """The indices of the useful components, or of the best q."""
     ranked = np.argsort(2 * test.explained - test.useful, kind="stable")
     count = q or int(test.useful.sum()) or _FEWEST_COMPONENTS
-    kept = np.sort(ranked[:count])
-    artefacts = np.setdiff1d(np.flatnonzero(test.explained), kept)
-    return replace(model, factors=model.factors[kept]).with_nuisances(model.factors[artefacts])
+    return np.sort(ranked[:count])
+
+
+def _chosen(model: Model, test: HeldOut, kept: NDArray, survey: Survey) -> Model:
+    """The kept components. Those that the imaging explains become nuisances, as does what varies around them."""
+    artefacts = np.setdiff1d(np.flatnonzero(test.explained), [*kept, *test.set_aside])
+    nuisances = model.factors[artefacts]
+    if test.set_aside:
+        nuisances = np.concatenate([nuisances, survey.nuisances])
+    return replace(model, factors=model.factors[kept]).with_nuisances(nuisances)
 
 
 def _eigenpairs(factors: NDArray, fillers: NDArray) -> tuple[NDArray, NDArray]:
@@ -237,13 +263,15 @@ def estimate_covariance(
     stopping: Stopping = toeplitz6d.STOPPING,
     refine: bool = False,
     judgement: junk.Judgement | None = None,
+    setting: Setting | None = None,
 ) -> Covariance:
     """The eigenvolumes of `images`, which carry the noise spectrum but no contrast.
 
     q defaults to the number of components that pass the held-out test, and at least 2. With `focus`, a mask,
     motions outside it are fitted first and then treated as nuisances. The test always allows for contrast and
     pose errors; without `nuisances` the coordinates will not. With `refine` the poses may change, and with the
-    `judgement` that led to `excluded`, that may.
+    `judgement` that led to `excluded`, that may. With a `setting`, components are located, and those around the
+    molecule become nuisances too.
     """
     factors_tried = max(q or 0, FACTORS_AT_FIRST)
     box_may_grow = box is None and method != "lstsq"
@@ -280,7 +308,7 @@ def estimate_covariance(
     if focus is not None:
         focus = masks.interpolate(focus, len(region))
         outside = region * (1 - focus)
-        background = work.background(outside) if outside.max() > 0.5 else None
+        background = work.background(outside, "outside the focus") if outside.max() > 0.5 else None
         region = focus
 
     growth = replace(
@@ -295,7 +323,16 @@ def estimate_covariance(
     work.judge_junk(tried)
     test = work.test(tried, growth.label)
 
-    model = _chosen(tried, test, q)
+    terrain = None
+    survey = Survey()
+    if setting:
+        terrain = Terrain.of(setting.halves, setting.resolution, images.field_of_view, tried.box)
+        survey = work.survey(tried, test, setting, terrain, focus)
+        if not setting.keep and method != "lstsq":  # the least-squares estimate knows no nuisances
+            test = replace(test, set_aside=survey.certain)
+
+    kept = _kept(test, q)
+    model = _chosen(tried, test, kept, survey)
     missing = 0 if q else max(_FEWEST_COMPONENTS - len(model.factors), 0)
     region = masks.interpolate(region, model.box)
     solves = []
@@ -309,9 +346,12 @@ def estimate_covariance(
 
     has_background = background is not None and len(background) > 0
     nuisances_kept = slice(None) if nuisances or has_background else slice(0)
+    eigenvolumes = _eigenvolumes(vectors, model.box)
+    eigenvalues = np.maximum(values, 1e-9 * np.abs(values).max())
+    deviations = np.sqrt(eigenvalues).astype(np.float32)[:, None, None, None]
     return Covariance(
-        eigenvolumes=_eigenvolumes(vectors, model.box),
-        eigenvalues=np.maximum(values, 1e-9 * np.abs(values).max()),
+        eigenvolumes=eigenvolumes,
+        eigenvalues=eigenvalues,
         nuisances=model.nuisances[nuisances_kept],
         nuisance_variances=model.variances[nuisances_kept],
         nuisance_strengths=model.strengths[nuisances_kept],
@@ -322,4 +362,7 @@ def estimate_covariance(
         judgement=work.judgement,
         appraisal=work.appraisal,
         refined=work.refined,
+        survey=survey,
+        places=locate(eigenvolumes * deviations, terrain) if terrain and test.significant else [],
+        left_out=() if method == "lstsq" else tuple(np.setdiff1d(np.arange(len(tried.factors)), kept).tolist()),
     )

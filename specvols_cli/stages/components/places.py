@@ -190,7 +190,8 @@ def locate(factors: NDArray, terrain: Terrain) -> list[Place]:
     footprints = [_Footprint.of(factor, terrain) for factor in factors]
 
     def may_be_disordered(footprint: _Footprint) -> bool:
-        return footprint.smooth and footprint.share(~terrain.ordered) > _PARTLY
+        """Fine detail in a faint factor may be only the noise of its fit, so alone it acquits none."""
+        return footprint.share(~terrain.ordered) > (_PARTLY if footprint.smooth else _MOSTLY)
 
     # A faint or one-sided factor shows no plane of its own, so each is tried in the belts of all.
     candidates = filter(may_be_disordered, footprints)

@@ -26,12 +26,13 @@ from specvols_cli.stages.poses.nuisances import BLUR, CONTRAST, POSE
 THRESHOLD = 5.0  # z-score
 _CALIBRATION = 0.01  # how well a decoy is taken to stand for its component, so that a huge n proves nothing by itself
 SURROUNDINGS = 4  # cycles per box: longer waves carry the background and the neighbours, and are not tested
-_USEFUL = 3.0  # the z-score from which a component, beside significant ones, is more likely real than not
+USEFUL = 3.0  # the z-score from which a component, beside significant ones, is more likely real than not
 _CEILING = 16  # on one particle's squared score, so that a few strays cannot make a component
 _EXTENT_BLUR = 0.04  # of a decoy's envelope, in boxes: about a domain's radius
 # A component is an artefact if a cause explains this share of it. Real states do correlate with view and micrograph,
 # and a large moving part resembles a rigid movement of the whole.
-_FOLLOWED, _RESEMBLED = 0.7, 0.9
+_FOLLOWED = 0.7
+_RESEMBLED = 0.9
 _RESEMBLANCES = {"contrast": CONTRAST, "blur": BLUR, "rigid movement": POSE}
 
 
@@ -41,16 +42,17 @@ class HeldOut:
     variance_ratios: NDArray  # (q,) the variance along each component, over that along its decoy
     gain: float  # log likelihood per particle, less that of the nuisances alone
     shares: Mapping[str, NDArray] = field(default_factory=dict)  # (q,) of each component that a cause would explain
+    set_aside: Mapping[int, str] = field(default_factory=dict)  # components that vary around the molecule, and where
 
     @property
     def causes(self) -> list[str | None]:
         """For each component that stands above the noise but is no motion, what explains it."""
         causes: list[str | None] = [None] * len(self.z_scores)
         for name, shares in self.shares.items():
-            explained = shares > (_RESEMBLED if name in _RESEMBLANCES else _FOLLOWED)
-            for i in np.flatnonzero(explained & (self.z_scores > THRESHOLD)):
-                causes[i] = causes[i] or name
-        return causes
+            bound = _RESEMBLED if name in _RESEMBLANCES else _FOLLOWED
+            for index in np.flatnonzero((shares > bound) & (self.z_scores > THRESHOLD)):
+                causes[index] = causes[index] or name
+        return [cause or self.set_aside.get(index) for index, cause in enumerate(causes)]
 
     @property
     def explained(self) -> NDArray:
@@ -67,7 +69,7 @@ class HeldOut:
     @property
     def useful(self) -> NDArray:
         """True for the components that the coordinates should have."""
-        return (self.z_scores > _USEFUL) & ~self.explained & self.counted.any()
+        return (self.z_scores > USEFUL) & ~self.explained & self.counted.any()
 
 
 def decoys(factors: NDArray, rng: np.random.Generator) -> NDArray:
@@ -87,9 +89,11 @@ def decoys(factors: NDArray, rng: np.random.Generator) -> NDArray:
             spectrum = fourier.to_spectrum(volume)
             return fourier.to_volume(spectrum * np.asarray(wanted / amplitudes(spectrum), np.float32)[shell])
 
-        return coloured(coloured(volume) * envelope / max(envelope.max(), 1e-30))
+        confined = coloured(volume) * envelope / max(envelope.max(), 1e-30)
+        return coloured(confined)
 
-    return np.array(threads.each(decoy, zip(factors, rng.standard_normal(factors.shape, np.float32), strict=True)))
+    white_noise = rng.standard_normal(factors.shape, np.float32)
+    return np.array(threads.each(decoy, zip(factors, white_noise, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -109,7 +113,8 @@ def _energies(equations: Equations, factors: slice) -> NDArray:
     parts = [energy]
     for nuisances in _RESEMBLANCES.values():
         both = equations.among(np.r_[indices[nuisances], indices[factors]])
-        left = both.without_nuisances(1 / (ROUNDING * equations.information[nuisances] + 1e-30))
+        open_prior = 1 / (ROUNDING * equations.information[nuisances] + 1e-30)
+        left = both.without_nuisances(open_prior)
         parts.append(energy - diagonals(left.grams))
     return np.stack(parts, 1)
 
@@ -128,7 +133,8 @@ def measure(model: Model, source: SliceSource, tested: NDArray, rng: np.random.G
         values, information = equations.innovations(np.zeros(len(volumes)), in_turn=m + q)
         with_factors = model.infer(equations.among(slice(m + q))).gain
         without = equations.among(slice(m)).posterior(model.variances, with_contrast=True).gain
-        return [values[:, m:], information[:, m:], with_factors - without, _energies(equations, slice(m, m + q))]
+        energies = _energies(equations, slice(m, m + q))
+        return [values[:, m:], information[:, m:], with_factors - without, energies]
 
     shapes = [(2 * q,), (2 * q,), (), (1 + len(_RESEMBLANCES), q)]
     values, information, gain, energies = passes.tabulate(
@@ -146,37 +152,63 @@ def _variances(values: NDArray, weights: NDArray) -> tuple[NDArray, NDArray]:
     return means, weights * (squares - means)
 
 
-def _repetition(errors: NDArray, image: NDArray) -> NDArray:
-    """The factor on each column's squared error from particles that show the same pixels."""
-    together = np.array([np.sum(np.bincount(image, column) ** 2) for column in errors.T])
-    return np.maximum(together / (errors**2).sum(0).clip(1e-300), 1)
+def _repetition(errors: NDArray, labels: NDArray) -> NDArray:
+    """The factor on each column's squared error, since particles of one label share noise."""
+    together = np.array([np.sum(np.bincount(labels, column) ** 2) for column in errors.T])
+    apart = (errors**2).sum(0).clip(1e-300)
+    return np.maximum(together / apart, 1)
 
 
-@agreed
-def held_out(scores: Scores, tested: NDArray, a: Acquisition) -> HeldOut:
-    """Equation 6.2, on those of the measured particles that are `tested`."""
-    q, rows = scores.values.shape[1] // 2, np.flatnonzero(tested)
-    values, information = scores.values[rows].astype(float), scores.information[rows].astype(float)
+def _centred(values: NDArray, information: NDArray) -> NDArray:
+    """The scores without what all particles share, which is the mean's error."""
     gains = np.sqrt(information)
-    values -= gains * (gains * values).sum(0) / information.sum(0).clip(1e-300)  # what all share is the mean's error
-    weights = information[:, :q] / (1 + information[:, :q])  # particles count by what they can show
-    weights /= weights.sum(0).clip(1e-300)
-    (real, errors), (decoy_values, decoy_errors) = (_variances(part, weights) for part in np.hsplit(values, 2))
-    # The error is the one that noise alone would give. A rare state's own would grow with it, and hide it.
-    unit = (decoy_errors**2).sum() / (weights**2).sum().clip(1e-300)
-    chance = (unit * (weights**2).sum(0)).clip(1e-12)
-    decoy = Measured(decoy_values, chance * _repetition(decoy_errors, a.image[rows]))
-    # One decoy is as noisy as its component. They differ in truth only as far as they scatter beyond that.
+    shared = (gains * values).sum(0) / information.sum(0).clip(1e-300)
+    return values - gains * shared
+
+
+def _baseline(decoy: Measured) -> Measured:
+    """The variance that each component would show if it were not real.
+
+    One decoy is as noisy as its component. They differ in truth only as far as they scatter beyond that.
+    """
     level = np.average(decoy.value, weights=1 / decoy.variance)
     departures = Measured(decoy.value - level, decoy.variance)
     scatter = departures.spread()
     baseline = (level + departures.shrunk(scatter)).clip(1e-6)
-    error = chance * _repetition(errors, a.image[rows]) + 1 / (1 / decoy.variance).sum()
-    error += 2 * scatter + (_CALIBRATION * baseline) ** 2  # the component and its decoy each depart from the level
-    followed = confounders.followed(values[:, :q], information[:, :q], baseline, a.first_images().take(rows))
+    error_of_level = 1 / (1 / decoy.variance).sum()
+    error_of_departures = 2 * scatter  # the component and its decoy each depart from the level
+    return Measured(baseline, error_of_level + error_of_departures + (_CALIBRATION * baseline) ** 2)
+
+
+@agreed
+def held_out(scores: Scores, tested: NDArray, acquisition: Acquisition) -> HeldOut:
+    """Equation 6.2, on those of the measured particles that are `tested`."""
+    q = scores.values.shape[1] // 2
+    rows = np.flatnonzero(tested)
+    particles = acquisition.first_images().take(rows)
+    information = scores.information[rows].astype(float)
+    values = _centred(scores.values[rows].astype(float), information)
+
+    weights = information[:, :q] / (1 + information[:, :q])  # particles count by what they can show
+    weights /= weights.sum(0).clip(1e-300)
+    variances, errors = _variances(values[:, :q], weights)
+    decoy_variances, decoy_errors = _variances(values[:, q:], weights)
+
+    # The error is the one that noise alone would give. A rare state's own would grow with it, and hide it.
+    error_per_particle = (decoy_errors**2).sum() / (weights**2).sum().clip(1e-300)
+    chance = (error_per_particle * (weights**2).sum(0)).clip(1e-12)
+    # Symmetry copies show the same pixels, and a filament's segments overlap. Only the decoys measure that overlap,
+    # since a whole filament may also share a real state.
+    overlap = 1 if particles.filament is None else _repetition(decoy_errors, particles.filament).mean()
+    repetition = np.maximum(_repetition(errors, particles.image), overlap)
+    decoy_repetition = np.maximum(_repetition(decoy_errors, particles.image), overlap)
+    baseline = _baseline(Measured(decoy_variances, chance * decoy_repetition))
+    squared_error = chance * repetition + baseline.variance
+
+    followed = confounders.followed(values[:, :q], information[:, :q], baseline.value, particles)
     return HeldOut(
-        (real - baseline) / np.sqrt(error),
-        real / baseline,
-        float(scores.gain[rows].mean()),
-        {**followed, **scores.resemblance},
+        z_scores=(variances - baseline.value) / np.sqrt(squared_error),
+        variance_ratios=variances / baseline.value,
+        gain=float(scores.gain[rows].mean()),
+        shares={**followed, **scores.resemblance},
     )

@@ -50,6 +50,7 @@ class Survey:
     places: dict[int, Place] = field(default_factory=dict)  # of those that stand out from the noise
     suspicions: dict[int, Suspicion] = field(default_factory=dict)
     nuisances: list[NDArray] = field(default_factory=list)  # volumes (B, B, B) that stand for the certain ones
+    varying_outside: str | None = None  # OUTSIDE or SUBTRACTED, if components were found there
 
     @property
     def certain(self) -> dict[int, str]:
@@ -87,15 +88,16 @@ class Surveyor:
 
     def _with_outside(self, survey: Survey, model: Model, test: HeldOut, outside: NDArray) -> Survey:
         """The components are confined to the mask, but they pick up what varies beside it."""
-        rivals = fourier.resize(self.components_within(outside), model.box)
+        rivals = self.components_within(outside)
         if not len(rivals):
             return survey
+        rivals = fourier.resize(rivals, model.box)
         cause = SUBTRACTED if self.setting.subtracted else OUTSIDE
         suspects = np.flatnonzero(test.useful).tolist()
         suspicions = self._suspicions(model, test, suspects=suspects, rivals=rivals, cause=cause)
         any_certain = any(suspicion.is_certain for suspicion in suspicions.values())
         nuisances = [*survey.nuisances, *rivals] if any_certain else survey.nuisances
-        return replace(survey, suspicions=survey.suspicions | suspicions, nuisances=nuisances)
+        return Survey(survey.places, survey.suspicions | suspicions, nuisances, varying_outside=cause)
 
     def _outside(self) -> NDArray | None:
         """A mask of what lies outside the region, if the images may hold something there."""

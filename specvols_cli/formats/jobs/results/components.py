@@ -30,6 +30,7 @@ class CovarianceResult(StageResult):
     real_components = _RealComponents()  # how many of the q, from the first on, later stages use
     eigenvolumes = MapSeries("eigenvolume_", first=1)  # (q, B, B, B) orthonormal
     eigenvalues = Array()  # (q,)
+    coordinate_places = Fact[list[dict[str, Any]] | None](default=None)  # of the real ones, if anything moves
     region = Array()  # (B, B, B) the mask within which motion was sought
     nuisances = Array()  # (m, B, B, B)
     nuisance_variances = Array()  # (m,)
@@ -41,7 +42,7 @@ class CovarianceResult(StageResult):
     verdict = Fact[str]()
     z_scores = Array()  # (t,)
     variance_ratios = Array()  # (t,)
-    components = Fact[list[dict[str, Any]] | None](default=None)  # z, counted, explained_by, shares; None in format 1
+    components = Fact[list[dict[str, Any]] | None](default=None)  # see `verdicts.summary`; None in format 1
     factors_tried = Fact[int | None](default=None)
     search_rounds = Fact[int | None](default=None)
     search_limit = Fact[str | None](default=None)  # what ended the search's growth, if the data did not
