@@ -10,7 +10,7 @@ from specvols_cli import aliases
 from specvols_cli.runtime.errors import InputError
 
 if TYPE_CHECKING:
-    from specvols_cli.pipeline.front import bodies, coords, covariance, laplacian, mean, run, specvols
+    from specvols_cli.pipeline.front import bodies, coords, covariance, deform, laplacian, mean, run, specvols
     from specvols_cli.pipeline.job import Job
     from specvols_cli.pipeline.steps.landscape import landscape
     from specvols_cli.pipeline.tools.front import movie, reconstruct, select
@@ -22,6 +22,7 @@ __all__ = [
     "bodies",
     "coords",
     "covariance",
+    "deform",
     "landscape",
     "laplacian",
     "mean",

@@ -3,7 +3,6 @@
 import gc
 import importlib
 import os
-import signal
 import sys
 
 import click
@@ -69,7 +68,7 @@ def main() -> None:
     This process is ours alone, so here, and only here, its own settings are changed.
     """
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our own threads call BLAS; idle BLAS threads spin
-    signal.signal(signal.SIGTERM, checkpoint.stop)
+    checkpoint.stop_on_signals()
     sys.excepthook = ranks.crash
     log_to_stderr()
     gc.set_threshold(200_000)  # the libraries' many objects make each collection slow

@@ -1,12 +1,14 @@
 """The library's front door: all the stages at once, or one of them. docs/python.md describes both."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, Unpack
 
 from specvols_cli.formats.jobs.writer import REPORT
 from specvols_cli.pipeline import runner, table
 from specvols_cli.pipeline.job import Job
-from specvols_cli.pipeline.options.base import Common, checked, command_line, refuse_unknown
+from specvols_cli.pipeline.options.base import Common, Options, checked, command_line, refuse_unknown
+from specvols_cli.pipeline.options.deform import Chained
 from specvols_cli.pipeline.options.inputs import Input
 from specvols_cli.pipeline.options.keywords import (
     BodiesKeywords,
@@ -47,6 +49,7 @@ def run(particles: Location, job: Location, **options: Unpack[RunKeywords]) -> J
     common = Common.among(options)
     reading = Input.among(options)
     paper = Presets.among(options).paper
+    deforming = Chained.among(options).deform
     path = checked("the particles", File(), particles)
     opened = Job(job)
     command = command_line(["run", path, "-o", opened.path], options, table.RUN_OPTIONS)
@@ -56,6 +59,10 @@ def run(particles: Location, job: Location, **options: Unpack[RunKeywords]) -> J
             published = with_paper_settings(options, reading.downsample or given.acquisition.box, given.planar)
             chosen = {name: stage.options.among(published) for name, stage in table.CHAIN.items()}
         stages = table.plan(chosen, given.planar)
+        if deforming:
+            _refuse_plain_stack(table.DEFORM, path, given.planar)
+            stages.append(table.DEFORM)
+            chosen[table.DEFORM.name] = table.DEFORM.options()
         for stage in stages:
             if hasattr(stage.module, "check"):
                 stage.module.check(given, reading, chosen[stage.name])
@@ -63,12 +70,28 @@ def run(particles: Location, job: Location, **options: Unpack[RunKeywords]) -> J
         with runner.holding(opened, table.FIRST, common, command, given) as held, threads.preloading(*later):
             held.protect(chosen.values())
             for stage in stages:
-                held.update(stage, chosen[stage.name])
+                _update(held, stage, chosen[stage.name])
             ranks.on_first(lambda: _write_missing_report(held.session))
             if tested := opened.covariance_in_use():
                 log.info(f"Result: {tested.verdict}")
             log.info(f"Report: {opened.path / REPORT}")
     return opened
+
+
+def _refuse_plain_stack(stage: table.Stage, path: Path, planar: bool) -> None:
+    if planar and not stage.planar:
+        raise InputError(f"{path} has only a plain stack, and {stage.name} needs particles with poses.")
+
+
+def _update(held: runner.Runner, stage: table.Stage, options: Options) -> None:
+    """Bring a stage up to date, and then any that it falls back on. One that the user has run is left as it is."""
+    held.update(stage, options)
+    if stage.fallback and ranks.on_first(
+        lambda: stage.module.needs_fallback(held.job) and not held.job.get(stage.fallback)
+    ):
+        log.info(f"{stage.name}: trying {stage.fallback} instead")
+        fallback = table.STAGES[stage.fallback]
+        held.update(fallback, fallback.options())
 
 
 def _write_missing_report(session: Session) -> None:
@@ -88,12 +111,10 @@ def run_stage(stage: table.Stage, particles: Location | None, job: Location, opt
     with foreseen(), runner.resources(common, opened.path):
         given = inputs.read(path, Input.among(options)) if path else None
         later = [_FOR_TABLES] if ranks.index() == 0 else []
-        with runner.holding(opened, stage, common, command, given) as held, threads.preloading(*later):
-            if stage.optional and held.session.planar and not stage.planar:
-                raise InputError(
-                    f"{opened.path} is a job on a plain stack, and {stage.name} needs particles with poses."
-                )
-            held.update(stage, chosen)
+        with runner.holding(opened, stage, common, command, given, [chosen]) as held, threads.preloading(*later):
+            if stage.optional:
+                _refuse_plain_stack(stage, opened.path, held.session.planar)
+            _update(held, stage, chosen)
             if stage.optional:  # it comes after the report was written, and has removed it
                 ranks.on_first(lambda: _write_missing_report(held.session))
     return opened
@@ -127,3 +148,8 @@ def specvols(job: Location, **options: Unpack[SpecvolsKeywords]) -> Job:
 def bodies(job: Location, **options: Unpack[BodiesKeywords]) -> Job:
     """Find and reconstruct the parts that move rigidly. The options are those of `specvols bodies`."""
     return run_stage(table.STAGES["bodies"], None, job, options)
+
+
+def deform(job: Location, **options: Unpack[CommonKeywords]) -> Job:
+    """Explain the motion as one sharp map that is deformed. The options are those of `specvols deform`."""
+    return run_stage(table.DEFORM, None, job, options)

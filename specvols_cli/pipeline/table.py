@@ -10,6 +10,7 @@ from types import ModuleType
 from specvols_cli.pipeline.options import stages as stage_options
 from specvols_cli.pipeline.options.base import Common, Option, Options, all_options
 from specvols_cli.pipeline.options.bodies import BodiesOptions
+from specvols_cli.pipeline.options.deform import Chained, DeformOptions
 from specvols_cli.pipeline.options.landscape import LandscapeOptions
 
 
@@ -25,6 +26,7 @@ class Stage:
     seeded: bool = False  # whether its result depends on the seed
     planar: bool = True  # whether it runs on a plain stack too
     optional: bool = False  # whether `run` leaves it out
+    fallback: str = ""  # the stage that follows if its module's `needs_fallback(job)` says so
     own_folder: bool = False  # whether it is stored outside the job, which can then have many of it
 
     @property
@@ -44,6 +46,11 @@ class Stage:
         given = [known for known in options.listed() if getattr(options, known.name)]
         replaced = {name for known in given for name in known.about.replaces}
         return [name for name in self.needs if name not in replaced and (STAGES[name].planar or not planar)]
+
+
+def _with_companions(stem: str) -> tuple[str, ...]:
+    """A file of refined poses, and those that are written beside it for cryoSPARC or for tilt series."""
+    return f"{stem}.star", f"{stem}.cs", f"{stem}.csg", f"{stem}_optimisation_set.star"
 
 
 _TABLE = (
@@ -70,7 +77,7 @@ _TABLE = (
         "steps",
         stage_options.CovarianceOptions,
         needs=("mean",),
-        stores=("eigenvolume_[0-9][0-9][0-9].mrc", "excluded.star", "particles_refined.star"),
+        stores=("eigenvolume_[0-9][0-9][0-9].mrc", "excluded.star", *_with_companions("particles_refined")),
         seeded=True,
         planar=False,
     ),
@@ -115,11 +122,35 @@ _TABLE = (
             "body_[0-9][0-9]_mask.mrc",
             "body_[0-9][0-9]_half[12].mrc",
             "body_[0-9][0-9]_fsc.star",
-            "body_[0-9][0-9]_particles.star",
+            *_with_companions("body_[0-9][0-9]_particles"),
             "nonrigid_[0-9][0-9][0-9].mrc",
             "bodies.bild",
             "bodies.cxc",
         ),
+        seeded=True,
+        planar=False,
+        optional=True,
+    ),
+    Stage(
+        "deform",
+        "Optional: explain the motion as one sharp map that is deformed, and reconstruct that map from all particles.",
+        "`run` leaves it out unless it is given --deform. If it helps, `reconstruct` and `movie` then use its maps.",
+        "steps",
+        DeformOptions,
+        needs=("mean", "laplacian", "specvols"),
+        stores=(
+            "canonical.mrc",
+            "canonical_half[12].mrc",
+            "canonical_fsc.star",
+            "canonical_locres.mrc",
+            "mean_locres.mrc",
+            "displacement.mrc",
+            "displacement_error.mrc",
+            *_with_companions("deform_particles"),
+            "deform.bild",
+            "deform.cxc",
+        ),
+        fallback="bodies",
         seeded=True,
         planar=False,
         optional=True,
@@ -141,6 +172,19 @@ _TABLE = (
             "landscape_[12]d.png",
             "state_[0-9][0-9][0-9].mrc",
             "nodes/node_[0-9][0-9][0-9].mrc",
+            "possible.star",
+            "memberships.star",
+            "parts.star",
+            "parts/part_[0-9][0-9][0-9].mrc",
+            "counts.star",
+            "subunits.star",
+            "subunit_states.star",
+            "subunit_mask.mrc",
+            "conditions.star",
+            "differences.star",
+            "conditions.png",
+            "condition_[0-9][0-9][0-9].mrc",
+            "differences/*_minus_*.mrc",
         ),
         seeded=True,
         planar=False,
@@ -149,10 +193,11 @@ _TABLE = (
     ),
 )
 STAGES = {stage.name: stage for stage in _TABLE if not stage.own_folder}  # those that a job holds
+DEFORM = STAGES["deform"]
 LANDSCAPE = next(stage for stage in _TABLE if stage.name == "landscape")
 CHAIN = {stage.name: stage for stage in _TABLE if not stage.optional}  # those of `run`
 FIRST, *_, LAST = CHAIN.values()
-RUN_OPTIONS = all_options([stage_options.Presets, *(stage.options for stage in CHAIN.values()), Common])
+RUN_OPTIONS = all_options([stage_options.Presets, Chained, *(stage.options for stage in CHAIN.values()), Common])
 
 
 def plan(options: dict[str, Options], planar: bool) -> list[Stage]:

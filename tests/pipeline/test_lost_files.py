@@ -94,7 +94,6 @@ def test_an_older_job_with_an_edited_mask_opens_as_it_did(tiny):
     assert np.array_equal(MeanResult.of(Job(tiny / "copy")).mask, edited)
 
 
-@pytest.mark.xfail(reason="`run_stage` does not yet give `holding` its options")
 @pytest.mark.parametrize("name", ["mask.mrc", "mean_half1.mrc"])
 def test_a_copied_stage_lands_on_no_input(tiny, name):
     mine = tiny / "new" / name

@@ -19,6 +19,7 @@ class ModelRow:
     stage: str  # the last stage that it needs
     purpose: str  # a few words, for the help
     by_default: bool = False  # whether it is used without being asked for, once its stage has run
+    default_after: str = ""  # a stage that falls back on it, after which it is used likewise
     on_graph: bool = True  # whether its weights are the graph's eigenvectors, as those of movies and landscapes are
 
     @property
@@ -36,7 +37,14 @@ _TABLE = (
         purpose="the mean plus the low-resolution eigenvolumes",
         on_graph=False,
     ),
-    ModelRow("bodies", "BodyModel", stage="bodies", purpose="the placed bodies plus what is not rigid"),
+    ModelRow(
+        "bodies",
+        "BodyModel",
+        stage="bodies",
+        purpose="the placed bodies plus what is not rigid",
+        default_after="deform",
+    ),
+    ModelRow("deformed", "DeformedModel", stage="deform", purpose="one map, deformed", by_default=True),
 )
 MODELS = {row.name: row for row in _TABLE}
 SPECTRAL = _TABLE[0]
@@ -45,6 +53,7 @@ SPECTRAL = _TABLE[0]
 def best(job: "JobFolder") -> ModelRow:
     """The last default whose stage is up to date and found that it helps."""
     for row in reversed(MODELS.values()):
-        if row.by_default and job.get(row.stage) and row.model_class.helps(job):
+        is_default = row.by_default or (row.default_after and job.get(row.default_after))
+        if is_default and job.get(row.stage) and row.model_class.helps(job):
             return row
     return SPECTRAL

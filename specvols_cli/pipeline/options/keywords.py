@@ -50,6 +50,7 @@ class MeanKeywords(SolvingKeywords, total=False):
     downsample: int | None
     reference: Location | None
     phase_flipped: bool | None
+    conditions: Location | None
     no_mask: bool | None
     invert: bool | None
     white_noise: bool | None
@@ -83,6 +84,7 @@ class SpecvolsKeywords(SolvingKeywords, total=False):
 
 class RunKeywords(MeanKeywords, CovarianceKeywords, LaplacianKeywords, SpecvolsKeywords, total=False):
     paper: bool | None
+    deform: bool | None
 
 
 class BodiesKeywords(CommonKeywords, total=False):
@@ -104,6 +106,7 @@ class ReconstructKeywords(ThreadsKeywords, total=False):
     variance: bool | None
     r: int | None
     model: str | None
+    atoms: Location | None
 
 
 class MovieKeywords(ThreadsKeywords, ForceKeywords, total=False):
@@ -112,6 +115,7 @@ class MovieKeywords(ThreadsKeywords, ForceKeywords, total=False):
     between: tuple[int, int] | None
     landscape: Location | None
     model: str | None
+    atoms: Location | None
 
 
 class SelectKeywords(ForceKeywords, total=False):

@@ -6,6 +6,7 @@ Shapes are given for n particles, a job's box N, the covariance's box B, q eigen
 from specvols_cli.formats.jobs.results.base import Contents, StageResult
 from specvols_cli.formats.jobs.results.bodies import BodiesResult, BodyEntry
 from specvols_cli.formats.jobs.results.components import CoordsResult, CovarianceResult
+from specvols_cli.formats.jobs.results.deform import DeformResult
 from specvols_cli.formats.jobs.results.exclusions import Exclusions
 from specvols_cli.formats.jobs.results.manifold import LaplacianResult, SpecvolsResult
 from specvols_cli.formats.jobs.results.mean import MeanResult
@@ -17,6 +18,7 @@ __all__ = [
     "Contents",
     "CoordsResult",
     "CovarianceResult",
+    "DeformResult",
     "Exclusions",
     "LaplacianResult",
     "MeanResult",

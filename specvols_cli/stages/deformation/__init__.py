@@ -1,0 +1,1 @@
+"""One map, deformed: docs/deform.md."""

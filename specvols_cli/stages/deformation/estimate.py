@@ -1,0 +1,203 @@
+"""The `deform` stage's method, from the job's eigenvectors to the held-out verdict: docs/deform.md."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from specvols_cli.engine.images.stream import streaming_bytes
+from specvols_cli.engine.operators.backprojection import Band
+from specvols_cli.engine.operators.projection import projector_bytes
+from specvols_cli.inference import choice
+from specvols_cli.inference.choice import Gain
+from specvols_cli.runtime import memory
+from specvols_cli.runtime.agreement import agreed
+from specvols_cli.runtime.progress import log
+from specvols_cli.stages.deformation import canonical, fields, placing, start
+from specvols_cli.stages.deformation.fields import Fit
+from specvols_cli.stages.deformation.grid import Grid, working_box
+from specvols_cli.stages.deformation.nodes import MOST_NODES, MOST_VOLUMES, Nodes, renewed
+from specvols_cli.stages.deformation.placing import NUISANCES, Alignment, Comparison, Placed, Sample
+from specvols_cli.stages.deformation.start import Known
+from specvols_cli.stages.deformation.surrogate import Surrogate
+
+LEARNERS = 50_000  # particles from which the fields are learned; all are placed, and all make the map
+_JUDGES = 5000  # particles that teach the priors and judge models: gains of 0.05 per particle then stand out
+_MOST_ROUNDS = 8
+_SLACK = 0.1  # log likelihood per particle by which rounds differ through the noise of the half-sets' maps alone
+_SETTLED = 0.1  # the growth in a round of the motion's effect on the images
+
+
+@dataclass(frozen=True)
+class Deformed:
+    """The model at the working box, with every particle placed."""
+
+    fit: Fit
+    alignment: Alignment
+    placed: Placed
+    remainder: NDArray  # (r, B, B, B) free volumes for `placed.weights`; none if they do not help
+    coarse_map: NDArray  # (B, B, B) from both half-sets
+    mean_change: NDArray  # (B, B, B) that goes with the new poses
+
+
+@dataclass(frozen=True)
+class Verdict:
+    rounds: int  # 0 if no field stood above the noise
+    gain: Gain | None  # over the spectral volumes
+    deformed: Deformed | None  # if that gain is clear
+
+
+@dataclass(frozen=True)
+class _Judged:
+    """The priors that suit some volumes, and how well those then predict the other half-set."""
+
+    nodes: Nodes
+    variances: NDArray  # of the nuisances
+    likelihoods: NDArray  # (judges,)
+
+
+@dataclass(frozen=True)
+class _Round:
+    number: int
+    fit: Fit
+    alignment: Alignment
+    volumes: NDArray  # (2, 1 + r, B, B, B)
+    judged: _Judged
+
+
+@agreed
+def _has_grown(before: Fit, after: Fit) -> bool:
+    return bool(np.square(after.scales).sum() > (1 + _SETTLED) * np.square(before.scales).sum())
+
+
+class _Fitting:
+    def __init__(self, known: Known, rng: np.random.Generator) -> None:
+        self.known = known
+        self.rng = rng
+        self.grid = Grid.of(known.mean, known.mask, known.limit)
+        self.learners = choice.evenly(~known.excluded, LEARNERS)
+        self.judges = choice.evenly(self.learners, _JUDGES)
+        halves, nodes = start.spectral_rival(known, self.grid, self.learners, rng)
+        self.rival = self.judged(halves, nodes, known.alignment.variances, "deform, judging spectral volumes")
+
+    def judged(self, halves: NDArray, nodes: Nodes, variances: NDArray, label: str) -> _Judged:
+        """Judges keep the job's poses: where the nuisances are linearised must not favour one model."""
+        sample = Sample.of(Comparison(self.grid, halves), self.known.alignment, self.judges, label)
+        variances, shares = sample.learned(replace(self.known.alignment, variances=variances), nodes)
+        nodes = replace(nodes, shares=shares)
+        return _Judged(nodes, variances, sample.log_likelihoods(variances, nodes))
+
+    @agreed
+    def gain(self, model: _Judged, over: _Judged) -> Gain:
+        molecule = self.known.images.acquisition.image[self.judges]
+        return Gain.of(choice.by_molecule(model.likelihoods - over.likelihoods, molecule))
+
+    def rounds(self) -> Iterator[_Round]:
+        """Nodes and priors, then the particles, then the map and the fields. It ends if no coordinate matters."""
+        fit, draws = start.first_fit(self.known, self.grid, self.learners, self.rng)
+        alignment = self.known.alignment
+        for number in range(1, _MOST_ROUNDS + 1):
+            label = f"deform, round {number}"
+            renewal = renewed(fit, draws, self.rng)
+            if renewal is None:
+                return
+            fit, nodes = renewal
+            halves = fit.volumes(nodes.warp(fit))
+            judged = self.judged(halves, nodes, alignment.variances, f"{label}, judging")
+            nodes = judged.nodes
+            alignment = replace(alignment, variances=judged.variances)
+            yield _Round(number, fit, alignment, halves, judged)
+
+            comparison = Comparison(self.grid, halves)
+            placed, surrogates = comparison.place(alignment, nodes, self.learners, self.learners, label)
+            del comparison
+            alignment = alignment.stepped(placed.steps)
+            warp = nodes.warp(fit)
+            fit = fields.with_better_maps(fit, surrogates, warp)
+            fit = fields.with_better_fields(fit, surrogates, warp)
+            fit = fields.with_better_maps(fit, surrogates, warp)
+            draws = nodes.draws(self.rng)
+
+    def best_round(self) -> _Round | None:
+        """The last that did no harm.
+
+        Near the end the likelihood says little, while the map still sharpens. So rounds go on until neither grows,
+        or until the spectral volumes are out of reach.
+        """
+        best = None
+        gains: list[float] = []
+        for current in self.rounds():
+            gains.append(self.gain(current.judged, self.rival).mean)
+            log.info(
+                f"deform: round {current.number}, coordinates {current.fit.features.dimensions}: "
+                f"log likelihood per held-out particle {gains[-1]:+.2f} over the spectral volumes'"
+            )
+            if gains[-1] < max(gains) - _SLACK:
+                break
+            previous, best = best, current
+            if previous is not None:
+                step = gains[-1] - gains[-2]
+                is_settled = step < _SLACK and not _has_grown(previous.fit, current.fit)
+                if is_settled or gains[-1] + max(step, _SLACK) * (_MOST_ROUNDS - current.number) < 0:
+                    break
+        return best
+
+    def placed_all(self, best: _Round) -> tuple[Alignment, Placed, list[Surrogate]]:
+        """Particles that were no learners first take a step of their own, since their poses have not moved yet."""
+        comparison = Comparison(self.grid, best.volumes)
+        nodes = best.judged.nodes
+        included = ~self.known.excluded
+        alignment = best.alignment
+        if (others := included & ~self.learners).any():
+            first, _ = comparison.place(alignment, nodes, others, np.zeros_like(others), "deform, placing the rest")
+            alignment = alignment.stepped(first.steps)
+        placed, surrogates = comparison.place(alignment, nodes, np.ones_like(included), included, "deform, placing")
+        return alignment.stepped(placed.steps * included[:, None]), placed, surrogates
+
+    def finished(self, best: _Round) -> tuple[Deformed, Gain]:
+        """With the map from all particles, and the remainder if it helps. Also the gain over the spectral volumes."""
+        grid = self.grid
+        alignment, placed, surrogates = self.placed_all(best)
+        nodes = best.judged.nodes
+        warp = nodes.warp(best.fit)
+        fit = fields.with_better_maps(best.fit, surrogates, warp)
+        remainders = fields.unfiltered_remainders(fit, surrogates, warp)
+
+        halves = fit.volumes(warp)
+        mean_change = grid.below_limit(halves[:, 0].mean(0) - grid.mean)
+        judged = self.judged(halves, nodes, alignment.variances, "deform, judging the model")
+        halves[:, 1:] += grid.denoised(remainders, separately=True)
+        with_remainder = self.judged(halves, nodes, alignment.variances, "deform, judging the remainder")
+        remainder = remainders[0, :0].copy()
+        if self.gain(with_remainder, judged).is_clear:
+            judged = with_remainder
+            remainder = grid.denoised(remainders, separately=False)
+        (coarse_map,) = grid.denoised(fields.unfiltered_maps(fit, surrogates, warp), separately=False) + grid.static
+        return Deformed(fit, alignment, placed, remainder, coarse_map, mean_change), self.gain(judged, self.rival)
+
+
+def claim_memory(known: Known) -> float:
+    """Announce what the stage needs, or refuse. Returns the bytes that the nodes' sums at the full box may take."""
+    full = known.images.box
+    box = working_box(known.limit)
+    r = 1 + max(MOST_VOLUMES, min(known.eigenvectors.shape[1], start.RIVAL_VOLUMES))
+    tables = 2 * projector_bytes(NUISANCES + r, box, placing.OVERSAMPLING) + 2 * projector_bytes(1, box, 2)
+    placing_bytes = tables + 40 * r * box**3 + Band(0, known.limit, coupled=False).size(r, known.limit)
+    judges = min(_JUDGES, len(known.excluded)) * 24 * (NUISANCES + 2 * r) ** 2
+    working = max(placing_bytes, 8 * MOST_NODES * box**3) + judges
+    finishing = canonical.working_bytes(full) + canonical.node_bytes(full) + 16 * r * box**3
+    per_particle = 4 * (8 * r + start.MOST_COORDINATES**2)
+    needed = max(working, finishing) + 2 * streaming_bytes(full) + per_particle * len(known.excluded)
+    spare = memory.require("deform", needed, "give `run` a smaller --downsample", canonical.useful_bytes(full))
+    return spare + canonical.node_bytes(full)
+
+
+def fit_deformation(known: Known, rng: np.random.Generator) -> Verdict:
+    """Fit the model at the working box, and say whether it predicts held-out particles better than spectral volumes."""
+    fitting = _Fitting(known, rng)
+    best = fitting.best_round()
+    if best is None:
+        return Verdict(0, None, None)
+    deformed, gain = fitting.finished(best)
+    return Verdict(best.number, gain, deformed if gain.is_clear else None)

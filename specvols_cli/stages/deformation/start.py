@@ -1,0 +1,139 @@
+"""What the job's own placement gives: a first deformation, and the spectral volumes that it has to beat."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from specvols_cli.engine.images import passes
+from specvols_cli.engine.images.slices import Slices, Subset
+from specvols_cli.engine.operators.backprojection import Uncertainty
+from specvols_cli.engine.operators.projection import Residuals
+from specvols_cli.engine.solvers import gridding
+from specvols_cli.imaging import fourier
+from specvols_cli.inference import volumes
+from specvols_cli.inference.maps import combine
+from specvols_cli.inference.scene import working_bands
+from specvols_cli.runtime.agreement import agreed
+from specvols_cli.stages.deformation import fields
+from specvols_cli.stages.deformation.fields import Fit
+from specvols_cli.stages.deformation.grid import Grid
+from specvols_cli.stages.deformation.model import Features
+from specvols_cli.stages.deformation.modes import Modes
+from specvols_cli.stages.deformation.nodes import DRAWS, MOST_NODES, Nodes
+from specvols_cli.stages.deformation.placing import Alignment
+from specvols_cli.stages.deformation.surrogate import Gathered
+from specvols_cli.stages.poses.refinement import refinement_box
+from specvols_cli.stages.volumes.inputs import Fitted
+
+MOST_COORDINATES = 16
+RIVAL_VOLUMES = 32  # the strongest combinations of the spectral volumes; no deformation follows more
+_SPARE_COORDINATES = 2  # that are tried beyond the job's: one map may show what free volumes could not
+_FIRST_LIMIT = 20  # shells at which a part that starts a few voxels off still feels the way
+_HIGHEST_LIMIT = 36  # beyond it a round costs more than all of `run`, and the small copies of the images end
+_FIRST_NODES = 48
+_FIRST_STEPS = 4  # of the fields and the map in turn, before any particle is placed again
+
+
+@dataclass(frozen=True)
+class Known(Fitted):
+    """What the earlier stages have found."""
+
+    mask: NDArray  # (N, N, N) the solvent mask
+    image_snr: NDArray  # (shells,)
+    eigenvectors: NDArray  # (n, r)
+    uncertainty: Uncertainty | None  # of the eigenvectors
+    coarse_volumes: NDArray  # (r, b, b, b) the spectral volumes
+    dimensions: int  # of the job's coordinates
+    alignment: Alignment
+
+    @property
+    def limit(self) -> int:
+        """The shells that hold most of what an image says about a conformation or a pose."""
+        placed = int(self.uncertainty.limit) if self.uncertainty else 0
+        return min(max(placed, refinement_box(self.image_snr) // 2), _HIGHEST_LIMIT, self.images.box // 2)
+
+
+@dataclass(frozen=True)
+class _Principal:
+    """The eigenvectors' combinations in which the spectral maps differ most."""
+
+    values: NDArray  # (n, c) posterior means, of mean square 1
+    uncertainty: Uncertainty
+    scales: NDArray  # (c,) the norms of their volumes
+
+    @staticmethod
+    @agreed
+    def of(known: Known, count: int) -> "_Principal":
+        centred = known.eigenvectors - known.eigenvectors[~known.excluded].mean(0, float)
+        variances, axes = np.linalg.eigh(np.cov(centred[~known.excluded].T, bias=True))
+        varying = variances > 1e-6 * variances[-1]
+        roots = np.sqrt(variances[varying])
+        maps = combine((axes[:, varying] * roots).T, known.coarse_volumes).reshape(len(roots), -1).astype(float)
+        energies, turn = np.linalg.eigh(maps @ maps.T)
+        change = (axes[:, varying] / roots) @ turn[:, ::-1][:, :count]
+        change *= np.sign(change[np.abs(change).argmax(0), np.arange(change.shape[1])])
+        exact = Uncertainty(np.zeros((1, len(change), len(change))), np.zeros(len(centred), int), np.inf)
+        uncertainty = known.uncertainty or exact
+        uncertainty = replace(uncertainty, covariances=change.T @ uncertainty.covariances @ change)
+        return _Principal(centred @ change, uncertainty, np.sqrt(energies[::-1][:count].clip(1e-12 * energies[-1])))
+
+    def with_constant(self, among: NDArray) -> tuple[NDArray, Uncertainty]:
+        """The weights (n, 1 + c) of an average and these volumes, for the particles `among` (n,)."""
+        weights = np.c_[np.ones(len(among)), self.values] * among[:, None]
+        covariances = np.pad(self.uncertainty.covariances, ((0, 0), (1, 0), (1, 0)))
+        return weights.astype(np.float32), replace(self.uncertainty, covariances=covariances)
+
+    def draws(self, rows: NDArray, rng: np.random.Generator) -> NDArray:
+        """From these particles' posteriors."""
+        variances, axes = np.linalg.eigh(self.uncertainty.covariances)
+        roots = (axes * np.sqrt(variances.clip(0))[:, None]) @ axes.mT
+        noise = rng.normal(size=(len(rows), len(self.scales), 1))
+        return self.values[rows] + (roots[self.uncertainty.group[rows]] @ noise)[..., 0]
+
+
+def first_fit(known: Known, grid: Grid, learners: NDArray, rng: np.random.Generator) -> tuple[Fit, NDArray]:
+    """Fitted to the `learners` (n,) as the job has placed them. Also some conformations (m, d) that occur."""
+    principal = _Principal.of(known, min(known.dimensions + _SPARE_COORDINATES, MOST_COORDINATES))
+    weights, uncertainty = principal.with_constant(learners)
+    r = weights.shape[1]
+    coarse = Grid.of(known.mean, known.mask, int(min(grid.limit, _FIRST_LIMIT, uncertainty.limit)))
+    gathered = Gathered(coarse, r, r)
+
+    def add(batch: Slices) -> None:
+        gathered.add(batch, weights[batch.rows], uncertainty.covariances[uncertainty.group[batch.rows]])
+
+    source = Subset(Residuals(known.images, grid.mean), learners)
+    passes.sweep(source, coarse.limit, add, label="deform, start", given=[weights], totals=gathered.arrays)
+    anchors = np.zeros((2, r, *coarse.mean.shape), np.float32)
+    anchors[:, 0] = coarse.mean
+    surrogates = gathered.expected(anchors)
+
+    drawn = rng.choice(np.flatnonzero(learners), DRAWS)
+    fit = Fit.at_rest(coarse, Modes.of(grid.mean, grid.window), Features.linear(r - 1))
+    warp = Nodes.of(principal.values[drawn], _FIRST_NODES, principal.scales, rng).widened().warp(fit)
+    for step in range(1, _FIRST_STEPS + 1):
+        fit = fields.with_better_fields(fit, surrogates, warp, one_term=step < _FIRST_STEPS)
+        fit = fields.with_better_maps(fit, surrogates, warp)
+    return fit.on(grid), principal.draws(drawn, rng)
+
+
+def spectral_rival(known: Known, grid: Grid, learners: NDArray, rng: np.random.Generator) -> tuple[NDArray, Nodes]:
+    """Each half-set's spectral volumes (2, 1 + r, B, B, B) on the working grid, and nodes for their weights."""
+    principal = _Principal.of(known, RIVAL_VOLUMES)
+    weights, uncertainty = principal.with_constant(learners)
+    box = 2 * grid.limit
+    spectra = volumes.fit_to_weights(
+        Subset(Residuals(known.images, grid.mean), learners),
+        box,
+        weights,
+        label="deform, spectral volumes",
+        damping=volumes.DAMPING,
+        bands=working_bands(weights.shape[1], box, int(learners.sum())),
+        uncertainty=uncertainty,
+    )
+    halves = fourier.resize(np.array([gridding.to_maps(half) for half in spectra.values]), grid.box)
+    averages = grid.denoised(halves[:, :1] + grid.mean, separately=True) + grid.static
+    differences = grid.denoised(halves[:, 1:], separately=True)
+    draws = principal.draws(rng.choice(np.flatnonzero(learners), DRAWS), rng)
+    return np.concatenate([averages, differences], 1), Nodes.of(draws, MOST_NODES, principal.scales, rng)

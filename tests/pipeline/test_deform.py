@@ -1,0 +1,134 @@
+"""`specvols deform`, as a user runs it."""
+
+import shutil
+
+import mrcfile
+import numpy as np
+import pytest
+from support import (
+    MPIRUN,
+    correlation,
+    needs_mpi,
+    ok,
+    on_disk,
+    refused,
+    relative_error,
+    spawn,
+    stop_at,
+    summary,
+    volume,
+)
+
+import specvols_cli
+from specvols_cli.formats.jobs.results import DeformResult
+from specvols_cli.formats.user import conformations
+from specvols_cli.pipeline.models.bodies import BodyModel
+from specvols_cli.pipeline.models.deformed import DeformedModel
+from specvols_cli.simulation import scenes
+
+pytestmark = pytest.mark.slow
+BOX, COUNT = 24, 1200
+
+
+@pytest.fixture(scope="module")
+def hinge(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("deform")
+    ok("simulate", "hinge", "-o", folder / "data", "--box", BOX, "-n", COUNT, "--noise", 2)
+    ok("run", folder / "data/particles.star", "-o", folder / "job", "--deform", "-r", 6)
+    return folder
+
+
+def angles_of(folder):
+    return conformations.read_truth(folder)["states"][:, 0]
+
+
+def test_one_coordinate_is_the_angle_and_the_files_are_sound(hinge):
+    result = DeformResult.of(specvols_cli.Job(hinge / "job"))
+    assert result.helps and result.points.shape == (COUNT, 1)
+    assert abs(correlation(result.points[:, 0], angles_of(hinge / "data"))) > 0.9
+    assert result.angstroms > 5 * result.error_angstroms > 0
+    for name in ("canonical", "canonical_half1", "canonical_locres", "mean_locres", "displacement"):
+        assert mrcfile.validate(hinge / f"job/{name}.mrc") and volume(hinge / f"job/{name}.mrc").shape == (BOX,) * 3
+    assert len(on_disk(hinge / "job/deform_particles.star")) == COUNT
+    assert (hinge / "job/deform.bild").read_text().count(".arrow") > 5
+    assert "up to date" in ok("deform", hinge / "job").err
+
+
+def test_the_head_moves_as_it_truly_does(hinge):
+    model = specvols_cli.Job(hinge / "job").model()
+    assert isinstance(model, DeformedModel)
+    angles = angles_of(hinge / "data")
+    phantom = scenes.phantom(conformations.read_truth(hinge / "data"))
+    rest = phantom.positions(np.zeros(1))
+    true = np.array([phantom.positions(angles[row, None]) for row in range(40)]) * model.field_of_view
+    points = rest * model.field_of_view
+    own = np.array([model.displacements(points, model.cloud.eigenvectors[row], row) for row in range(40)])
+    by_weights = np.array([model.displacements(points, model.cloud.eigenvectors[row]) for row in range(40)])
+    for found in (own, by_weights):
+        assert relative_error(found - found.mean(0), true - true.mean(0)) < 0.5
+
+
+def test_its_maps_are_the_default_and_beat_the_spectral_volumes(hinge):
+    job = specvols_cli.Job(hinge / "job")
+    phantom = scenes.phantom(conformations.read_truth(hinge / "data"))
+    true = np.array([phantom.volume(np.array([[angle]]), BOX) for angle in angles_of(hinge / "data")[:40]])
+    deformed, spectral = (
+        np.array([job.particle_map(row, model) for row in range(1, 41)]) for model in (None, "specvols")
+    )
+    ours, theirs = (correlation(maps - maps.mean(0), true - true.mean(0)) for maps in (deformed, spectral))
+    assert ours > theirs
+    at_rest = phantom.volume(np.zeros((1, 1)), BOX)
+    canonical, mean = (correlation(volume(hinge / f"job/{name}.mrc"), at_rest) for name in ("canonical", "mean"))
+    assert canonical > mean
+    ok("movie", hinge / "job", "--frames", 3, "-o", hinge / "movie")
+    assert correlation(volume(hinge / "movie/frame_002.mrc"), at_rest) > 0.95
+
+
+def test_a_still_molecule_is_not_deformed(still, tmp_path):
+    job = specvols_cli.deform(shutil.copytree(still, tmp_path / "project") / "job")
+    assert not summary(job.path)["deform_helps"] and not list(job.path.glob("canonical*")) and not job.get("bodies")
+    assert (job.particle_map(1) == job.particle_map(1, "specvols")).all()
+    refused("reconstruct", job.path, "--rows", 1, "--model", "deformed", "-o", tmp_path, naming="no motion")
+
+
+def test_coordinates_that_are_noise_move_nothing(still, tmp_path):
+    job = shutil.copytree(still, tmp_path / "project") / "job"
+    np.save(tmp_path / "noise.npy", np.random.default_rng(0).normal(size=(1000, 2)))
+    ok("laplacian", job, "--coords", tmp_path / "noise.npy", "-r", 4, "--force")
+    ok("specvols", job, "--force")
+    assert "above the noise" in ok("deform", job).err and not summary(job)["deform_helps"]
+
+
+def test_a_full_turn_falls_back_on_bodies(spin, tmp_path):
+    job = specvols_cli.deform(shutil.copytree(spin, tmp_path / "project") / "job")
+    assert not summary(job.path)["deform_helps"] and isinstance(job.model(), BodyModel)
+
+
+def test_what_cannot_be_done_is_refused(tiny, tmp_path):
+    refused("deform", tiny / "job", "--max-memory", "100M", naming="Raise --max-memory")
+    ok("simulate", "clock2d", "-o", tmp_path / "data", "--box", 16, "-n", 100)
+    refused("run", *(tmp_path / "data").glob("*.mrcs"), "-o", tmp_path / "job", "--deform", naming="plain stack")
+
+
+def same_result(job, other):
+    ours, theirs = (DeformResult.of(specvols_cli.Job(folder)) for folder in (job, other))
+    return relative_error(ours.points, theirs.points) < 1e-2 and relative_error(ours.volume, theirs.volume) < 1e-3
+
+
+def before_deform(project, name):
+    ok("specvols", project / name, "--from", project / "job")
+    return project / name
+
+
+def test_a_stopped_stage_resumes_with_other_threads(hinge, monkeypatch):
+    job = before_deform(hinge, "stopped")
+    stop_at(monkeypatch, [4])
+    refused("deform", job, naming="stopped by SIGTERM")
+    assert "resuming after" in ok("deform", job, "--threads", 1).err and same_result(hinge / "job", job)
+
+
+@needs_mpi
+def test_ranks_give_the_same_result(hinge):
+    job = before_deform(hinge, "ranks")
+    result = spawn("deform", job, prefix=[MPIRUN, "-n", "2"])
+    assert result.code == 0 and same_result(hinge / "job", job), result.err
