@@ -64,6 +64,7 @@ class CovarianceKeywords(IteratingKeywords, total=False):
     focus_mask: Location | None
     nuisances: bool | None
     refine: bool | None
+    keep_surroundings: bool | None
 
 
 class LaplacianKeywords(CommonKeywords, total=False):
