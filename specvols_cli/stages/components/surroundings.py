@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.imaging import fourier, masks
+from specvols_cli.runtime.agreement import agreed
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.components.lowrank import Model
 from specvols_cli.stages.components.places import Place, Terrain, locate
@@ -99,6 +100,7 @@ class Surveyor:
         nuisances = [*survey.nuisances, *rivals] if any_certain else survey.nuisances
         return Survey(survey.places, survey.suspicions | suspicions, nuisances, varying_outside=cause)
 
+    @agreed
     def _outside(self) -> NDArray | None:
         """A mask of what lies outside the region, if the images may hold something there."""
         outside = (1 - self.region).clip(0, 1) * masks.sphere(len(self.region))
