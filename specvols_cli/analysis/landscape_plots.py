@@ -13,6 +13,7 @@ from specvols_cli.formats.jobs.landscapes import CAVEAT, Landscape
 _BLUE, _RED = "#2166ac", "#d6402b"
 _HIGHEST = 8  # kT: one particle in three thousand
 _POINTS = 160
+_MOST_DRAWN = 10  # conditions: as many as there are colours
 _ENERGY = "free energy / kT"
 
 
@@ -90,4 +91,34 @@ def plane(landscape: Landscape) -> bytes:
     _mark(panel, landscape, np.arange(len(peaks)), first[peaks], second[peaks])
     label = "the particles differ along one axis only" if flat else "axis 2 / a particle's error"
     panel.set(xlabel="axis 1 / a particle's error", ylabel=label, title="The landscape on its first two axes")
+    return _png(figure)
+
+
+def conditions(landscape: Landscape) -> bytes:
+    """The conditions over each other: their particles along the first axis, and their shares of the states."""
+    comparison = landscape.comparison
+    assert comparison
+    figure = Figure((9.6, 3.9))
+    left, right = figure.subplots(1, 2)
+    figure.subplots_adjust(0.06, 0.18, 0.98, 0.91, wspace=0.18)
+    drawn = np.sort(np.argsort(-comparison.molecules, kind="stable")[:_MOST_DRAWN])
+    first = landscape.node_axes[:, 0]
+    grid, bumps = _blurred(landscape, first)
+    numbers = np.arange(len(landscape.shares)) + 1
+    width = 0.8 / len(drawn)
+    curves = []
+    for place, condition in enumerate(drawn):
+        density = bumps @ comparison.node_shares[condition]
+        curves += left.plot(grid, density / np.trapezoid(density, grid))
+        shares, low, high = 100 * comparison.shares[condition].T
+        margins = np.array([shares - low, high - shares]).clip(0)
+        right.bar(numbers + (place + 0.5) * width - 0.4, shares, width, yerr=margins)
+    _mark(left, landscape, numbers - 1, first[landscape.peaks], np.zeros(len(numbers)))
+    for text in left.legend(curves, comparison.names[drawn].tolist(), frameon=False, fontsize=8).get_texts():
+        text.set_parse_math(False)  # the names are the user's
+    which = "" if len(drawn) == len(comparison.names) else f": the {len(drawn)} largest conditions"
+    left.set(xlabel="axis 1 / a particle's error", ylabel="density of particles", title=f"Along the first axis{which}")
+    right.set(xlabel="state", ylabel="share / %", xticks=numbers, title="Shares, with 95% intervals")
+    for panel in (left, right):
+        panel.spines[["top", "right"]].set_visible(False)
     return _png(figure)

@@ -9,6 +9,7 @@ import mrcfile
 import numpy as np
 import pytest
 import starfile
+from landscape_support import ball
 from PIL import Image
 from support import correlation, invoke, ok, refused, relative_error, spawn, stop_at, volume
 
@@ -17,13 +18,6 @@ from specvols_cli.formats.io import mrc, star
 from specvols_cli.formats.jobs import landscapes
 
 MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent)
-BOX = 24
-
-
-def ball(centre, radius):
-    axis = (np.arange(BOX) - BOX // 2) / BOX
-    distance = np.linalg.norm(np.stack(np.meshgrid(axis, axis, axis, indexing="ij"), -1) - centre, axis=-1)
-    return np.float32(np.exp(-0.5 * (distance / radius) ** 2))
 
 
 @pytest.fixture(scope="module")
@@ -84,6 +78,8 @@ def test_particles_keep_their_rows_and_gain_a_class(binding):
     assert after["particles"][before["particles"].columns].equals(before["particles"])
     assert np.mean((after["particles"].rlnClassNumber == 2) == bound(binding)) > 0.97
     assert after["particles"].rlnMaxValueProbDistribution.median() > 0.99
+    assert np.abs(after["particles"].specvolsProbability2 - bound(binding)).mean() < 0.03
+    assert np.mean(after["particles"].specvolsBound == bound(binding)) > 0.97
 
 
 def test_occupancy(binding):
@@ -91,6 +87,23 @@ def test_occupancy(binding):
     assert overall[0] == pytest.approx(bound(binding).mean(), abs=0.015) and overall[2] - overall[1] < 0.06
     assert first[0] < 0.02 and second[0] > 0.98
     assert "occupancy: 2" in (binding / "printed.txt").read_text()
+
+
+def test_the_piece_is_named_as_a_part(binding):
+    ((_, part),) = starfile.read(binding / "landscape/parts.star").iterrows()
+    assert part.specvolsOccupancy == pytest.approx(bound(binding).mean(), abs=0.015)
+    centre = [part.specvolsCentreXAngst, part.specvolsCentreYAngst, part.specvolsCentreZAngst]
+    assert centre == pytest.approx(144 * np.array([0.5, 0.5, 0.76]), abs=6)
+    assert correlation(volume(binding / "landscape" / part.rlnMaskName), volume(binding / "site.mrc")) > 0.7
+    assert list(starfile.read(binding / "landscape/states.star").specvolsMakeUp) == ["lacks A", "has A"]
+    assert not landscapes.stored(binding / "landscape")[0].warnings
+
+
+def test_the_states_differ_by_the_piece(binding):
+    true = volume(binding / "bound.mrc") - volume(binding / "free.mrc")
+    difference, z = (volume(binding / f"landscape/differences/state_002_minus_001{end}.mrc") for end in ("", "_z"))
+    assert correlation(difference, true) > 0.9
+    assert z.ravel()[true.argmax()] > 20
 
 
 def test_a_region_that_all_particles_have_gets_no_occupancy(project):
@@ -130,7 +143,7 @@ def test_a_finished_landscape_is_kept(project):
     assert "up to date" in ok(*command, "--maps", "--mask", project / "site.mrc").err
     refused(*command, "--states", 1, naming="--force")
     assert "1 state was asked for" in ok(*command, "--states", 1, "--force").out
-    assert not list((project / "landscape").glob("**/*.mrc"))
+    assert [path.name for path in (project / "landscape").glob("**/*.mrc")] == ["part_001.mrc"]
 
 
 def test_a_full_disk_leaves_the_earlier_landscape_whole(project, monkeypatch):
@@ -148,13 +161,17 @@ def test_a_full_disk_leaves_the_earlier_landscape_whole(project, monkeypatch):
 def test_a_released_landscape_is_kept_and_can_be_replaced(project):
     folder = project / "landscape"
     arrays = dict(np.load(folder / "landscape.npz"))
-    del arrays["record"]
+    later = ("record", "memberships", "having", "parts")
+    arrays = {name: values for name, values in arrays.items() if not name.startswith(later)}
+    for name in ("parts", "differences"):
+        shutil.rmtree(folder / name)
+    (folder / "parts.star").unlink()
     np.savez(folder / "landscape.npz", **arrays | {"format_version": 1})
     theirs = shutil.copy(project / "site.mrc", folder / "state_900.mrc")
     command = ("landscape", project / "job", "-o", folder)
     assert "up to date" in ok(*command, "--maps", "--mask", project / "site.mrc").err
     specvols_cli.landscape(specvols_cli.Job(project / "job"), folder, force=True)
-    assert list(folder.glob("**/*.mrc")) == [theirs]
+    assert sorted(folder.glob("**/*.mrc")) == [folder / "parts/part_001.mrc", theirs]
 
 
 def test_the_states_are_listed_as_references_for_relion(binding):

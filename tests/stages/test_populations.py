@@ -2,45 +2,24 @@
 
 import numpy as np
 import pytest
+from landscape_support import ball, distribution, measured, on_a_line, three_wells
 from scipy import optimize, stats
 
+from specvols_cli.imaging import fourier, masks
 from specvols_cli.inference.likelihood import Equations, monomials
 from specvols_cli.runtime.errors import InputError
-from specvols_cli.stages.landscape import basins, occupancy
-from specvols_cli.stages.landscape.anchors import sketch
-from specvols_cli.stages.landscape.likelihoods import Likelihoods
-from specvols_cli.stages.landscape.nodes import cover
-from specvols_cli.stages.landscape.populations import FOLDS, NodeLikelihoods, fit_populations, interval
-
-
-def measured(places, rng, quality=1):
-    """Likelihoods of these true places (n, d). Each particle sees some directions better than others."""
-    n, d = places.shape
-    views = rng.standard_normal((n, d, 4 * d)) * np.sqrt(np.reshape(quality, (-1, 1, 1)) / (4 * d))
-    grams = views @ views.mT
-    rights = grams @ places[..., None] + views @ rng.standard_normal((n, 4 * d, 1))
-    return Likelihoods(np.arange(n), np.float32(Equations(grams, rights[..., 0]).packed()))
+from specvols_cli.stages.landscape import basins, differences, occupancy, parts
+from specvols_cli.stages.landscape.populations import interval
 
 
 def fitted(likelihoods):
-    found = sketch(likelihoods)
-    nodes = cover(found.anchors.places, np.sqrt(found.variances[0]), found.scatter())
-    table = NodeLikelihoods.of(found.likelihoods, nodes.places, found.stray_logs, likelihoods.rows % FOLDS)
-    return nodes, fit_populations(table, nodes, np.random.default_rng(0)), table
+    found = distribution(likelihoods)
+    return found.nodes, found.populations, found.table
 
 
 def state_draws(likelihoods, count=None):
     nodes, populations, _ = fitted(likelihoods)
-    states = basins.find_states(nodes, populations, count)[0]
-    return populations.node_draws @ np.eye(states.max() + 1)[states]
-
-
-def on_a_line(values, d=2):
-    return np.pad(np.reshape(values - np.mean(values), (-1, 1)), ((0, 0), (0, d - 1)))
-
-
-def three_wells(n, rng, apart=4.5):
-    return on_a_line(rng.normal(rng.choice([-apart, 0, apart], n, p=[0.5, 0.15, 0.35]), 0.1 * apart))
+    return populations.node_draws @ basins.find_states(nodes, populations, count).classes
 
 
 def test_likelihoods_match_direct_sums():
@@ -98,6 +77,29 @@ def test_a_continuum_has_one_basin(shape):
     assert state_draws(measured(places, rng)).shape[1] == 1
 
 
+def test_a_lone_continuum_is_cut_into_equal_shares():
+    rng = np.random.default_rng(0)
+    found = state_draws(measured(on_a_line(rng.normal(0, 3, 4000)), rng), count=3)
+    assert found.mean(0) == pytest.approx([1 / 3] * 3, abs=0.06)
+
+
+def test_a_well_that_fails_the_test_is_possible_and_is_taken_first():
+    listed = 0
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        places = rng.normal(rng.choice([-3, 0, 5], 3000, p=[0.5, 0.15, 0.35]), 0.6)
+        nodes, populations, _ = fitted(measured(on_a_line(places), rng))
+        three = basins.find_states(nodes, populations, 3)
+        assert populations.node_draws.mean(0) @ three.classes == pytest.approx([0.5, 0.35, 0.15], abs=0.05)
+        found = basins.find_states(nodes, populations)
+        if found.basins == 2 and found.possible and len(found.possible.peaks) == 1:
+            listed += 1
+            assert found.possible.within[0] == 0 and not found.possible.taken[0]
+            assert three.possible.within[0] == 2 and three.possible.taken[0]
+            assert found.possible.shares[0, 0] == pytest.approx(0.15, abs=0.05)
+    assert listed
+
+
 def test_many_states_are_found_down_to_the_rare_ones():
     rng, shares = np.random.default_rng(0), np.geomspace(0.3, 0.008, 9)
     places = (rng.normal(size=(9, 6)) * 3.2)[rng.choice(9, 8000, p=shares / shares.sum())]
@@ -124,9 +126,9 @@ def test_the_number_of_states_can_be_set():
     rng = np.random.default_rng(0)
     nodes, populations, _ = fitted(measured(three_wells(2000, rng), rng))
     for count in (1, 2, 5, len(nodes)):
-        states, found = basins.find_states(nodes, populations, count)
-        assert found == 3 and set(states) == set(range(count))
-        assert np.count_nonzero(np.diff(states)) == count - 1  # each is one stretch of the line
+        states = basins.find_states(nodes, populations, count)
+        assert states.basins == 3 and set(states.of_nodes) == set(range(count))
+        assert np.count_nonzero(np.diff(states.of_nodes)) == count - 1  # each is one stretch of the line
     with pytest.raises(InputError, match="Lower --states"):
         basins.find_states(nodes, populations, len(nodes) + 1)
 
@@ -154,3 +156,36 @@ def test_two_levels_are_told_from_one_whatever_the_noise():
     for slope, change in zip(slopes, np.eye(5) * step, strict=True):
         logs = [two.logs_and_slopes(parameters + sign * change / 10)[0] for sign in (1, -1)]
         assert slope == pytest.approx((logs[0] - logs[1]) / (step / 5), rel=0.02, abs=1e-3)
+
+
+def test_parts_that_go_are_named_and_those_that_move_are_not():
+    body = ball([0, 0, 0], 0.1, 32)
+    first, second, moved = (ball(centre, 0.05, 32) for centre in ([0, 0, 0.3], [0, -0.3, 0], [0.15, 0, 0.26]))
+    places = np.array([[0, 0], [1, 0], [1, 1]])
+    shares = np.array([0.5, 0.3, 0.2])
+    mean = body + first + second
+
+    found = parts.find_parts(mean, np.array([-first, -second]), places, shares, np.arange(3))
+    found.sort(key=lambda part: shares @ part.in_nodes)
+    assert [shares @ part.in_nodes for part in found] == pytest.approx([0.5, 0.8])
+    assert np.array([part.centre for part in found]) == pytest.approx(np.array([[0.3, 0, 0], [0, -0.3, 0]]), abs=0.02)
+
+    (only,) = parts.find_parts(mean, np.array([moved - first, -second]), places, shares, np.arange(3))
+    assert only.centre == pytest.approx([0, -0.3, 0], abs=0.02)
+
+
+def test_a_motion_elsewhere_does_not_make_a_lost_part_reappear():
+    part, moved, before, after = (ball([z, 0, x], 0.05, 32) for z, x in ((0, 0.2), (0.2, 0.2), (0, 0), (-0.15, 0)))
+    assert parts.Balance.of(moved - part, part > 0.1).reappearing > 0.9
+    assert parts.Balance.of(after - before - part, part > 0.1).reappearing < 0.1
+
+
+def test_z_scores_are_standard_where_nothing_differs():
+    maps = np.random.default_rng(0).standard_normal((2, 2, 32, 32, 32), np.float32)
+    site = ball([0, 0, 0.2], 0.03, 32)
+    maps[:, 1] += 12 * site
+    spectra = differences.HalfSpectra(fourier.to_spectrum(maps * masks.sphere(32)), box=32)
+    z = spectra.z_scores(0, 1)
+    assert z.ravel()[site.argmax()] > 10
+    assert z[(site < 1e-4) & (z != 0)].std() == pytest.approx(1, abs=0.15)
+    assert spectra.difference(1, 0).argmin() == site.argmax()

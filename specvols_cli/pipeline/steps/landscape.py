@@ -1,11 +1,9 @@
 """`landscape`: which states a job's particles are in, and how many are in each. docs/landscape.md describes it."""
 
 import os
-from functools import partial
 from pathlib import Path
 from typing import Unpack
 
-import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.engine.images.stream import streaming_bytes
@@ -13,9 +11,8 @@ from specvols_cli.formats.io import atomic
 from specvols_cli.formats.jobs import landscapes
 from specvols_cli.formats.jobs import writer as job_writer
 from specvols_cli.formats.jobs.landscapes import Landscape
-from specvols_cli.formats.jobs.results import Contents, LaplacianResult, SpecvolsResult
-from specvols_cli.imaging import fourier, masks
-from specvols_cli.inference.maps import combine
+from specvols_cli.formats.jobs.results import LaplacianResult, SpecvolsResult
+from specvols_cli.imaging import fourier, masks, symmetry
 from specvols_cli.inference.scene import Scene, working_bytes
 from specvols_cli.pipeline import runner
 from specvols_cli.pipeline.job import Job
@@ -24,22 +21,22 @@ from specvols_cli.pipeline.options.keywords import LandscapeKeywords
 from specvols_cli.pipeline.options.kinds import Folder
 from specvols_cli.pipeline.options.landscape import LandscapeOptions
 from specvols_cli.pipeline.session import Output, Session
-from specvols_cli.pipeline.steps import landscape_files
+from specvols_cli.pipeline.steps import landscape_files, landscape_maps, landscape_result
 from specvols_cli.pipeline.steps.landscape_files import LandscapeFolder
+from specvols_cli.pipeline.steps.landscape_result import Measured
 from specvols_cli.pipeline.steps.working import region_and_nuisances
 from specvols_cli.pipeline.table import LANDSCAPE
 from specvols_cli.pipeline.tools import page
 from specvols_cli.runtime import memory, ranks
 from specvols_cli.runtime.errors import InputError, foreseen
 from specvols_cli.runtime.progress import log
-from specvols_cli.stages.landscape import estimate, features
+from specvols_cli.stages.landscape import differences, estimate, features
+from specvols_cli.stages.landscape.copies import Copies
 from specvols_cli.stages.landscape.estimate import Census
+from specvols_cli.stages.landscape.grouping import Grouping
 from specvols_cli.stages.landscape.occupancy import estimate_occupancy
-from specvols_cli.stages.landscape.populations import interval
+from specvols_cli.stages.landscape.parts import find_parts
 from specvols_cli.stages.volumes.inputs import Fitted
-
-_MANY_STRAYS = 0.02  # about the error of a share
-_NOT_EMPTY = 0.5  # of a region's density
 
 
 def landscape(job: str | os.PathLike, output: str | os.PathLike, **options: Unpack[LandscapeKeywords]) -> Landscape:
@@ -94,12 +91,12 @@ def _show_in_job(session: Session, folder: LandscapeFolder) -> None:
 
 def compute(session: Session, options: LandscapeOptions) -> Output:
     specvols = SpecvolsResult.of(session.job)
-    census, occupancies, warnings = _measure(session, options)
+    measured = _measure(session, options)
     memory.release()
-    result = _described(session.job, census, occupancies, warnings)
-    contents = landscapes.contents(result, specvols)
+    result = landscape_result.described(session, measured)
+    contents = landscapes.contents(result, specvols) | landscape_maps.regions(measured, result, session.mean.box)
     if options.maps:
-        contents |= _maps(session, census, result)
+        contents |= landscape_maps.fitted(session.volume_inputs(), measured, result)
 
     def tables(folder: Path) -> None:
         maps_in = session.output if options.maps else None
@@ -107,7 +104,7 @@ def compute(session: Session, options: LandscapeOptions) -> Output:
 
     return Output(
         contents,
-        warnings=warnings,
+        warnings=result.warnings,
         pixel_size=session.mean.pixel_size,
         tables=tables,
         headline=f"states {len(result.shares)}, nodes {len(result.node_shares)}",
@@ -125,95 +122,73 @@ def _scene(session: Session, fitted: Fitted) -> Scene:
     return Scene.of(images, fitted.mean, region=region, nuisances=nuisances, among=included, budget=spare)
 
 
-def _census(session: Session, options: LandscapeOptions, scene: Scene, included: NDArray) -> Census:
+def _copies(session: Session) -> Copies:
+    acquisition = session.particles.acquisition
+    operators = symmetry.operators(session.mean.record.parameters["sym"])
+    return Copies.of(acquisition.image, acquisition.rotations[acquisition.first], operators)
+
+
+def _grouping(session: Session, included: NDArray) -> Grouping | None:
+    """None unless two conditions have included particles."""
+    conditions = session.conditions
+    if conditions is None:
+        return None
+    grouping = Grouping.of(conditions, session.particles.acquisition, included)
+    return grouping if len(grouping) > 1 else None
+
+
+def _census(
+    session: Session, options: LandscapeOptions, scene: Scene, copies: Copies, grouping: Grouping | None
+) -> Census:
+    included = ~session.job.excluded()
     covariance = session.job.covariance_in_use()
     if covariance and not covariance.significant_components:
         if (options.states or 1) > 1:
             raise InputError(f"no motion was detected in {session.job.path}, so it has one state. Leave out --states.")
-        return Census.of_one_state(included, scene.box)
+        return Census.of_one_state(included, scene.box, grouping)
     laplacian = LaplacianResult.of(session.job)
     start = features.of_eigenvectors(laplacian.eigenvectors, included, laplacian.uncertainty(scene.box))
     if start.means.shape[1] == 1:
         raise InputError("one eigenvector shows no motion. Run `specvols laplacian` again with a larger -r.")
-    return estimate.take_census(scene, start, session.particles.acquisition.image, options.states, options.seed)
+    return estimate.take_census(scene, start, copies=copies, grouping=grouping, count=options.states, seed=options.seed)
 
 
-def _measure(session: Session, options: LandscapeOptions) -> tuple[Census, NDArray, list[str]]:
-    """The census, the occupancies and any warnings."""
+def _measure(session: Session, options: LandscapeOptions) -> Measured:
+    """All that needs the working images."""
     fitted = session.fitted(SpecvolsResult.stage)
     included = ~fitted.excluded
+    copies = _copies(session)
+    grouping = _grouping(session, included)
     scene = _scene(session, fitted)
-    census = _census(session, options, scene, included)
+    census = _census(session, options, scene, copies, grouping)
+    mean = fourier.resize(fitted.mean, scene.box)
 
-    occupancies = np.zeros((0, 3))
-    warnings = []
-    if census.strays > _MANY_STRAYS:
-        warnings.append(f"{census.strays:.0%} of the particles fit no state, as junk would not, and count in no share.")
+    occupancy = None
     if options.mask:
-        mean = fourier.resize(fitted.mean, scene.box)
-        region = masks.interpolate(session.mask(options.mask), scene.box)
-        occupancy = estimate_occupancy(scene, mean, region, census.motions, census.variances, census.chances, included)
-        occupancies = occupancy.shares if occupancy else occupancies
-        if not occupancy:
-            warnings.append(
-                "No occupancy: the images do not fall into two levels of density within the mask. All particles have "
-                "the region, or none does, or it is too small to tell."
-            )
-        elif occupancy.remaining > _NOT_EMPTY:
-            warnings.append(
-                f"The particles that lack the region still have {occupancy.remaining:.0%} of its density. It may move, "
-                "rather than come and go, and then its occupancy means little."
-            )
-    return census, occupancies, warnings
-
-
-def _maps(session: Session, census: Census, result: Landscape) -> Contents:
-    """Each state's and each node's, at the job's box, from the particles' soft memberships of the nodes."""
-    memberships, node_weights = census.for_maps()
-    # A likely stray's weights are all small. Its constant is not, since the mean was fitted to it.
-    weights = np.c_[np.ones(len(memberships.means), np.float32), memberships.means[:, 1:]]
-    volumes = session.volume_inputs().estimate(weights, memberships.uncertainty).volumes
-    states, nodes = landscape_files.map_names(result)
-    named = zip(states + nodes, np.r_[census.of_states(node_weights), node_weights], strict=True)
-    return Contents(maps={name: partial(combine, row, volumes) for name, row in named})
-
-
-def _verdict(census: Census) -> str:
-    count = census.states.max() + 1
-    if len(census.nodes) == 1:
-        return "One state: the images show no differences between the particles."
-    seen = f"{census.basins} states, each a basin of the free energy."
-    if census.basins == 1:
-        seen = "One basin: the particles form a continuum, with no barrier that these images can show."
-    asked = "1 state was" if count == 1 else f"{count} states were"
-    return seen if count == census.basins else f"{asked} asked for. The images show {seen[0].lower()}{seen[1:]}"
-
-
-def _described(job: Job, census: Census, occupancies: NDArray, warnings: list[str]) -> Landscape:
-    laplacian = LaplacianResult.of(job)
-    included = ~job.excluded()
-    classes = census.classes
-    node_weights = census.at_nodes(laplacian.eigenvectors)
-    node_points = census.at_nodes(laplacian.points)
-    return Landscape(
-        verdict=_verdict(census),
-        warnings=warnings,
-        shares=census.draws.mean(0) @ classes,
-        share_intervals=interval(census.draws @ classes),
-        weights=census.of_states(node_weights),
-        points=census.of_states(node_points),
-        peaks=np.where(classes.T, census.energies, np.inf).argmin(1),
-        labels=np.where(included, census.chances.argmax(1), -1),
-        probabilities=census.chances.max(1).clip(0, 1),
-        nearest_nodes=np.where(included, census.nearest_nodes, -1),
-        node_shares=census.draws.mean(0),
-        node_share_intervals=interval(census.draws),
-        node_weights=node_weights,
-        node_points=node_points,
-        node_axes=census.nodes.places,
-        node_states=census.states,
-        energies=census.energies,
-        energy_errors=census.energy_errors,
-        links=np.argwhere(np.triu(census.nodes.linked)),
-        occupancies=occupancies,
+        occupancy = estimate_occupancy(
+            scene,
+            mean,
+            masks.interpolate(session.mask(options.mask), scene.box),
+            motions=census.motions,
+            variances=census.variances,
+            states=census.chances,
+            included=included,
+            copies=copies,
+            grouping=grouping,
+        )
+    parts = []
+    if census.states.of_finest.any() and census.upright is None:  # a node that stands for turned copies has no one map
+        parts = find_parts(mean, census.motions, census.nodes.places, census.draws.mean(0), census.states.of_finest)
+    state_spectra = None
+    if options.maps and census.states.of_nodes.any():
+        memberships, node_weights = census.for_maps()
+        state_spectra = differences.of_states(scene, memberships, census.of_states(node_weights), session.mean.box)
+    return Measured(
+        census=census,
+        copies=copies,
+        grouping=grouping,
+        masked=bool(options.mask),
+        occupancy=occupancy,
+        parts=parts,
+        state_spectra=state_spectra,
     )

@@ -11,6 +11,7 @@ from specvols_cli.analysis import landscape_paths, landscape_plots
 from specvols_cli.formats.io import atomic, star
 from specvols_cli.formats.jobs import landscapes
 from specvols_cli.formats.jobs.folder import JobFolder
+from specvols_cli.formats.jobs.landscape_findings import Columns
 from specvols_cli.formats.jobs.landscapes import Landscape
 from specvols_cli.formats.jobs.record import Record, Request, opened_arrays
 from specvols_cli.formats.particles.reader import Particles
@@ -96,6 +97,13 @@ def _write_references(path: Path, maps: list[Path]) -> None:
     star.write_table(path, "model_classes", {"rlnReferenceImage": np.array(names)})
 
 
+def _write_particles(path: Path, particles: Particles, columns: Columns) -> None:
+    relion_writer.write_particles(path, particles, np.arange(len(particles)), columns)
+    for companion in relion_writer.companions(path, particles):
+        # It names the particle file, which is about to leave the staging folder.
+        atomic.write_bytes(companion, companion.read_bytes().replace(f"{path.parent.name}/".encode(), b""))
+
+
 def write_tables(folder: Path, landscape: Landscape, particles: Particles, maps_in: Path | None) -> None:
     """Stage all but the maps and the record. `maps_in` is the folder in which any maps will end up."""
     states, nodes = map_names(landscape) if maps_in else ([], [])
@@ -104,10 +112,13 @@ def write_tables(folder: Path, landscape: Landscape, particles: Particles, maps_
     star.write_table(folder / "paths.star", "paths", _path_columns(landscape))
     if maps_in:
         _write_references(folder / "references.star", [maps_in / name for name in states])
-    classes = {"rlnClassNumber": landscape.labels + 1, "rlnMaxValueProbDistribution": landscape.probabilities}
-    relion_writer.write_particles(folder / "particles.star", particles, np.arange(len(particles)), classes)
-    for companion in relion_writer.companions(folder / "particles.star", particles):
-        # It names the particle file, which is about to leave the staging folder.
-        atomic.write_bytes(companion, companion.read_bytes().replace(f"{folder.name}/".encode(), b""))
+    _write_particles(folder / "particles.star", particles, landscapes.particle_columns(landscape))
+    if landscape.subunits:
+        _write_particles(folder / "subunits.star", particles, landscape.subunits.particle_columns())
+    for finding in landscape.findings:
+        for name, columns in finding.tables().items():
+            star.write_table(folder / f"{name}.star", name, columns)
     for name, plot in _PLOTS.items():
         atomic.write_bytes(folder / name, plot(landscape))
+    if landscape.comparison:
+        atomic.write_bytes(folder / "conditions.png", landscape_plots.conditions(landscape))

@@ -16,6 +16,7 @@ from specvols_cli.engine.images import passes
 from specvols_cli.inference.likelihood import Equations, monomials
 from specvols_cli.inference.node_prior import NodePrior, NodeSums, best_places
 from specvols_cli.runtime.agreement import agreed
+from specvols_cli.stages.landscape.copies import gathered
 from specvols_cli.stages.landscape.features import Classes
 from specvols_cli.stages.landscape.likelihoods import Likelihoods, principal_axes, with_fixed_signs
 
@@ -196,6 +197,12 @@ class Sketch:
         chances = _members(likelihoods, _as_strays(likelihoods, self.variances), self.anchors)
         return Classes(likelihoods.rows, chances.__getitem__, self.anchors.places)
 
+    def distinct_anchors(self, turns: NDArray | None) -> NDArray:
+        """The anchors' places (K, d), with only one of those that are turned copies of each other."""
+        if turns is None:
+            return self.anchors.places
+        return _thinned(gathered(self.anchors, turns), _closest(self.variances), fewest=0).places
+
     def scatter(self) -> float:
         """How far the particles lie from their anchors, beyond their errors, in the direction where that is most."""
         chances = _members(self.likelihoods, self.stray_logs, self.anchors)
@@ -203,6 +210,10 @@ class Sketch:
             _widest(*_near(self.likelihoods, chances[:, k]), place)[0] for k, place in enumerate(self.anchors.places)
         ]
         return float(np.sqrt(np.average(variances, weights=self.anchors.shares)))
+
+
+def _closest(variances: NDArray) -> float:
+    return min(_CLOSEST, np.sqrt(variances[0]))
 
 
 def _as_strays(likelihoods: Likelihoods, variances: NDArray) -> NDArray:
@@ -226,7 +237,7 @@ def sketch(given: Likelihoods, most: int = MOST_ANCHORS) -> Sketch:
     axes = axes[:, kept]
     variances = variances[kept]
     likelihoods = given.along(axes)
-    closest = min(_CLOSEST, np.sqrt(variances[0]))
+    closest = _closest(variances)
     stray_logs = _as_strays(likelihoods, variances)
     anchors = _thinned(replace(anchors, places=anchors.places[:, kept]), closest, fewest)
     anchors = _thinned(settle(likelihoods, stray_logs, anchors), closest, fewest)

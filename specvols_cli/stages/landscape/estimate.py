@@ -1,25 +1,29 @@
 """From a job's eigenvectors and images to nodes, populations and states."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.engine.images import passes
 from specvols_cli.engine.images.stream import BATCH_IMAGES
+from specvols_cli.formats.jobs.landscape_findings import Comparison, Subunits
 from specvols_cli.inference import choice
 from specvols_cli.inference.scene import Scene, working_bands, working_projector_bytes
 from specvols_cli.runtime import threads
 from specvols_cli.runtime.progress import log
-from specvols_cli.stages.landscape import space
+from specvols_cli.stages.landscape import conditions, space
 from specvols_cli.stages.landscape.anchors import Sketch, sketch
-from specvols_cli.stages.landscape.basins import find_states
+from specvols_cli.stages.landscape.basins import States, find_states
+from specvols_cli.stages.landscape.copies import Copies
+from specvols_cli.stages.landscape.distribution import Distribution
 from specvols_cli.stages.landscape.features import MOST_FEATURES, Classes, Features, of_classes
+from specvols_cli.stages.landscape.grouping import Grouping
 from specvols_cli.stages.landscape.likelihoods import CHUNK
-from specvols_cli.stages.landscape.nodes import MOST_NODES, Nodes, cover
-from specvols_cli.stages.landscape.populations import DRAWS, FOLDS, NodeLikelihoods, fit_populations
+from specvols_cli.stages.landscape.nodes import MOST_NODES, Nodes, by_state
+from specvols_cli.stages.landscape.populations import DRAWS, FOLDS
 from specvols_cli.stages.landscape.space import MOST_AXES
+from specvols_cli.stages.landscape.subunits import Site, find_site, find_subunits
 
 _MOST_REFITS = 3
 _FADING = 0.85  # of an axis's variance: if a refit leaves less, shared noise is still draining from it
@@ -34,18 +38,22 @@ class Census:
     draws: NDArray  # (DRAWS, J) of the nodes' shares
     energies: NDArray  # (J,)
     energy_errors: NDArray  # (J,)
-    states: NDArray  # (J,) from 0
-    basins: int  # how many there are, whatever number of states was asked for
+    states: States
     strays: float  # the share of the included particles that fit no node
     chances: NDArray  # (n, K) each particle's memberships; 0 if it is excluded
     nearest_nodes: NDArray  # (n,)
+    upright: NDArray | None  # (n,) if turned copies are one state: the probability of lying as that state's map does
     features: Features  # of the particles, for maps
     values: NDArray  # (J, 1 + f) the same features of the nodes
+    slopes: NDArray  # (1 + f, d) the place, as a sum of the features
     motions: NDArray  # (d, B, B, B) the map's change along each axis
     variances: NDArray  # (d,) of the particles along them
+    site: Site | None = None  # of one subunit
+    subunits: Subunits | None = None
+    comparison: Comparison | None = None
 
     @classmethod
-    def of_one_state(cls, included: NDArray, box: int) -> "Census":
+    def of_one_state(cls, included: NDArray, box: int, grouping: Grouping | None) -> "Census":
         """For a molecule that does not move."""
         chances = included[:, None].astype(np.float32)
         return cls(
@@ -53,31 +61,26 @@ class Census:
             draws=np.ones((DRAWS, 1)),
             energies=np.zeros(1),
             energy_errors=np.zeros(1),
-            states=np.zeros(1, int),
-            basins=1,
+            states=States.single(),
             strays=0,
             chances=chances,
             nearest_nodes=np.zeros(len(included), int),
+            upright=None,
             features=Features(means=chances, uncertainty=None, reliabilities=np.ones(1)),
             values=np.ones((1, 1)),
+            slopes=np.zeros((1, 1)),
             motions=np.zeros((0, box, box, box), np.float32),
             variances=np.zeros(0),
+            comparison=conditions.compare_still(grouping) if grouping else None,
         )
-
-    @property
-    def classes(self) -> NDArray:
-        """(J, K) 1 where a node belongs to a state."""
-        return np.eye(self.states.max() + 1)[self.states]
 
     def of_states(self, values: NDArray) -> NDArray:
         """Each state's average (K, ...) of its nodes' values (J, ...)."""
-        weights = self.classes.T * (self.draws.mean(0) + 1e-30)
-        return weights / weights.sum(1, keepdims=True) @ values
+        return by_state(values, self.draws.mean(0), self.states.of_nodes)
 
     def for_maps(self) -> tuple[Features, NDArray]:
         """The particles' weights in a back-projection, and the nodes' (J, 1 + f) of the volumes that it gives."""
-        slopes = self.values.T * self.draws.mean(0) @ self.nodes.places
-        scaled = self.features.for_maps(slopes)
+        scaled = self.features.for_maps(self.slopes)
         return scaled, self.values / np.sqrt(scaled.reliabilities)
 
     def at_nodes(self, values: NDArray) -> NDArray:
@@ -122,58 +125,77 @@ def _find_space(scene: Scene, start: Features) -> tuple[NDArray, Sketch]:
     return space.along(latest.axes, volumes), latest
 
 
-def _assign(members: Classes, states: NDArray, n: int) -> tuple[NDArray, NDArray]:
-    """All particles' memberships (n, K) of the states, and the nodes (n,) nearest to their posterior means."""
-    classes = np.eye(states.max() + 1, dtype=np.float32)[states]
+def _assign(members: Classes, states: States, n: int) -> tuple[NDArray, NDArray, NDArray]:
+    """All particles' memberships (n, K) of the states, their nodes (n,), and their probabilities (n,) of no turn.
+
+    A particle's node is the one nearest to its posterior mean, if need be after a turn.
+    """
+    nodes = len(states.of_nodes)
     places = members.places.astype(np.float32)
+    classes = np.tile(states.classes.astype(np.float32), (len(places) // nodes, 1))
     rows = members.rows
     chances = np.empty((len(rows), classes.shape[1]), np.float32)
     nearest = np.empty(len(rows), int)
+    upright = np.empty(len(rows), np.float32)
 
     def fill(block: slice) -> None:
-        of_nodes = members.chances(block)
-        means = of_nodes @ places / of_nodes.sum(1, keepdims=True).clip(1e-30)
-        chances[block] = of_nodes @ classes
-        nearest[block] = (2 * means @ places.T - (places**2).sum(1)).argmax(1)
+        of_places = members.chances(block)
+        means = of_places @ places / of_places.sum(1, keepdims=True).clip(1e-30)
+        chances[block] = of_places @ classes
+        nearest[block] = (2 * means @ places.T - (places**2).sum(1)).argmax(1) % nodes
+        upright[block] = of_places[:, :nodes].sum(1)
 
     threads.each_block(fill, len(rows), CHUNK)
-    return passes.assembled(chances, rows, n), passes.assembled(nearest, rows, n)
+    return passes.assembled(chances, rows, n), passes.assembled(nearest, rows, n), passes.assembled(upright, rows, n)
 
 
-def take_census(scene: Scene, start: Features, image: NDArray, count: int | None = None, seed: int = 0) -> Census:
-    """The landscape of a scene's particles, with `count` states if that is given.
-
-    Particles with the same `image` (n,) show the same pixels, and are held out together.
-    """
+def take_census(
+    scene: Scene, start: Features, *, copies: Copies, grouping: Grouping | None, count: int | None, seed: int
+) -> Census:
+    """The landscape of a scene's particles, with `count` states if that is given."""
     (rng,) = np.random.default_rng(seed).spawn(1)  # or a simulation with this seed would have folds for its states
     volumes, sketched = _find_space(scene, start)
-    likelihoods = sketched.likelihoods
-    nodes = cover(sketched.anchors.places, deviation=np.sqrt(sketched.variances[0]), scatter=sketched.scatter())
-    folds = choice.folds(image, FOLDS, rng)[likelihoods.rows]
-    at_nodes = NodeLikelihoods.of(likelihoods, nodes.places, sketched.stray_logs, folds)
-    populations = fit_populations(at_nodes, nodes, rng)
+    motions = volumes.mean(0)
+    folds = choice.folds(copies.molecule, FOLDS, rng)
+    turns = copies.turns(sketched.likelihoods)
+    whole = Distribution.fitted(sketched, folds, rng, copies=copies.per_molecule, turns=turns)
+    nodes = whole.nodes
+    populations = whole.populations
     log.info(
-        f"landscape: {likelihoods.d} axes, {len(sketched.anchors)} anchors and {len(nodes)} nodes, "
+        f"landscape: {len(motions)} axes, {nodes.anchors} anchors and {len(nodes)} nodes, "
         f"smoothed over {populations.width:.2f} of a particle's error"
     )
 
-    states, basins = find_states(nodes, populations, count)
+    states = find_states(nodes, populations, count)
     energies, energy_errors = populations.energies(nodes)
-    members = Classes(likelihoods.rows, partial(at_nodes.memberships, populations.shares), nodes.places)
-    chances, nearest_nodes = _assign(members, states, len(image))
-    features, values = of_classes(members, scene, most=states.max() + _FURTHER_FEATURES)
+    members = whole.members()
+    chances, nearest_nodes, upright = _assign(members, states, len(folds))
+    order = len(members.places) // len(nodes)
+    most = min(order * chances.shape[1], max(chances.shape[1], MOST_FEATURES)) - 1 + _FURTHER_FEATURES
+    features, values = of_classes(members, scene, most=most)
+    node_shares = populations.node_draws.mean(0)
+
+    site = find_site(motions, sketched.variances, copies.operators) if copies.order > 1 else None
+    subunits = None
+    if site:
+        centres = whole.centres(states.of_nodes)
+        subunits = find_subunits(whole, site, state_places=centres, copies=copies, folds=folds, rng=rng)
     return Census(
         nodes=nodes,
         draws=populations.node_draws,
         energies=energies,
         energy_errors=energy_errors,
         states=states,
-        basins=basins,
         strays=float(populations.shares[-1]),
         chances=chances,
         nearest_nodes=nearest_nodes,
+        upright=None if turns is None else upright,
         features=features,
-        values=values,
-        motions=volumes.mean(0),
+        values=values[: len(nodes)],
+        slopes=values.T * np.tile(node_shares / order, order) @ members.places,
+        motions=motions,
         variances=sketched.variances,
+        site=site,
+        subunits=subunits,
+        comparison=conditions.compare(whole, states.of_nodes, grouping, rng) if grouping else None,
     )

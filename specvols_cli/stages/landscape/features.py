@@ -17,6 +17,7 @@ from specvols_cli.stages.landscape.likelihoods import CHUNK, with_fixed_signs
 MOST_FEATURES = 32  # a back-projection's work grows with their square
 _RELIABLE = 0.1  # a feature that the images tell less of would give a volume of noise
 _ENOUGH = 1000  # particles' worth of information, which makes up for any lower reliability
+_TIED = 1e-3  # nodes are evenly spaced, and rounding must not choose between two that are equally near
 _UNSEEN = 0.2  # of the least reliability: below it, not even an axis of the landscape is worth a volume
 
 
@@ -86,8 +87,9 @@ def _filled(values: NDArray, places: NDArray, members: NDArray) -> NDArray:
     full = members >= min(1, members.max())
     design = np.c_[np.ones(len(places)), places]
     linear = design @ np.linalg.lstsq(design.T * members @ design, design.T * members @ values)[0]
-    nearest = np.flatnonzero(full)[cdist(places, places[full]).argmin(1)]
-    return linear + (values - linear)[nearest]
+    distances = cdist(places, places[full])
+    nearest = distances <= (1 + _TIED) * distances.min(1, keepdims=True)
+    return linear + nearest / nearest.sum(1, keepdims=True) @ (values - linear)[full]
 
 
 @agreed

@@ -66,6 +66,15 @@ class Likelihoods:
         change = Equations(axes.T @ unit.grams @ axes, unit.rights @ axes).packed().astype(np.float32)
         return replace(self, terms=self.column(lambda block: self.terms[block] @ change, change.shape[1]))
 
+    def without_nuisances(self, variances: NDArray) -> "Likelihoods":
+        """For the later axes, with the first few integrated out under these variances."""
+        d = self.d - len(variances)
+
+        def integrated(block: slice) -> NDArray:
+            return Equations.unpacked(self.terms[block]).without_nuisances(variances).packed()
+
+        return replace(self, terms=self.column(integrated, d + d * (d + 1) // 2))
+
     @agreed
     def whitening(self) -> NDArray:
         """Axes (d, e) along which a step of 1 is a typical particle's error. Those that no image sees are left out."""

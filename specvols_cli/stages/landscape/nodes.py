@@ -50,6 +50,12 @@ class Nodes:
         return self.kernel(self.blur)
 
 
+def by_state(values: NDArray, shares: NDArray, states: NDArray) -> NDArray:
+    """Each state's average (K, ...) of the values (J, ...) of its nodes, which have these `shares`."""
+    weights = np.eye(states.max() + 1)[states].T * (shares + 1e-30)
+    return weights / weights.sum(1, keepdims=True) @ values
+
+
 def _neighbours(places: NDArray) -> NDArray:
     """Pairs (E, 2) with no third anchor nearer to both: a spanning tree, and then the shortest that close rings."""
     distances = cdist(places, places)
@@ -61,11 +67,11 @@ def _neighbours(places: NDArray) -> NDArray:
 
 
 @agreed
-def cover(anchors: NDArray, deviation: float, scatter: float) -> Nodes:
+def cover(anchors: NDArray, deviation: float, scatter: float, most: int = MOST_NODES) -> Nodes:
     """Nodes for anchors (K, d). The particles have this `deviation` overall, and `scatter` about their anchors."""
     lines = anchors[_neighbours(anchors)]
     lengths = np.linalg.norm(lines[:, 1] - lines[:, 0], axis=1)
-    step = max(min(_STEP, deviation / _STEPS_PER_DEVIATION), lengths.sum() / (MOST_NODES - len(anchors)), 1e-3)
+    step = max(min(_STEP, deviation / _STEPS_PER_DEVIATION), lengths.sum() / (most - len(anchors)), 1e-3)
     candidates: list[tuple[float, NDArray]] = []  # each with its distance beyond its line's end
     for (start, stop), length in zip(lines, lengths, strict=True):
         candidates += [(0, place) for place in np.linspace(start, stop, int(np.ceil(length / step)) + 1)[1:-1]]
@@ -74,6 +80,6 @@ def cover(anchors: NDArray, deviation: float, scatter: float) -> Nodes:
             candidates += [(beyond, start - shift), (beyond, stop + shift)]
     places = anchors
     for _, place in sorted(candidates, key=lambda candidate: candidate[0]):
-        if len(places) < MOST_NODES and cdist([place], places).min() > _CROWDED * step:
+        if len(places) < most and cdist([place], places).min() > _CROWDED * step:
             places = np.r_[places, [place]]
     return Nodes(places[np.argsort(places[:, 0], kind="stable")], step, max(min(step, _STEP), scatter), len(anchors))

@@ -12,20 +12,25 @@ from specvols_cli.inference.maps import combine
 from specvols_cli.inference.scene import Nuisances, Scene
 from specvols_cli.runtime.agreement import agreed
 from specvols_cli.stages.landscape import space
-from specvols_cli.stages.landscape.features import Classes
+from specvols_cli.stages.landscape.copies import Copies
+from specvols_cli.stages.landscape.features import Classes, of_classes
+from specvols_cli.stages.landscape.grouping import NORMAL_95, Clustering, Grouping
 from specvols_cli.stages.landscape.likelihoods import Likelihoods
+from specvols_cli.stages.landscape.parts import Balance
 
 _REFITS = 2  # of the region's map, which starts as the mean's density there
 LEAST_EVIDENCE = 8  # nats for two levels over one; chance gives more about once in a thousand
 _STRAY_VARIANCE = 9  # times the measurements' own
-_NORMAL_95 = 1.96
 _STATE_ROUNDS = 200
 
 
 @dataclass(frozen=True)
 class Occupancy:
     shares: NDArray  # (1 + K, 3) value and 95% interval: overall, then in each state
+    by_condition: NDArray  # (C, 3); (0, 3) without conditions
+    chances: NDArray  # (n,) each particle's probability of having the region; 0 if it is excluded
     remaining: float  # the region's density in the particles that lack it, over that in the others
+    reappearing: float  # the share of what they lack that turns up nearby
 
 
 @dataclass(frozen=True)
@@ -125,42 +130,87 @@ def _by_state(readings: Readings, parameters: NDArray, states: NDArray) -> tuple
     return shares, np.sqrt(np.diag(np.linalg.inv(slopes.T @ slopes + np.eye(len(shares)))))
 
 
+def _levels(likelihoods: Likelihoods, readings: Readings, parameters: NDArray, included: NDArray) -> Classes:
+    """The particles' memberships of the low level and the high one."""
+    chances = readings.memberships(parameters).chances[:, :2].astype(np.float32)
+    local_chances = chances[np.cumsum(included)[likelihoods.rows] - 1]
+    return Classes(likelihoods.rows, local_chances.__getitem__, readings.unit * parameters[1:3, None])
+
+
+def _reappearing(scene: Scene, levels: Classes, template: NDArray, mask: NDArray) -> float:
+    """From the change of the whole map between the levels, outside the mask too."""
+    scene = replace(scene, region=np.maximum(scene.region, mask))
+    change = space.first_volumes(scene, of_classes(levels, scene)[0], "occupancy, surroundings").mean(0)[0]
+    to_low_level = -np.sign(np.vdot(change, template)) * change
+    return Balance.of(to_low_level, mask > mask.max() / 2).reappearing
+
+
+def _with_intervals(shares: NDArray, errors: NDArray) -> NDArray:
+    return shares[:, None] + NORMAL_95 * np.outer(errors, [0, -1, 1])
+
+
+def _by_condition(readings: Readings, parameters: NDArray, grouping: Grouping, from_levels: float) -> NDArray:
+    """(C, 3). `from_levels` is the variance that the levels' own errors add."""
+    condition = grouping.condition[grouping.condition >= 0]
+    shares, errors = _by_state(readings, parameters, np.eye(len(grouping), dtype=np.float32)[condition])
+    intervals = _with_intervals(shares, np.sqrt(errors**2 + from_levels))
+    chances = readings.memberships(parameters).chances[:, [1]]
+    clusterings = [grouping.clustering(index, chances[condition == index]) for index in range(len(grouping))]
+    return np.concatenate([each.widened(row[None]) for each, row in zip(clusterings, intervals, strict=True)])
+
+
 def estimate_occupancy(
-    scene: Scene, mean: NDArray, mask: NDArray, motions: NDArray, variances: NDArray, states: NDArray, included: NDArray
+    scene: Scene,
+    mean: NDArray,
+    mask: NDArray,
+    *,
+    motions: NDArray,
+    variances: NDArray,
+    states: NDArray,
+    included: NDArray,
+    copies: Copies,
+    grouping: Grouping | None,
 ) -> Occupancy | None:
     """None if the images show no two levels. All maps are at the scene's box.
 
     `motions` (d, B, B, B) are the landscape's axes, with these `variances`, and `states` (n, K) the memberships.
     """
-    scene = replace(scene, region=mask)
+    masked = replace(scene, region=mask)
     whole = mean * mask
     templates = np.array([[whole], [whole]])
     for step in range(_REFITS + 1):
-        viewed = _with_other_motions(scene, motions, variances, templates.mean(0)[0])
+        viewed = _with_other_motions(masked, motions, variances, templates.mean(0)[0])
         if step == _REFITS:
             break
         label = f"occupancy, round {step + 1}"
         likelihoods = space.measure(viewed, templates, label, held_out=False)
         readings = Readings.of(likelihoods, included)
-        parameters = readings.best()[1]
-        chances = readings.memberships(parameters).chances[:, :2].astype(np.float32)
-        local_chances = chances[np.cumsum(included)[likelihoods.rows] - 1]
-        levels = Classes(likelihoods.rows, local_chances.__getitem__, readings.unit * parameters[1:3, None])
-        templates = space.next_volumes(scene, levels, templates, f"{label}, map")
+        levels = _levels(likelihoods, readings, readings.best()[1], included)
+        templates = space.next_volumes(masked, levels, templates, f"{label}, map")
         templates *= np.sign(np.vdot(templates.mean(0), whole)) or 1  # so that the high level has more density
 
-    readings = Readings.of(space.measure(viewed, templates, "occupancy"), included)
+    likelihoods = space.measure(viewed, templates, "occupancy")
+    readings = Readings.of(likelihoods, included)
     evidence, parameters = readings.best()
-    if evidence < LEAST_EVIDENCE:
-        return None
     slopes = readings.logs_and_slopes(parameters)[1][:4]
+    inflation = Clustering.of(slopes[:1].T, copies.molecule[included]).inflation[0]
+    if evidence < LEAST_EVIDENCE * inflation:
+        return None
     information = slopes @ slopes.T
     error = np.sqrt(np.linalg.pinv(information)[0, 0])
     shares, errors = _by_state(readings, parameters, states[included])
     from_levels = max(error**2 - 1 / information[0, 0], 0)
-    shares = np.r_[parameters[0], shares]
-    errors = np.r_[error, np.sqrt(errors**2 + from_levels)]
+    errors = np.sqrt(inflation * np.r_[error**2, errors**2 + from_levels])
+
     template = templates.mean(0)[0]
     low, high = np.vdot(mean, template) + readings.unit * parameters[1:3] * np.vdot(templates[0], templates[1])
-    intervals = shares[:, None] + _NORMAL_95 * np.outer(errors, [0, -1, 1])
-    return Occupancy(intervals.clip(0, 1), float(low / high) if high > 0 else 1.0)
+    lacking, having, _ = readings.memberships(parameters).chances.T
+    chances = np.zeros(len(included), np.float32)
+    chances[included] = having / (having + lacking).clip(1e-30)
+    return Occupancy(
+        shares=_with_intervals(np.r_[parameters[0], shares], errors).clip(0, 1),
+        by_condition=_by_condition(readings, parameters, grouping, from_levels) if grouping else np.zeros((0, 3)),
+        chances=chances,
+        remaining=float(low / high) if high > 0 else 1.0,
+        reappearing=_reappearing(scene, _levels(likelihoods, readings, parameters, included), template, mask),
+    )

@@ -11,7 +11,7 @@ from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg, optimize, special
+from scipy import linalg, optimize, sparse, special
 
 from specvols_cli.engine.images import passes
 from specvols_cli.inference import choice, node_prior
@@ -43,7 +43,7 @@ class Quadratic:
 
     slope: NDArray
     curvature: NDArray
-    count: float  # particles
+    count: float  # molecules
 
     @cached_property
     def least_squares(self) -> tuple[NDArray, NDArray]:
@@ -82,17 +82,35 @@ class NodeLikelihoods:
 
     values: NDArray
     folds: NDArray  # (m,)
+    copies: float = 1  # rows that show one molecule's pixels, and together count as one
 
     @classmethod
-    def of(cls, likelihoods: Likelihoods, places: NDArray, stray_logs: NDArray, folds: NDArray) -> "NodeLikelihoods":
+    def of(
+        cls,
+        likelihoods: Likelihoods,
+        places: NDArray,
+        stray_logs: NDArray,
+        folds: NDArray,
+        *,
+        node_of_place: NDArray | None = None,
+        copies: float = 1,
+    ) -> "NodeLikelihoods":
+        """With `node_of_place`, a node is several places that are equally likely, such as one's turned copies."""
         at_places = monomials(places)
-        even_shares = np.ones(len(places) + 1)
+        nodes = np.arange(len(places)) if node_of_place is None else node_of_place
+        columns = np.r_[nodes, nodes.max() + 1]
+        even_shares = 1 / np.bincount(columns)[columns]
+        adding = sparse.csr_array((np.ones(len(columns), np.float32), (np.arange(len(columns)), columns)))
 
         def relative(block: slice) -> NDArray:
             logs = np.c_[likelihoods.terms[block] @ at_places, stray_logs[block]]
-            return node_prior.memberships(logs, even_shares).chances
+            chances = node_prior.memberships(logs, even_shares).chances
+            return chances if node_of_place is None else chances @ adding
 
-        return cls(likelihoods.column(relative, len(even_shares)), folds)
+        return cls(likelihoods.column(relative, adding.shape[1]), folds, copies)
+
+    def take(self, which: NDArray) -> "NodeLikelihoods":
+        return NodeLikelihoods(self.values[which], self.folds[which], self.copies)
 
     def _mixed(self, block: slice, shares: NDArray) -> NDArray:
         return (self.values[block] @ shares.T.astype(np.float32)).clip(1e-20)
@@ -103,7 +121,7 @@ class NodeLikelihoods:
         def sums(block: slice) -> NDArray:
             return np.eye(FOLDS)[self.folds[block]].T @ np.log(self._mixed(block, shares))
 
-        return passes.total_over_rows(sums, len(self.values), CHUNK)
+        return passes.total_over_rows(sums, len(self.values), CHUNK) / self.copies
 
     def improved(self, shares: NDArray) -> NDArray:
         """One round of expectation-maximisation."""
@@ -126,7 +144,7 @@ class NodeLikelihoods:
                 total += ratios.T @ ratios
             return total
 
-        return passes.totals_by_group(sums, FOLDS)
+        return passes.totals_by_group(sums, FOLDS) / self.copies
 
     def memberships(self, shares: NDArray, block: slice) -> NDArray:
         """Some particles' probabilities (b, J) of the nodes. What is missing from 1 is that of being a stray."""
@@ -154,6 +172,18 @@ def _near_the_maximum(table: NodeLikelihoods) -> NDArray:
     return moments
 
 
+@agreed
+def unsmoothed_draws(table: NodeLikelihoods, count: int, rng: np.random.Generator) -> NDArray:
+    """(count, J + 1) the shares that other molecules might have given, for a few classes that need no smoothing."""
+    quadratic = _quadratic(_near_the_maximum(table).sum(0))
+    return np.array([quadratic.best(noise=noise) for noise in rng.standard_normal((count, len(quadratic.slope)))])
+
+
+def without_strays(shares: NDArray) -> NDArray:
+    """(..., J) as shares of the particles that are no strays."""
+    return shares[..., :-1] / shares[..., :-1].sum(-1, keepdims=True).clip(1e-30)
+
+
 @dataclass(frozen=True)
 class Populations:
     draws: NDArray  # (DRAWS, J + 1) shares that other particles of the same kind might have given
@@ -167,8 +197,8 @@ class Populations:
 
     @property
     def node_draws(self) -> NDArray:
-        """(DRAWS, J) as shares of the particles that are no strays."""
-        return self.draws[:, :-1] / self.draws[:, :-1].sum(1, keepdims=True).clip(1e-30)
+        """(DRAWS, J)"""
+        return without_strays(self.draws)
 
     def energies(self, nodes: Nodes) -> tuple[NDArray, NDArray]:
         """Each node's free energy in kT above the lowest, and its standard error: equation L.8."""
@@ -210,3 +240,8 @@ def fit_populations(table: NodeLikelihoods, nodes: Nodes, rng: np.random.Generat
 def interval(draws: NDArray) -> NDArray:
     """(..., 2) the central 95% of draws (DRAWS, ...)."""
     return np.moveaxis(np.quantile(draws, [0.025, 0.975], axis=0), 0, -1)
+
+
+def with_interval(draws: NDArray) -> NDArray:
+    """(..., 3) the mean of draws (DRAWS, ...), and their central 95%."""
+    return np.concatenate([draws.mean(0)[..., None], interval(draws)], -1)
