@@ -176,6 +176,6 @@ def test_a_swap_that_was_cut_short_is_finished_by_the_next_command(tiny, monkeyp
 
 def test_a_model_that_memory_kept_small_is_a_warning(tiny, monkeypatch):
     monkeypatch.setattr("specvols_cli.pipeline.steps.laplacian.most_volumes", lambda images, box: 2)
-    monkeypatch.setattr(manifold, "RUNGS", [[2], [3]])
+    monkeypatch.setattr(manifold, "RUNGS", [[2, 3]])
     ok("laplacian", tiny / "job", "--force")
     assert any("memory limit forced a smaller model" in warning for warning in summary(tiny / "job")["warnings"])
