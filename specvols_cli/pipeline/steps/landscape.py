@@ -1,6 +1,7 @@
 """`landscape`: which states a job's particles are in, and how many are in each. docs/landscape.md describes it."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Unpack
 
@@ -30,7 +31,7 @@ from specvols_cli.pipeline.tools import page
 from specvols_cli.runtime import memory, ranks
 from specvols_cli.runtime.errors import InputError, foreseen
 from specvols_cli.runtime.progress import log
-from specvols_cli.stages.landscape import differences, estimate, features
+from specvols_cli.stages.landscape import differences, envelopes, estimate, features
 from specvols_cli.stages.landscape.copies import Copies
 from specvols_cli.stages.landscape.estimate import Census
 from specvols_cli.stages.landscape.grouping import Grouping
@@ -91,12 +92,17 @@ def _show_in_job(session: Session, folder: LandscapeFolder) -> None:
 
 def compute(session: Session, options: LandscapeOptions) -> Output:
     specvols = SpecvolsResult.of(session.job)
-    measured = _measure(session, options)
+    inputs = session.volume_inputs(SpecvolsResult.stage)
+    grouping = _grouping(session, ~inputs.excluded)
+    if grouping:
+        by_condition = envelopes.measure(inputs.images, inputs.mean, grouping, inputs.box)
+        inputs = replace(inputs, images=envelopes.applied(inputs.images, by_condition, grouping))
+    measured = _measure(session, options, inputs, grouping)
     memory.release()
     result = landscape_result.described(session, measured)
     contents = landscapes.contents(result, specvols) | landscape_maps.regions(measured, result, session.mean.box)
     if options.maps:
-        contents |= landscape_maps.fitted(session.volume_inputs(), measured, result)
+        contents |= landscape_maps.fitted(inputs, measured, result)
 
     def tables(folder: Path) -> None:
         maps_in = session.output if options.maps else None
@@ -153,12 +159,10 @@ def _census(
     return estimate.take_census(scene, start, copies=copies, grouping=grouping, count=options.states, seed=options.seed)
 
 
-def _measure(session: Session, options: LandscapeOptions) -> Measured:
+def _measure(session: Session, options: LandscapeOptions, fitted: Fitted, grouping: Grouping | None) -> Measured:
     """All that needs the working images."""
-    fitted = session.fitted(SpecvolsResult.stage)
     included = ~fitted.excluded
     copies = _copies(session)
-    grouping = _grouping(session, included)
     scene = _scene(session, fitted)
     census = _census(session, options, scene, copies, grouping)
     mean = fourier.resize(fitted.mean, scene.box)

@@ -60,12 +60,6 @@ def of_states(scene: Scene, features: Features, weights: NDArray, box: int) -> H
     return HalfSpectra(np.einsum("kf,hf...->hk...", weights.astype(np.float32), halves), box)
 
 
-def _without_envelope(spectrum: NDArray, mean: NDArray) -> None:
-    """Take out of each shell its multiple of the mean, as another grid's contrast and blur would add."""
-    factors = fourier.cross_power(spectrum, mean) / fourier.cross_power(mean, mean).clip(1e-30)
-    spectrum -= factors.astype(np.float32)[fourier.shells(len(mean)).clip(0, len(factors) - 1)] * mean
-
-
 def of_conditions(inputs: VolumeInputs, grouping: Grouping) -> HalfSpectra:
     """What each condition's own images add to the mean. No state or axis enters, so this shows any change."""
     box = inputs.box
@@ -73,15 +67,11 @@ def of_conditions(inputs: VolumeInputs, grouping: Grouping) -> HalfSpectra:
     sums = Band(0, box / 2).size(1, box / 2)
     memory.require("landscape", needed + sums + streaming_bytes(box), "leave out --maps")
 
-    mean = fourier.resize(inputs.mean, box)
-    mean_spectrum = fourier.to_spectrum(mean * (1 if inputs.mask is None else masks.interpolate(inputs.mask, box)))
-    source = Residuals(replace(inputs.images, box=box), mean)
+    source = Residuals(replace(inputs.images, box=box), fourier.resize(inputs.mean, box))
     ones = np.ones((len(source), 1), np.float32)
-    halves = np.empty((2, len(grouping), *mean_spectrum.shape), np.complex64)
+    halves = np.empty((2, len(grouping), box, box, box // 2 + 1), np.complex64)
     for index in range(len(grouping)):
         members = Subset(source, grouping.condition == index)
         spectra = volumes.fit_to_weights(members, box, ones, label=f"condition {index + 1}", damping=volumes.DAMPING)
         halves[:, index] = spectra.masked_halves(masks.sphere(box))[:, 0]
-        for spectrum in halves[:, index]:
-            _without_envelope(spectrum, mean_spectrum)
     return HalfSpectra(halves, inputs.images.box)
