@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from specvols_cli.analysis.sample_verdicts import Merged, comparison_sentence
+from specvols_cli.stages.components.comparison import Comparison
 from specvols_cli.stages.components.covariance import Covariance
 from specvols_cli.stages.components.places import Place
 from specvols_cli.stages.components.significance import THRESHOLD, HeldOut
@@ -43,26 +45,50 @@ def _named(noun: str, indices: Sequence[int]) -> str:
     return f"{noun}{plural} {_listed(index + 1 for index in indices)}"
 
 
-def verdict(test: HeldOut) -> str:
+def verdict(test: HeldOut, comparison: Comparison | None = None, merged: Merged | None = None) -> str:
+    """A headline, a colon, and some sentences."""
+    sentences = [_finding(test, comparison, merged)]
+    if merged and test.significant:
+        sentences.append(
+            f"Samples may have been merged, since {_named('component', merged.components)} cannot be told from a "
+            f"difference between the {merged.unit}."
+        )
+    if merged:
+        sentences.append(merged.advice)
+    if comparison:
+        sentences.append(comparison_sentence(comparison))
+    samples_may_differ = test.following_micrographs.any() or (comparison and comparison.is_real)
+    if not test.significant and not samples_may_differ:
+        sentences.append("Differences between the particle maps are noise.")
+    return " ".join(sentences)
+
+
+def _finding(test: HeldOut, comparison: Comparison | None, merged: Merged | None) -> str:
     tested = len(test.z_scores)
     explained = np.flatnonzero(test.explained & (test.z_scores > THRESHOLD))
+    if merged:
+        explained = np.setdiff1d(explained, merged.components)
     blamed = [test.causes[index] for index in explained]
     causes = dict.fromkeys(cause if cause in _SURROUNDINGS else "the imaging" for cause in blamed)
+    others = f" Another {len(explained)} do too, but are explained by {_listed(causes)}." if causes else ""
     if test.significant:
-        others = f" Another {len(explained)} do too, but are explained by {_listed(causes)}." if causes else ""
         return (
             f"motion detected: {test.significant} of {tested} components stand above the noise in particles that did "
             f"not fit them.{others}"
         )
+    if merged:
+        return (
+            f"samples may have been merged: {len(merged.components)} of {tested} components stand above the noise "
+            f"(z = {test.z_scores[merged.components].max():.0f}), but follow the {merged.unit}. That is not counted, "
+            f"since ice or optics could do it too, and the maps leave it out.{others}"
+        )
+    headline = "the conditions differ, but faintly" if comparison and comparison.is_real else "no motion detected"
     if causes:
         return (
-            f"no motion detected: {len(explained)} of {tested} components stand above the noise, but are explained by "
-            f"{_listed(causes)}. Differences between the particle maps are noise."
+            f"{headline}: {len(explained)} of {tested} components stand above the noise, but are explained by "
+            f"{_listed(causes)}."
         )
-    return (
-        f"no motion detected: none of the {tested} components stands above the noise in particles that did "
-        "not fit it. Differences between the particle maps are noise."
-    )
+    return f"{headline}: none of the {tested} components stands above the noise in particles that did not fit it."
 
 
 def place_in_words(place: Place) -> str:
@@ -79,7 +105,9 @@ def place_entry(place: Place) -> dict[str, Any]:
     }
 
 
-def summary(test: HeldOut, survey: Survey) -> dict[str, Any]:
+def summary(
+    test: HeldOut, survey: Survey, comparison: Comparison | None = None, merged: Merged | None = None
+) -> dict[str, Any]:
     def entry(index: int, cause: str | None) -> dict[str, Any]:
         shares = {name: float(values[index]) for name, values in test.shares.items()}
         if suspicion := survey.suspicions.get(index):
@@ -93,9 +121,16 @@ def summary(test: HeldOut, survey: Survey) -> dict[str, Any]:
             "place": place_entry(place) if place else None,
         }
 
-    return {
+    of_samples: dict[str, Any] = {}
+    if comparison:
+        of_samples["conditions_z"] = round(comparison.z_score, 1)
+        of_samples["conditions_differ"] = comparison.is_real
+    if merged:
+        of_samples["may_be_merged"] = True
+        of_samples["merged_by"] = merged.column
+    return of_samples | {
         "significant_components": test.significant,
-        "verdict": verdict(test),
+        "verdict": verdict(test, comparison, merged),
         "z_scores": test.z_scores.round(1).tolist(),
         "components": [entry(index, cause) for index, cause in enumerate(test.causes)],
     }

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+MOST_CONDITIONS = 64  # more are a measurement, or micrographs, and not samples
+
 
 @dataclass(frozen=True)
 class Conditions:
@@ -25,6 +27,11 @@ class Conditions:
     def take(self, rows: NDArray) -> "Conditions":
         """Of the given particles, in the given order."""
         return Conditions(self.names, self.of_particle[rows])
+
+    def centred(self, points: NDArray) -> NDArray:
+        """The particles' points (n, d), each less the average of its condition."""
+        sums = np.column_stack([np.bincount(self.of_particle, column, len(self)) for column in points.T])
+        return points - (sums / self.counts.clip(1)[:, None])[self.of_particle]
 
     @property
     def digest(self) -> str:

@@ -58,6 +58,12 @@ class Session:
         """The samples that the job compares, with a row for each of `particles`."""
         return self.mean.conditions
 
+    def within_conditions(self, points: NDArray) -> NDArray:
+        """The particles' points (n, d), without what lies between conditions whose molecules are known to differ."""
+        conditions = self.conditions
+        covariance = CovarianceResult.if_done(self.job)
+        return conditions.centred(points) if conditions and covariance and covariance.conditions_differ else points
+
     @property
     def planar(self) -> bool:
         return self.given.planar if self.given else self.mean.planar

@@ -48,6 +48,8 @@ def _warnings(result: Result) -> str:
 def _meaning(result: Result) -> list[str]:
     if not result.tested:
         return []
+    if result.only_noise and result.samples_may_differ:
+        return ["The samples may well differ, but the coordinates and the particles' maps do not show how."]
     if result.only_noise:
         return ["This does not prove the molecule rigid: a small or rare change may need more particles to show."]
     return [
@@ -124,6 +126,8 @@ def _facts(result: Result) -> str:
 def _next_steps(result: Result) -> list[str]:
     job = result.argument
     steps = []
+    if result.covariance and result.covariance.may_be_merged:
+        steps.append(f"If samples were merged, name them with {markup.command('--conditions')}, as the verdict says.")
     if result.only_noise:
         steps.append(
             f"If you expect one part to move, run again with {markup.command('--focus-mask')} and a generous mask "

@@ -51,6 +51,8 @@ def explorer(result: Result) -> str:
         "nodes": nodes,
     }
     alarm = "No motion was detected, so the differences between these maps are noise."
+    if result.samples_may_differ:
+        alarm = "No component was counted, so these maps do not show how the samples differ. See the verdict."
     return Template(markup.asset("explorer.html")).substitute(
         alarm=markup.paragraph(alarm, "warning") if result.only_noise else "",
         reductions=escape(" ".join(_reductions(result, len(rows), nodes["count"] if nodes else 0))),

@@ -88,6 +88,11 @@ class Result:
         return self.covariance is not None and self.covariance.significant_components == 0
 
     @property
+    def samples_may_differ(self) -> bool:
+        """Whether they do even if no component is counted."""
+        return self.covariance is not None and (self.covariance.may_be_merged or self.covariance.conditions_differ)
+
+    @property
     def poses_refined(self) -> bool:
         return self.covariance is not None and self.covariance.poses_refined
 

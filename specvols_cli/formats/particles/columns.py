@@ -1,5 +1,7 @@
 """A particle file's columns by name, whatever its format, with one text per particle."""
 
+import re
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,10 +12,12 @@ from specvols_cli.runtime.errors import InputError
 OPTICS_GROUP = "rlnOpticsGroup"
 MICROGRAPH = "rlnMicrographName"
 TOMOGRAM = "rlnTomoName"
-
-
-class SplitParticleError(InputError):
-    """A column whose value differs between the tilts of one particle."""
+# Columns that say how a particle was imaged or fitted, and not where it came from.
+_MEASUREMENT = re.compile(
+    r"^rln(Angle|Origin[XYZ]|(Centered)?Coordinate|Defocus|Ctf|PhaseShift|NormCorrection|RandomSubset|NrOf)"
+    r"|^(alignments|ctf/(?!exp_group)|location/center|pick_stats)|^(uid|blob/idx)$",
+    re.IGNORECASE,
+)
 
 
 def column_names(particles: Particles) -> list[str]:
@@ -61,8 +65,20 @@ def _by_particle(particles: Particles, label: str, of_row: NDArray) -> NDArray:
     owner = particles.particle_of_row
     texts = of_row[np.unique(owner, return_index=True)[1]]
     for row in np.flatnonzero(of_row != texts[owner])[:1]:
-        raise SplitParticleError(
+        raise InputError(
             f"{particles.listing.table.where(row)}: {label} differs between the tilts of one particle. "
             f"Use a column that they share, such as {TOMOGRAM}."
         )
     return texts
+
+
+def labelling_columns(particles: Particles, rows: NDArray) -> dict[str, NDArray]:
+    """For these particles, the texts of every column that might name their samples. The optics group comes first."""
+    labels = [label for label in column_names(particles) if not _MEASUREMENT.search(label)]
+    table = particles.listing.table if particles.listing else None
+    in_table = {}
+    if table:  # read in one go, and only these rows
+        first_rows = np.unique(particles.particle_of_row, return_index=True)[1]
+        in_table = table.take(first_rows[rows]).columns(texts=labels)
+    labels.sort(key=lambda label: label != OPTICS_GROUP)
+    return {label: in_table[label] if label in in_table else column(particles, label)[rows] for label in labels}

@@ -14,11 +14,10 @@ from specvols_cli.formats.io import opening
 from specvols_cli.formats.particles import columns
 from specvols_cli.formats.particles.particle_set import Particles
 from specvols_cli.formats.particles.stacks import first_appearance
-from specvols_cli.imaging.conditions import Conditions
+from specvols_cli.imaging.conditions import MOST_CONDITIONS, Conditions
 from specvols_cli.runtime import limits
 from specvols_cli.runtime.errors import InputError
 
-MOST_CONDITIONS = 64  # more are a measurement, or micrographs, and not samples
 _SEPARATORS = "\t;, "  # the first that a line holds parts its cells
 _HEADING = re.compile(r"_?(rln)?(pattern|micrograph|tomo|name)s?[a-z_ ]*", re.IGNORECASE)
 _EXAMPLE = "Give a pattern and a condition on each line, such as: *grid2_* treated"

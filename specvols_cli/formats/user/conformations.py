@@ -24,16 +24,11 @@ def read_maps(paths: Sequence[Path]) -> tuple[NDArray, float]:
 
 def read_models(paths: Sequence[Path]) -> NDArray:
     """The heavy atoms (models, atoms, 3) of PDB or mmCIF files, in angstroms about their common centre."""
-    try:
-        import gemmi
-    except ImportError as error:
-        raise InputError("reading atomic models needs gemmi. Install the `models` extra.") from error
+    from specvols_cli.formats.user.atoms import read_structure  # loads gemmi
+
     frames: list[list] = []
     for path in paths:
-        try:
-            structure = gemmi.read_structure(str(path))
-        except (RuntimeError, ValueError, OSError, IndexError) as error:
-            raise InputError(f"cannot read {path} as a PDB or mmCIF file ({error}). Check the file.") from error
+        structure = read_structure(path)[0]
         structure.remove_hydrogens()
         structure.remove_waters()
         structure.remove_alternative_conformations()

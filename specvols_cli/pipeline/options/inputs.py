@@ -46,4 +46,5 @@ class Input(Reading):
         _NameOrPath(),
         "The samples to compare: a column, such as rlnOpticsGroup, or a table of patterns on micrograph names.",
         metavar="COLUMN|FILE",
+        recorded=False,  # the conditions that it gives are, so a table may move
     )

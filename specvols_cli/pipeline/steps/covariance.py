@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from specvols_cli.analysis import diagnostics, verdicts
+from specvols_cli.analysis import diagnostics, sample_verdicts, verdicts
 from specvols_cli.engine.images.kept import Kept
 from specvols_cli.engine.solvers import toeplitz6d
 from specvols_cli.formats.jobs.results import Contents, CovarianceResult, Refinement
@@ -42,6 +42,7 @@ def compute(session: Session, options: CovarianceOptions) -> Output:
     focus = session.mask(options.focus_mask) if options.focus_mask else None
     first_judgement = exclusions.judgement_of(mean)
     setting = _setting(session, options)
+    conditions = session.conditions
     covariance = estimate_covariance(
         images,
         volume,
@@ -58,6 +59,7 @@ def compute(session: Session, options: CovarianceOptions) -> Output:
         refine=options.refine,
         judgement=first_judgement if mean.screened else None,
         setting=setting,
+        conditions=conditions,
     )
     test = covariance.test
     q, box = covariance.eigenvolumes.shape[:2]
@@ -67,7 +69,9 @@ def compute(session: Session, options: CovarianceOptions) -> Output:
     for line in verdicts.place_lines(test, covariance.survey):
         log.info(f"covariance: {line}")
 
-    contents = Contents(summary=verdicts.summary(test, covariance.survey)) | _poses(covariance, images.field_of_view)
+    merged = sample_verdicts.merged_samples(test, session.particles, conditions)
+    summary = verdicts.summary(test, covariance.survey, covariance.comparison, merged)
+    contents = Contents(summary=summary) | _poses(covariance, images.field_of_view)
     contents |= CovarianceResult.contents(
         exclusions=exclusions.of(judgement),
         q=q,
@@ -89,6 +93,8 @@ def compute(session: Session, options: CovarianceOptions) -> Output:
 
     warnings = verdicts.artefact_warnings(covariance, micrographs_known=images.acquisition.micrograph is not None)
     warnings += verdicts.surroundings_warnings(covariance)
+    warnings += sample_verdicts.size_warnings(covariance.comparison)
+    warnings += sample_verdicts.exclusion_warnings(conditions, judgement.excluded)
     if options.q is None and not options.keep_surroundings:  # with -q, some coordinates may be only noise
         warnings += verdicts.disorder_warnings(places)
     if setting.subtracted:
@@ -122,7 +128,7 @@ def compute(session: Session, options: CovarianceOptions) -> Output:
         pixel_size=images.field_of_view / box,
         tables=tables,
         solves=covariance.solves,
-        headline=f"significant_components {test.significant}, q {q}, box {box}; {verdicts.verdict(test)}",
+        headline=f"significant_components {test.significant}, q {q}, box {box}; {summary['verdict']}",
     )
 
 

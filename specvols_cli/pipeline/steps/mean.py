@@ -63,7 +63,8 @@ def _of_projections(session: Session, particles: Particles, options: MeanOptions
         star.write_table(folder / "mean_fsc.star", "fsc", star.shell_columns(images.box, images.pixel_size) | curves)
         exclusions.write(folder, particles, mean.judgement)
 
-    doubts = diagnostics.mean_warnings(mean.halves, mean.mask, acquisition, mean.excluded, reference)
+    junk = mean.excluded & ~mean.judgement.final
+    doubts = diagnostics.mean_warnings(mean.halves, mean.mask, acquisition, junk, reference)
     doubts += exclusions.fault_warnings(particles, mean.faults)
     if options.mask and mask is not None:
         doubts += symmetry_and_masks.mask_warnings(mean.volume, mask, options.mask)

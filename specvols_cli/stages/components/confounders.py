@@ -1,10 +1,13 @@
 """How far the particles' coordinates follow the way in which they were imaged, as no motion should."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.imaging.acquisition import Acquisition
 
+FOLLOWED = 0.7  # the share of a component that makes it a cause's; real states do correlate with view and micrograph
 _SAMPLE = 20_000
 _PER_TERM = 5  # particles, below which a fit shows nothing
 _PER_LABEL = 2  # particles on average, below which there are too few pairs
@@ -50,14 +53,72 @@ def _by_label(values: NDArray, gains: NDArray, labels: NDArray) -> float:
     return float(shared_variance * np.mean(gains**2))
 
 
-def followed(scores: NDArray, information: NDArray, noise: NDArray, acquisition: Acquisition) -> dict[str, NDArray]:
+def _signal(scores: NDArray, noise: NDArray) -> NDArray:
+    """(q,) each component's variance beyond the noise."""
+    chance = np.sqrt(2 / len(scores)) * noise
+    return np.maximum(np.mean(scores**2, 0) - noise, _LEAST_SIGNAL * chance)
+
+
+def _sums_by(labels: NDArray, values: NDArray) -> NDArray:
+    """(labels, q)"""
+    return np.column_stack([np.bincount(labels, column) for column in values.T])
+
+
+def _label_means(scores: NDArray, information: NDArray, labels: NDArray) -> NDArray:
+    """(n, q) the part of the scores that one coordinate per label gives."""
+    gains = np.sqrt(information)
+    coordinates = _sums_by(labels, gains * scores) / _sums_by(labels, information).clip(1e-300)
+    return gains * coordinates[labels]
+
+
+def _between(scores: NDArray, information: NDArray, labels: NDArray) -> NDArray:
+    """(q,) like `_by_terms`, for one coordinate per label."""
+    count = len(np.unique(labels))
+    if len(scores) < _PER_TERM * count:
+        return np.zeros(scores.shape[1])
+    residuals = scores - _label_means(scores, information, labels)
+    return np.mean(scores**2, 0) - np.sum(residuals**2, 0) / (len(scores) - count)
+
+
+@dataclass(frozen=True)
+class TestedScores:
+    """The t particles of a test. See `followed`."""
+
+    rows: NDArray  # (t,)
+    values: NDArray  # (t, q)
+    information: NDArray  # (t, q)
+    noise: NDArray  # (q,)
+
+    def evenly(self, most: int) -> "TestedScores":
+        """At most so many of them."""
+        sample = slice(None, None, -(-len(self.rows) // most))
+        return TestedScores(self.rows[sample], self.values[sample], self.information[sample], self.noise)
+
+    def share_between(self, labels: NDArray) -> NDArray:
+        """(q,) of each component, the share that lies between the groups with these few labels (t,)."""
+        between = _between(self.values, self.information, labels)
+        return (between / _signal(self.values, self.noise)).clip(0, 1)
+
+    def standings(self, labels: NDArray) -> NDArray:
+        """(labels, q) how many standard errors each group lies from the centre."""
+        weighted = np.sqrt(self.information) * self.values
+        return _sums_by(labels, weighted) / np.sqrt(_sums_by(labels, self.information).clip(1e-300))
+
+
+def followed(
+    scores: NDArray, information: NDArray, noise: NDArray, acquisition: Acquisition, samples: NDArray | None = None
+) -> dict[str, NDArray]:
     """For each cause, the share of every component's variance beyond the `noise` (q,) that goes with it.
 
     `scores` (n, q) are centred coordinates times the root of their `information`, plus noise.
     `acquisition` has one image per particle. The causes are in the order in which they are blamed: a micrograph's
     images share their defocus, and often their view. Where micrographs are unknown, optics groups stand for them.
+    What lies between any `samples` (n,) is put down to no cause.
     """
     n, q = scores.shape
+    signal = _signal(scores, noise)
+    if samples is not None:
+        scores = scores - _label_means(scores, information, samples)
     stride = -(-n // _SAMPLE)
     sample = slice(None, None, stride)
     terms = {"view": view_terms(acquisition.views[sample])}
@@ -73,6 +134,8 @@ def followed(scores: NDArray, information: NDArray, noise: NDArray, acquisition:
             explained[name][index] = _by_terms(values[sample], gains[sample], polynomials)
         explained["micrograph"][index] = _by_label(values, gains, labels)
 
-    chance = np.sqrt(2 / n) * noise
-    signal = np.maximum(np.mean(scores**2, 0) - noise, _LEAST_SIGNAL * chance)
+    # Pairs count by their information, so they overlook micrographs that are both faint and far out: a poorer grid's.
+    between = _between(scores, information, labels)
+    overlooked = (between > FOLLOWED * signal) & (between > explained["micrograph"])
+    explained["micrograph"][overlooked] = between[overlooked]
     return {name: (part / signal).clip(0, 1) for name, part in explained.items()}

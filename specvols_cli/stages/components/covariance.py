@@ -16,6 +16,7 @@ from specvols_cli.engine.solvers import toeplitz6d
 from specvols_cli.engine.solvers.conjugate import Convergence, Stopping
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.imaging.acquisition import Acquisition
+from specvols_cli.imaging.conditions import Conditions
 from specvols_cli.inference import choice
 from specvols_cli.inference.scene import working_bytes, working_images, working_projector_bytes
 from specvols_cli.runtime import memory
@@ -23,7 +24,8 @@ from specvols_cli.runtime.agreement import agreed
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.limits import PAPER_BOX
 from specvols_cli.runtime.progress import log
-from specvols_cli.stages.components import significance
+from specvols_cli.stages.components import comparison, significance
+from specvols_cli.stages.components.comparison import Comparer, Comparison
 from specvols_cli.stages.components.growth import LARGEST_BOX, Growth, GrowthRecord, default_box
 from specvols_cli.stages.components.lowrank import Model
 from specvols_cli.stages.components.merit import FACTORS_AT_FIRST
@@ -37,6 +39,7 @@ from specvols_cli.stages.poses.nuisances import MARGIN, RIGID
 from specvols_cli.stages.poses.refinement import Refined
 
 _FEWEST_COMPONENTS = 2  # so that there is always a plane to plot
+_BETWEEN = 0.3  # a component with a larger share between the conditions is one in which they differ
 _TRACE = 0.02  # the size of a component that only fills that plane, beside the real one: too small to shape the graph
 
 
@@ -57,6 +60,7 @@ class Covariance:
     survey: Survey = field(default_factory=Survey)  # where the tested components lie
     places: list[Place] = field(default_factory=list)  # (q,) of the eigenvolumes
     left_out: tuple[int, ...] = ()  # the tested components that have no part in the eigenvolumes
+    comparison: Comparison | None = None  # of the conditions, if there are any
 
 
 def check_box(box: int, images_box: int, method: str) -> None:
@@ -87,6 +91,7 @@ class _Work:
     least_variances: NDArray = field(default_factory=lambda: np.zeros(RIGID))
     appraisal: Appraisal | None = None
     refined: Refined | None = None
+    samples: NDArray | None = None  # (n,) the conditions, once their molecules are known to differ
 
     @cached_property
     def source(self) -> Cached:
@@ -169,7 +174,38 @@ class _Work:
     def test(self, model: Model, label: str) -> HeldOut:
         tested = self.halves == 1
         scores = significance.measure(model, self.source, tested, self.rng, f"{label}, test")
-        return significance.held_out(scores, tested, self.given)
+        return significance.held_out(scores, tested, self.given, self.samples)
+
+    def compare(
+        self, model: Model, test: HeldOut, growth: Growth, conditions: Conditions
+    ) -> tuple[Model, HeldOut, Comparison]:
+        """The model with the differences between the grids as nuisances, and its test within the conditions."""
+        comparer = Comparer(
+            source=self.source,
+            molecule=self.molecule(min(model.box, comparison.LARGEST_BOX)),
+            region=masks.interpolate(growth.mask, min(model.box, comparison.LARGEST_BOX)),
+            conditions=conditions,
+            acquisition=self.given,
+            halves=self.halves,
+            training=growth.training,
+        )
+        vary_within = test.counted & (test.share_between(conditions.of_particle) < _BETWEEN)
+        compared = comparer.compare(motions=model.factors[vary_within])
+        if len(compared.nuisances):
+            log.info("covariance: the conditions differ as grids do, in blur, size or background. That is fitted apart")
+            model = model.with_nuisances(fourier.resize(compared.nuisances, model.box), least_variance=1)
+        if compared.is_real:
+            self.samples = conditions.of_particle
+        if compared.is_real or len(compared.nuisances):
+            test = self.test(model, "covariance, within conditions")
+
+        between = test.share_between(conditions.of_particle)
+        if not compared.is_real:
+            test = replace(test, shares={significance.GRID: between, **test.shares})
+        elif not (test.counted & (between >= _BETWEEN)).any():  # from a random start, a faint factor may be missed
+            model = growth.with_factors(model, fourier.resize(compared.difference[None], model.box))
+            test = self.test(model, "covariance, with the conditions' difference")
+        return model, test, compared
 
     def background(self, mask: NDArray, label: str) -> NDArray:
         """The significant motions (k, B, B, B) within a mask."""
@@ -237,13 +273,17 @@ def _eigenvolumes(vectors: NDArray, box: int) -> NDArray:
     return np.asarray(vectors * signs[:, None], np.float32).reshape(-1, box, box, box)
 
 
-def _spare_memory(images: Images, *, box: int, factors: int, focused: bool, method: str, pose_box: int) -> int:
+def _spare_memory(
+    images: Images, *, box: int, factors: int, focused: bool, method: str, pose_box: int, conditions: int
+) -> int:
     n = len(images)
     volumes = 2 * factors + RIGID + (FACTORS_AT_FIRST if focused else 0)  # with the test's decoys
     maps = 2 * working_projector_bytes(volumes, box) + Band(0, box / 2).size(factors, box / 2) + 80 * factors * box**3
     tables = n * (200 + 50 * factors) + BATCH_IMAGES * 12 * volumes**2
     fitting = maps + tables + (toeplitz6d.memory_bytes(box) if method == "lstsq" else 0)
-    needed = max(fitting, refinement.memory_bytes(n, pose_box)) + 16 * images.box**3 + streaming_bytes(images.box)
+    comparing = comparison.memory_bytes(conditions, box, factors) if conditions else 0
+    largest_step = max(fitting, refinement.memory_bytes(n, pose_box), comparing)
+    needed = largest_step + 16 * images.box**3 + streaming_bytes(images.box)
     return memory.require("covariance", needed, "lower --covariance-box", working_bytes(images, box))
 
 
@@ -264,6 +304,7 @@ def estimate_covariance(
     refine: bool = False,
     judgement: junk.Judgement | None = None,
     setting: Setting | None = None,
+    conditions: Conditions | None = None,
 ) -> Covariance:
     """The eigenvolumes of `images`, which carry the noise spectrum but no contrast.
 
@@ -271,7 +312,7 @@ def estimate_covariance(
     motions outside it are fitted first and then treated as nuisances. The test always allows for contrast and
     pose errors; without `nuisances` the coordinates will not. With `refine` the poses may change, and with the
     `judgement` that led to `excluded`, that may. With a `setting`, components are located, and those around the
-    molecule become nuisances too.
+    molecule become nuisances too. With `conditions`, so do the differences between their grids.
     """
     factors_tried = max(q or 0, FACTORS_AT_FIRST)
     box_may_grow = box is None and method != "lstsq"
@@ -280,7 +321,13 @@ def estimate_covariance(
     pose_box = refinement.refinement_box(image_snr) if refine else 0
     focused = focus is not None
     spare_bytes = _spare_memory(
-        images, box=box, factors=factors_tried, focused=focused, method=method, pose_box=pose_box
+        images,
+        box=box,
+        factors=factors_tried,
+        focused=focused,
+        method=method,
+        pose_box=pose_box,
+        conditions=len(conditions) if conditions else 0,
     )
     (rng,) = np.random.default_rng(seed).spawn(1)  # the seed's own stream may have drawn a simulation's states
     work = _Work(
@@ -322,6 +369,9 @@ def estimate_covariance(
     tried = growth.grow(draft)
     work.judge_junk(tried)
     test = work.test(tried, growth.label)
+    compared = None
+    if conditions:
+        tried, test, compared = work.compare(tried, test, growth, conditions)
 
     terrain = None
     survey = Survey()
@@ -363,6 +413,7 @@ def estimate_covariance(
         appraisal=work.appraisal,
         refined=work.refined,
         survey=survey,
+        comparison=compared,
         places=locate(eigenvolumes * deviations, terrain) if terrain and test.significant else [],
         left_out=() if method == "lstsq" else tuple(np.setdiff1d(np.arange(len(tried.factors)), kept).tolist()),
     )

@@ -111,6 +111,11 @@ class Growth:
         )
         return model
 
+    def with_factors(self, model: Model, starts: NDArray) -> Model:
+        """The model with further factors, fitted from these `starts` (k, B, B, B) along with the others."""
+        factors = np.concatenate([model.factors, starts])
+        return self._trained(replace(model, factors=factors), _NEW_FACTOR_ROUNDS, self._scouts)
+
     def polish(self, model: Model, halves: NDArray) -> Model:
         """The model, refitted to all particles. `halves` (n,) are their half-sets, or -1."""
         return self._improved(replace(model, dormant=()), halves, _POLISHING_ROUNDS, "all particles")
@@ -181,8 +186,7 @@ class Growth:
         return lowrank.random_factors(q, mean, masks.interpolate(self.mask, box), self.rng, lowest)
 
     def _widened(self, model: Model, more: int) -> Model:
-        factors = np.concatenate([model.factors, self._random_factors(more, model.box)])
-        return self._trained(replace(model, factors=factors), _NEW_FACTOR_ROUNDS, self._scouts)
+        return self.with_factors(model, self._random_factors(more, model.box))
 
     def _resized(self, model: Model, box: int, merit: Merit | None) -> Model:
         """The model at another box. Idle factors start afresh in the new shells: they have had their turn below."""

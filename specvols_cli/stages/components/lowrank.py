@@ -56,8 +56,8 @@ class Model:
         least = np.broadcast_to(self.least_variances, len(self.nuisances))
         return Model(self.factors, self.nuisances[active], self.variances[active], least_variances=least[active])
 
-    def with_nuisances(self, factors: NDArray) -> "Model":
-        """With these further factors (k, B, B, B) as nuisances."""
+    def with_nuisances(self, factors: NDArray, least_variance: float = 0) -> "Model":
+        """With these further factors (k, B, B, B) as nuisances. Their variances start at 1."""
         count = len(factors)
         least = np.broadcast_to(self.least_variances, len(self.nuisances))
         return Model(
@@ -65,7 +65,7 @@ class Model:
             nuisances=np.concatenate([self.nuisances, factors]),
             variances=np.r_[self.variances, np.ones(count)],
             strengths=np.r_[self.strengths, np.ones(count)],
-            least_variances=np.r_[least, np.zeros(count)],
+            least_variances=np.r_[least, np.full(count, least_variance)],
         )
 
     def projector(self) -> Projector:

@@ -29,10 +29,8 @@ SURROUNDINGS = 4  # cycles per box: longer waves carry the background and the ne
 USEFUL = 3.0  # the z-score from which a component, beside significant ones, is more likely real than not
 _CEILING = 16  # on one particle's squared score, so that a few strays cannot make a component
 _EXTENT_BLUR = 0.04  # of a decoy's envelope, in boxes: about a domain's radius
-# A component is an artefact if a cause explains this share of it. Real states do correlate with view and micrograph,
-# and a large moving part resembles a rigid movement of the whole.
-_FOLLOWED = 0.7
-_RESEMBLED = 0.9
+_RESEMBLED = 0.9  # the share of an artefact that a nuisance imitates; a large moving part resembles a rigid movement
+GRID = "grid"  # the cause of what lies between conditions whose molecules do not differ
 _RESEMBLANCES = {"contrast": CONTRAST, "blur": BLUR, "rigid movement": POSE}
 
 
@@ -43,13 +41,14 @@ class HeldOut:
     gain: float  # log likelihood per particle, less that of the nuisances alone
     shares: Mapping[str, NDArray] = field(default_factory=dict)  # (q,) of each component that a cause would explain
     set_aside: Mapping[int, str] = field(default_factory=dict)  # components that vary around the molecule, and where
+    scores: confounders.TestedScores | None = None
 
     @property
     def causes(self) -> list[str | None]:
         """For each component that stands above the noise but is no motion, what explains it."""
         causes: list[str | None] = [None] * len(self.z_scores)
         for name, shares in self.shares.items():
-            bound = _RESEMBLED if name in _RESEMBLANCES else _FOLLOWED
+            bound = _RESEMBLED if name in _RESEMBLANCES else confounders.FOLLOWED
             for index in np.flatnonzero((shares > bound) & (self.z_scores > THRESHOLD)):
                 causes[index] = causes[index] or name
         return [cause or self.set_aside.get(index) for index, cause in enumerate(causes)]
@@ -69,7 +68,24 @@ class HeldOut:
     @property
     def useful(self) -> NDArray:
         """True for the components that the coordinates should have."""
-        return (self.z_scores > USEFUL) & ~self.explained & self.counted.any()
+        of_grids = self.shares.get(GRID, np.zeros(len(self.z_scores))) > confounders.FOLLOWED
+        return (self.z_scores > USEFUL) & ~self.explained & ~of_grids & self.counted.any()
+
+    @property
+    def following_micrographs(self) -> NDArray:
+        """True for the components that stand above the noise, but are much the same throughout each micrograph."""
+        shares = self.shares.get("micrograph", np.zeros(len(self.z_scores)))
+        return (self.z_scores > THRESHOLD) & (shares > confounders.FOLLOWED)
+
+    def share_between(self, labels: NDArray) -> NDArray:
+        """(q,) of each component, the share that lies between the groups with these few labels (n,)."""
+        assert self.scores is not None
+        return self.scores.share_between(labels[self.scores.rows])
+
+
+def lowest_tested(box: int) -> int:
+    """In cycles per box."""
+    return min(SURROUNDINGS, box // 8 * 2)
 
 
 def decoys(factors: NDArray, rng: np.random.Generator) -> NDArray:
@@ -125,7 +141,7 @@ def measure(model: Model, source: SliceSource, tested: NDArray, rng: np.random.G
     m = len(model.nuisances)
     volumes = np.concatenate([model.nuisances, model.factors, decoys(model.factors, rng)])
     projector = working_projector(volumes)
-    lowest = min(SURROUNDINGS, model.box // 8 * 2)
+    lowest = lowest_tested(model.box)
     limit = model.box / 2
 
     def score(block: Slices) -> list[NDArray]:
@@ -181,8 +197,11 @@ def _baseline(decoy: Measured) -> Measured:
 
 
 @agreed
-def held_out(scores: Scores, tested: NDArray, acquisition: Acquisition) -> HeldOut:
-    """Equation 6.2, on those of the measured particles that are `tested`."""
+def held_out(scores: Scores, tested: NDArray, acquisition: Acquisition, samples: NDArray | None = None) -> HeldOut:
+    """Equation 6.2, on those of the measured particles that are `tested`.
+
+    With `samples` (n,), which are known to differ, the imaging is blamed only for what it explains within them.
+    """
     q = scores.values.shape[1] // 2
     rows = np.flatnonzero(tested)
     particles = acquisition.first_images().take(rows)
@@ -205,10 +224,12 @@ def held_out(scores: Scores, tested: NDArray, acquisition: Acquisition) -> HeldO
     baseline = _baseline(Measured(decoy_variances, chance * decoy_repetition))
     squared_error = chance * repetition + baseline.variance
 
-    followed = confounders.followed(values[:, :q], information[:, :q], baseline.value, particles)
+    within = None if samples is None else samples[rows]
+    followed = confounders.followed(values[:, :q], information[:, :q], baseline.value, particles, within)
     return HeldOut(
         z_scores=(variances - baseline.value) / np.sqrt(squared_error),
         variance_ratios=variances / baseline.value,
         gain=float(scores.gain[rows].mean()),
         shares={**followed, **scores.resemblance},
+        scores=confounders.TestedScores(rows, values[:, :q], information[:, :q], baseline.value),
     )

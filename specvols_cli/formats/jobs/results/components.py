@@ -43,6 +43,10 @@ class CovarianceResult(StageResult):
     z_scores = Array()  # (t,)
     variance_ratios = Array()  # (t,)
     components = Fact[list[dict[str, Any]] | None](default=None)  # see `verdicts.summary`; None in format 1
+    conditions_z = Fact[float | None](default=None)  # of the difference between the conditions' averages
+    conditions_differ = Fact[bool](default=False)  # by more than their imaging explains
+    may_be_merged = Fact[bool](default=False)  # whether a component follows the micrographs, and no condition
+    merged_by = Fact[str | None](default=None)  # the column that splits it
     factors_tried = Fact[int | None](default=None)
     search_rounds = Fact[int | None](default=None)
     search_limit = Fact[str | None](default=None)  # what ended the search's growth, if the data did not
