@@ -4,12 +4,11 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
+from specvols_cli.analysis.carried_points import Carriers
 from specvols_cli.engine.operators.moving import Movable
 from specvols_cli.formats.jobs.folder import JobFolder
 from specvols_cli.formats.jobs.results import BodiesResult, MeanResult, SpecvolsResult
-from specvols_cli.imaging import fourier, twists
 from specvols_cli.pipeline.models.base import Model
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log
@@ -20,9 +19,6 @@ _NEIGHBOUR_SHARE = 0.01  # of the particles, whose poses are averaged
 _FEWEST_NEIGHBOURS = 10
 _MOST_NEIGHBOURS = 200
 _SAME_BRANCH = 3  # radii of the tightest half of the poses
-_SHARES_BOX = 64  # on which points are shared out between the bodies
-_DENSE_FROM = 0.25  # of the bodies' peak density. Fainter places go with the nearest dense one.
-_JOINT_WIDTH = 1.5  # angstroms, as a standard deviation: a chain bends over a few residues, and is not torn
 
 
 class BodyModel(Model):
@@ -69,27 +65,12 @@ class BodyModel(Model):
         """A point goes with the body that is densest around it."""
         if not self.bodies:
             raise InputError(f"the bodies of {self.job.path} do not explain its motion, so they cannot move atoms.")
-        field = MeanResult.of(self.job).field_of_view
-        box = self._shares.shape[-1]
-        voxels = (points[:, ::-1] / field * box + box // 2).T
         poses = self.poses_at(weights) if particle is None else self.poses[particle]
-        moved = np.zeros_like(points, float)
-        for share, rotation, shift in zip(self._shares, *twists.motions(poses), strict=True):
-            at_points = ndimage.map_coordinates(share, voxels, order=1, mode="nearest")
-            moved += at_points[:, None] * (points @ rotation.T + shift * field)
-        return moved - points
+        return self._carriers.displacements(points, poses)
 
     @cached_property
-    def _shares(self) -> NDArray:
-        """(B, W, W, W) how much of each place belongs to each body. They add up to 1."""
-        mean = MeanResult.of(self.job)
-        box = min(mean.box, _SHARES_BOX)
-        width = _JOINT_WIDTH * box / mean.field_of_view
-        densities = ndimage.gaussian_filter(fourier.resize(BodiesResult.of(self.job).volumes, box), (0, 1, 1, 1))
-        faint = densities.max(0) < _DENSE_FROM * densities.max()
-        nearest_dense = ndimage.distance_transform_edt(faint, return_distances=False, return_indices=True)
-        owners = densities.argmax(0)[tuple(nearest_dense)]
-        return np.array([ndimage.gaussian_filter(1.0 * (owners == body), width) for body in range(len(densities))])
+    def _carriers(self) -> Carriers:
+        return Carriers.of(BodiesResult.of(self.job).volumes, MeanResult.of(self.job).field_of_view)
 
     def poses_at(self, weights: NDArray) -> NDArray:
         """(B, 6): the average twists of the particles whose maps are nearest.

@@ -19,6 +19,7 @@ from specvols_cli.imaging import fourier
 from specvols_cli.imaging.acquisition import Acquisition, renumbered
 from specvols_cli.inference.volumes import LEAST_DAMPING
 
+_PADDING = 1.5  # with less, noise folds back into the box; with more, a small state leaves voxels without a sample
 _LARGEST_PADDED = 256  # beyond it the sums take gigabytes, and the molecule seldom fills the box
 
 
@@ -27,10 +28,15 @@ class Quartered:
     halves: NDArray  # (2, N, N, N) unfiltered and unmasked
     crosswise: NDArray  # (2, N, N, N) the difference of the two maps of each other pairing
 
+    @property
+    def differences(self) -> NDArray:
+        """(3, N, N, N): that of the half-maps, and then the crosswise ones."""
+        return np.array([self.halves[0] - self.halves[1], *self.crosswise])
+
 
 def padded_box(box: int) -> int:
-    """The grid of the sums. Twice the box keeps noise from folding back into it, as in RELION."""
-    return max(box, min(2 * box, _LARGEST_PADDED))
+    """The grid of the sums."""
+    return max(box, min(2 * round(_PADDING * box / 2), _LARGEST_PADDED))
 
 
 def memory_bytes(box: int) -> float:
