@@ -12,6 +12,7 @@ from specvols_cli.runtime.errors import InputError
 if TYPE_CHECKING:
     from specvols_cli.pipeline.front import bodies, coords, covariance, deform, laplacian, mean, run, specvols
     from specvols_cli.pipeline.job import Job
+    from specvols_cli.pipeline.steps.deposit import deposit
     from specvols_cli.pipeline.steps.landscape import landscape
     from specvols_cli.pipeline.tools.front import movie, reconstruct, select
 
@@ -23,6 +24,7 @@ __all__ = [
     "coords",
     "covariance",
     "deform",
+    "deposit",
     "landscape",
     "laplacian",
     "mean",
@@ -35,6 +37,7 @@ __all__ = [
 
 _MODULES = {  # within `pipeline`; the others are in `front`
     "Job": "job",
+    "deposit": "steps.deposit",
     "landscape": "steps.landscape",
     "movie": "tools.front",
     "reconstruct": "tools.front",

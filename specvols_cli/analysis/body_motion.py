@@ -1,4 +1,4 @@
-"""A body's motion in numbers and words, and the resolution of its map."""
+"""A body's motion in numbers and words."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from specvols_cli.engine.operators.moving import pull
-from specvols_cli.imaging import fourier, twists
+from specvols_cli.imaging import twists
 from specvols_cli.imaging.twists import SHIFT, TURN
 
 _RANGE = (0.01, 0.99)  # of the particles
@@ -16,8 +16,6 @@ _MINOR = 0.15  # of the mean square displacement: a mode with less goes unmentio
 _ORDERS = range(12, 1, -1)  # of the symmetries that are tried
 _SYMMETRIC = 0.1  # the change under a symmetry's turn, over that under half of the turn
 _NEARLY_ALL = 0.9  # of a circle
-_RANDOMISED_BELOW = 0.8  # the unmasked FSC from which phases are randomised, as in RELION
-_SETTLING_SHELLS = 2  # that a mask spreads the true phases over
 
 
 @dataclass(frozen=True)
@@ -95,18 +93,3 @@ def _symmetry(template: NDArray, mass: NDArray, axis: NDArray, point: NDArray) -
         if whole < _SYMMETRIC * half:
             return order
     return 1
-
-
-def corrected_fsc(halves: NDArray, mask: NDArray, rng: np.random.Generator) -> NDArray:
-    """The FSC of two half-maps within a mask, less what the mask itself adds: equation B.11."""
-    spectra = fourier.to_spectrum(halves)
-    masked = fourier.shell_correlation(*fourier.to_spectrum(halves * mask))
-    low = np.flatnonzero(fourier.shell_correlation(*spectra)[1:] < _RANDOMISED_BELOW) + 1
-    if not len(low):
-        return masked
-    beyond = fourier.shells(len(mask)) >= low[0]
-    for spectrum in spectra:
-        spectrum[beyond] *= np.exp(2j * np.pi * rng.random(beyond.sum(), np.float32))
-    spurious = fourier.shell_correlation(*fourier.to_spectrum(fourier.to_volume(spectra) * mask))
-    corrected = (masked - spurious) / np.maximum(1 - spurious, 1e-6)
-    return np.where(np.arange(len(masked)) < low[0] + _SETTLING_SHELLS, masked, corrected.clip(-1, 1))

@@ -20,6 +20,7 @@ CONE_DEGREES = 20  # from a direction to the edge of its cone
 DIRECTIONS = spread_directions(200)  # about 10 degrees apart
 _FIRST_TRUSTED = 3  # shells. Lower ones have a few dozen voxels, and next to no contrast.
 _CONE_SMOOTHING = 1.0  # shells: a cone has a sixteenth of the voxels, and chance would end many curves early
+_OUTLINE = 0.25  # of the blurred map's peak
 _NEARLY_ALL = (0.05, 0.95)  # of the places or directions, whose range is quoted
 
 
@@ -51,7 +52,8 @@ def directional_fsc(first: NDArray, second: NDArray) -> NDArray:
         products[..., 0] /= 2  # this plane holds both Friedel mates
         return cones @ np.bincount(cells, products[inside], len(cones) * count).reshape(-1, count)
 
-    return in_cones(first, second) / np.sqrt(in_cones(first, first) * in_cones(second, second)).clip(1e-300)
+    norms = np.sqrt(in_cones(first, first) * in_cones(second, second))
+    return np.divide(in_cones(first, second), norms, out=np.ones_like(norms), where=norms > 0)  # low shells have gaps
 
 
 def model_fsc(volume: NDArray, points: NDArray, masses: NDArray) -> NDArray:
@@ -90,7 +92,7 @@ class Quality:
         average = halves.mean(0)
         local = resolution.local_resolution(halves, field_of_view)
         outline = masks.interpolate(masks.blurred(average), len(mask)) * mask
-        best, worst = np.quantile(local[outline >= min(outline.max() / 4, outline.max())], _NEARLY_ALL)
+        best, worst = np.quantile(local[outline >= min(_OUTLINE * outline.max(), outline.max())], _NEARLY_ALL)
         return cls(
             field_of_view=field_of_view,
             shell=shell,

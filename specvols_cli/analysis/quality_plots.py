@@ -29,7 +29,7 @@ def figure_files(quality: Quality, model_fsc: NDArray | None, title: str) -> dic
     _guinier(guinier, quality.guinier)
     for panel in figure.axes:
         panel.spines[["top", "right"]].set_visible(False)
-        panel.legend(frameon=False, fontsize="small")
+        panel.legend(frameon=False, fontsize="small", loc="center left" if panel is not guinier else "upper right")
 
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=110, pil_kwargs={"compress_level": 1})

@@ -12,11 +12,13 @@ from specvols_cli.runtime import threads
 
 THRESHOLD = 0.143  # of the FSC between half-maps
 _RANDOMISED_BELOW = 0.8  # the unmasked FSC from which phases are randomised, as in RELION
+_RANDOMISED_VOXELS = 128**3  # a smaller map is randomised several times, or chance would move its resolution
+_MOST_DRAWS = 8
 _SETTLING_SHELLS = 2  # that a mask spreads the true phases over
 _FIRST_BAND = 4  # shells; below it a window holds no whole wave
 _BAND_STEP = 1.08  # the ratio of neighbouring bands' frequencies
 _BAND_WIDTH = 0.08  # of its frequency, as a standard deviation
-_WINDOW = 1.3  # wavelengths, as a standard deviation: chance then moves a local correlation by about 0.06
+_WINDOW = 2  # wavelengths, as a standard deviation: in a narrower one, chance carries some places to the last shell
 _LOCAL_BOX = 48  # on which the local resolution is found: the windows are wider than its voxels
 
 
@@ -28,9 +30,14 @@ def corrected_fsc(halves: NDArray, mask: NDArray, rng: np.random.Generator) -> N
     if not len(low):
         return masked
     beyond = fourier.shells(len(mask)) >= low[0]
-    for spectrum in spectra:
-        spectrum[beyond] *= np.exp(2j * np.pi * rng.random(beyond.sum(), np.float32))
-    spurious = fourier.shell_correlation(*fourier.to_spectrum(fourier.to_volume(spectra) * mask))
+
+    def randomised() -> NDArray:
+        for spectrum in spectra:
+            spectrum[beyond] *= np.exp(2j * np.pi * rng.random(beyond.sum(), np.float32))
+        return fourier.shell_correlation(*fourier.to_spectrum(fourier.to_volume(spectra) * mask))
+
+    draws = np.clip(_RANDOMISED_VOXELS // mask.size, 1, _MOST_DRAWS)
+    spurious = np.mean([randomised() for _ in range(draws)], 0)
     corrected = (masked - spurious) / np.maximum(1 - spurious, 1e-6)
     return np.where(np.arange(len(masked)) < low[0] + _SETTLING_SHELLS, masked, corrected.clip(-1, 1))
 

@@ -32,9 +32,8 @@ class Guinier:
         frequencies = np.arange(len(fsc)) / field_of_view
         amplitudes = fourier.shell_means(np.abs(fourier.to_spectrum(volume))) * signal_weights(fsc)
         fitted = (frequencies >= 1 / GUINIER_FROM) & (amplitudes > 0)
-        fitted[-1] = False  # images fill only half of the last shell
-        resolved = fitted & (frequencies <= (1 + 1e-6) / resolution)
-        return cls(frequencies**2, amplitudes, fitted & (resolved.sum() >= _FEWEST_SHELLS))
+        can_fit = resolution < GUINIER_FROM and fitted.sum() >= _FEWEST_SHELLS
+        return cls(frequencies**2, amplitudes, fitted & can_fit)
 
     @property
     def line(self) -> NDArray | None:

@@ -19,6 +19,7 @@ COMMANDS = {
     "run": "Run all the stages, from particles to spectral volumes.",
     **{name: f"Stage {number}. {stage.purpose}" for number, (name, stage) in enumerate(STAGES.items(), 1)},
     "landscape": "Find the states, and how many particles are in each.",
+    "deposit": "Write each state's half-maps, resolution and sharpened map for a paper.",
     "reconstruct": "Write the maps of particles, points or states.",
     "movie": "Write a series of maps along the motion.",
     "select": "Write a subset of the particles for RELION.",

@@ -11,6 +11,7 @@ from specvols_cli.pipeline.options import stages as stage_options
 from specvols_cli.pipeline.options.base import Common, Option, Options, all_options
 from specvols_cli.pipeline.options.bodies import BodiesOptions
 from specvols_cli.pipeline.options.deform import Chained, DeformOptions
+from specvols_cli.pipeline.options.deposit import DepositOptions
 from specvols_cli.pipeline.options.landscape import LandscapeOptions
 
 
@@ -191,10 +192,40 @@ _TABLE = (
         optional=True,
         own_folder=True,
     ),
+    Stage(
+        "deposit",
+        "Write each state's half-maps, resolution, sharpened map and particles, as a journal asks for them.",
+        "Without --landscape or --states, it does so for the job's sharpest single map.",
+        "job --landscape landscape -o deposit",
+        DepositOptions,
+        needs=("mean",),  # and whichever later stages the job has
+        stores=(
+            "state_[0-9][0-9][0-9]_half[12].mrc",
+            "state_[0-9][0-9][0-9]_mask.mrc",
+            "state_[0-9][0-9][0-9]_sharp.mrc",
+            "state_[0-9][0-9][0-9]_locres.mrc",
+            "state_[0-9][0-9][0-9]_locres_filtered.mrc",
+            "state_[0-9][0-9][0-9]_fsc.*",
+            "state_[0-9][0-9][0-9]_directions.star",
+            "state_[0-9][0-9][0-9]_particles.*",
+            "state_[0-9][0-9][0-9]_particles_optimisation_set.star",
+            "state_[0-9][0-9][0-9].pdb",
+            "state_[0-9][0-9][0-9].cif",
+            "processing.csv",
+            "movements.csv",
+            "methods.txt",
+            "deposit.cxc",
+        ),
+        seeded=True,
+        planar=False,
+        optional=True,
+        own_folder=True,
+    ),
 )
 STAGES = {stage.name: stage for stage in _TABLE if not stage.own_folder}  # those that a job holds
 DEFORM = STAGES["deform"]
 LANDSCAPE = next(stage for stage in _TABLE if stage.name == "landscape")
+DEPOSIT = next(stage for stage in _TABLE if stage.name == "deposit")
 CHAIN = {stage.name: stage for stage in _TABLE if not stage.optional}  # those of `run`
 FIRST, *_, LAST = CHAIN.values()
 RUN_OPTIONS = all_options([stage_options.Presets, Chained, *(stage.options for stage in CHAIN.values()), Common])

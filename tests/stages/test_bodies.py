@@ -32,7 +32,7 @@ from support import (
 )
 
 import specvols_cli
-from specvols_cli.analysis import body_motion
+from specvols_cli.analysis import body_motion, resolution
 from specvols_cli.engine.operators.moving import Frames, Movable, pull
 from specvols_cli.formats.io import mrc
 from specvols_cli.formats.user import conformations
@@ -237,7 +237,7 @@ def test_the_corrected_fsc_does_not_credit_a_tight_mask():
     signal = fourier.to_volume(fourier.to_spectrum(rng.normal(size=(48,) * 3)) * 30 * (radii < 6))
     halves, mask = signal + rng.normal(size=(2, 48, 48, 48)) / 3, masks.centre_distance(48) < 0.25
     plain = fourier.shell_correlation(*fourier.to_spectrum(halves * mask))
-    corrected = body_motion.corrected_fsc(halves, mask, rng)
+    corrected = resolution.corrected_fsc(halves, mask, rng)
     assert plain[12:22].mean() > 0.3 and corrected[:5].min() > 0.99
     assert abs(corrected[12:22].mean()) < 0.05  # the halves share nothing there
 

@@ -1,6 +1,6 @@
 """The record of `deposit`: `deposit.npz` in its own folder, whose summary holds these classes as JSON."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Literal
 
 from specvols_cli.formats.jobs.record import Record
@@ -21,7 +21,7 @@ class DepositedMap:
     directional_range: list[float]
     b_factor: float | None  # in square angstroms; None if it is not sharpened
     independent: bool  # whether no fit has seen the shell of its resolution
-    shared_noise: float  # the largest correlation of the half-maps' noise that was measured and removed
+    shared_noise: float  # the correlation of the half-maps' noise that was removed, on average over the fitted shells
     model_resolution: float | None  # at which its FSC with the moved model falls to 0.5
 
     @property
@@ -33,7 +33,8 @@ class DepositedMap:
         sharpened = "not sharpened" if self.b_factor is None else f"B-factor {self.b_factor:.0f} A^2"
         local = "locally {:.1f} to {:.1f} A".format(*self.local_range)
         model = f", model {self.model_resolution:.1f} A" if self.model_resolution else ""
-        return f"state {self.number}: {self.particles:,} particles, {self.resolution:.1f} A, {local}, {sharpened}{model}"
+        overall = f"{self.particles:,} particles, {self.resolution:.1f} A"
+        return f"state {self.number}: {overall}, {local}, {sharpened}{model}"
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Deposit:
     def of(cls, record: Record) -> "Deposit":
         maps = [DepositedMap(**entry) for entry in record.summary["maps"]]
         movements = [Movement(**entry) for entry in record.summary["movements"]]
-        return cls(**record.summary | {"maps": maps, "movements": movements})
+        return replace(cls(**record.summary), maps=maps, movements=movements)
 
     def lines(self) -> list[str]:
         """The result in words."""

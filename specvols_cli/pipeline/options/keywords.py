@@ -99,6 +99,12 @@ class LandscapeKeywords(WorkKeywords, total=False):
     mask: Location | None
 
 
+class DepositKeywords(WorkKeywords, total=False):
+    landscape: Location | None
+    states: int | None
+    atoms: Location | None
+
+
 class ReconstructKeywords(ThreadsKeywords, total=False):
     rows: NumberList | None
     point: Iterable[float] | Iterable[Iterable[float]] | None

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.analysis import body_arrows, body_motion, pictures
+from specvols_cli.analysis import body_arrows, body_motion, pictures, resolution
 from specvols_cli.analysis.body_motion import Mode
 from specvols_cli.formats.io import atomic, star
 from specvols_cli.formats.jobs.results import BodiesResult, BodyEntry, LaplacianResult, SpecvolsResult
@@ -106,9 +106,9 @@ def _output(
         for i, body in enumerate(bodies)
     ]
     mean_halves = session.mean.halves
-    before = np.array([body_motion.corrected_fsc(mean_halves, mask, rng) for mask in fit.masks])
+    before = np.array([resolution.corrected_fsc(mean_halves, mask, rng) for mask in fit.masks])
     halves_and_masks = zip(fit.half_maps, fit.masks, strict=True)
-    after = np.array([body_motion.corrected_fsc(halves, mask, rng) for halves, mask in halves_and_masks])
+    after = np.array([resolution.corrected_fsc(halves, mask, rng) for halves, mask in halves_and_masks])
     entries: list[BodyEntry] = [
         {
             "number": i + 1,

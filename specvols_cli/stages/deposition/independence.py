@@ -47,5 +47,7 @@ def without_shared_noise(halves: NDArray, correlations: NDArray, mask: NDArray) 
         return halves
     growth = np.sqrt((1 + correlations) / (1 - correlations)) - 1
     spectrum = fourier.to_spectrum((halves[0] - halves[1]) / 2)
-    change = mask * fourier.to_volume(spectrum * np.float32(growth)[fourier.shells(len(mask)).clip(0, len(growth) - 1)])
+    change = mask * fourier.to_volume(
+        spectrum * growth.astype(np.float32)[fourier.shells(len(mask)).clip(0, len(growth) - 1)]
+    )
     return np.array([halves[0] + change, halves[1] - change])

@@ -24,7 +24,8 @@ _SPLITS = 4  # of a state, each of which doubles the conformations that stand fo
 def typical_points(points: NDArray, covariances: NDArray, rng: np.random.Generator) -> NDArray:
     """A few conformations (m, d) of equal weight, for particles with these posteriors (n, d) and (n, d, d)."""
     variances, axes = np.linalg.eigh(covariances.astype(float))
-    draws = points + np.einsum("sij,sj,skj,sk->si", axes, np.sqrt(variances.clip(0)), axes, rng.normal(size=points.shape))
+    roots = (axes * np.sqrt(variances.clip(0))[:, None]) @ axes.mT
+    draws = points + np.einsum("sij,sj->si", roots, rng.normal(size=points.shape))
     cells = [draws]
     for _ in range(min(_SPLITS, int(np.log2(len(draws))))):
         cells = [part for cell in cells for part in np.array_split(cell[cell[:, cell.var(0).argmax()].argsort()], 2)]

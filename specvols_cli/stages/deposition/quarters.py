@@ -64,7 +64,7 @@ def reconstruct(images: Images, members: NDArray, rng: np.random.Generator, labe
     def add(batch: Slices) -> None:
         finer = replace(batch, half=parts[batch.rows], axes=batch.axes * np.float32(grid / images.box))
         for half, of_half in enumerate(sums):
-            of_half.add(finer, np.float32(batch.half == half)[:, None])
+            of_half.add(finer, np.asarray(batch.half[:, None] == half, np.float32))
 
     totals = [array for of_half in sums for array in of_half.arrays]
     passes.sweep(Subset(images, members), images.box / 2, add, label=label, given=[parts], totals=totals)
@@ -94,7 +94,7 @@ class _Solver:
         """(V,) the solution of two quarters together."""
         weights, real, imaginary = (one[self.voxels, :3] + other[self.voxels, :3]).T
         ridge = LEAST_DAMPING * np.bincount(self.shell, weights) / self.shell_sizes + 1e-30
-        return (real + 1j * imaginary) / (weights + np.float32(ridge)[self.shell])
+        return (real + 1j * imaginary) / (weights + ridge.astype(np.float32)[self.shell])
 
     def map(self, values: NDArray) -> NDArray:
         spectrum = np.zeros((self.grid, self.grid, self.grid // 2 + 1), np.complex64)
