@@ -19,6 +19,7 @@ MODEL_THRESHOLD = 0.5  # of the FSC between a map and a model, which has no nois
 CONE_DEGREES = 20  # from a direction to the edge of its cone
 DIRECTIONS = spread_directions(200)  # about 10 degrees apart
 _FIRST_TRUSTED = 3  # shells. Lower ones have a few dozen voxels, and next to no contrast.
+_FIRST_IN_CONES = 6  # shells. In lower ones a cone holds less than a dozen voxels.
 _CONE_SMOOTHING = 1.0  # shells: a cone has a sixteenth of the voxels, and chance would end many curves early
 _OUTLINE = 0.25  # of the blurred map's peak
 _NEARLY_ALL = (0.05, 0.95)  # of the places or directions, whose range is quoted
@@ -40,7 +41,7 @@ def _nearest_directions(box: int) -> NDArray:
 
 
 def directional_fsc(first: NDArray, second: NDArray) -> NDArray:
-    """(directions, shells): the FSC of two spectra within a cone about each of `DIRECTIONS`."""
+    """(directions, shells): the FSC of two spectra in a cone about each of `DIRECTIONS`, or in a whole low shell."""
     box = len(first)
     count = box // 2 + 1
     inside = fourier.shells(box) < count
@@ -53,7 +54,9 @@ def directional_fsc(first: NDArray, second: NDArray) -> NDArray:
         return cones @ np.bincount(cells, products[inside], len(cones) * count).reshape(-1, count)
 
     norms = np.sqrt(in_cones(first, first) * in_cones(second, second))
-    return np.divide(in_cones(first, second), norms, out=np.ones_like(norms), where=norms > 0)  # low shells have gaps
+    curves = in_cones(first, second) / norms.clip(1e-300)
+    curves[:, :_FIRST_IN_CONES] = fourier.shell_correlation(first, second)[:_FIRST_IN_CONES]
+    return curves
 
 
 def model_fsc(volume: NDArray, points: NDArray, masses: NDArray) -> NDArray:

@@ -14,10 +14,11 @@ from specvols_cli.analysis.cloud import Cloud
 from specvols_cli.analysis.quality import Quality
 from specvols_cli.formats.jobs import landscapes
 from specvols_cli.formats.jobs.deposits import Deposit, DepositedMap
-from specvols_cli.formats.jobs.results import LaplacianResult, Poses
+from specvols_cli.formats.jobs.results import LaplacianResult, Poses, SpecvolsResult
 from specvols_cli.formats.jobs.results.manifold import unused_stages
 from specvols_cli.formats.user.atoms import AtomicModel
 from specvols_cli.imaging.acquisition import Acquisition
+from specvols_cli.inference.maps import combine
 from specvols_cli.pipeline import runner
 from specvols_cli.pipeline.job import Job
 from specvols_cli.pipeline.options.base import checked, command_line, option, refuse_unknown
@@ -36,6 +37,7 @@ from specvols_cli.stages.deposition import parts as moving_parts
 from specvols_cli.stages.deposition.parts import Parts
 
 _FEWEST_MOLECULES = 10  # in each half-set of a state; fewer give no map at all
+_OVERSTATED = 0.2  # the excess of the maps' differences that is worth a warning; filtering alone explains half
 _UNEVEN = 1.5  # the ratio of the worst direction's resolution to the best's at which a map is visibly smeared
 
 
@@ -86,7 +88,7 @@ def _check(session: Session, folder: DepositFolder, options: DepositOptions) -> 
     if options.landscape:
         landscapes.read(options.landscape, session.job)
     if options.states:
-        LaplacianResult.of(session.job)
+        SpecvolsResult.of(session.job)
     if options.atoms:
         fitted_atoms(session.job, options.atoms)
     runner.refuse_replacing(folder, DEPOSIT.name, session.particles.files)
@@ -142,7 +144,8 @@ def compute(session: Session, options: DepositOptions) -> Output:
     may_differ = len(states) > 1 and not (covariance and not covariance.significant_components)
     if len(states) > 1 and not may_differ:
         warnings.append("No motion was detected, so these states were cut by noise. Do not interpret how they differ.")
-    parts = _parts(states) if may_differ else None
+    parts, overstated = _parts(job, states) if may_differ else (None, [])
+    warnings += overstated
     atoms = fitted_atoms(job, options.atoms) if options.atoms else None
     if atoms:
         states = _with_atoms(session, states, atoms, parts)
@@ -187,9 +190,25 @@ def _shares(states: list[State]) -> NDArray:
     return counts / counts.sum()
 
 
-def _parts(states: list[State]) -> Parts | None:
-    maps = np.array([moving_parts.coarse(state.halves.maps.mean(0) * state.halves.mask) for state in states])
-    return Parts.between(maps, _shares(states))
+def _parts(job: Job, states: list[State]) -> tuple[Parts | None, list[str]]:
+    """Those that move between the states, and any warning.
+
+    A state's particles were chosen by their noise too, so their own map overstates how it differs. The job's model
+    allows for that, and so the parts are followed in its maps. A lent map is one of those.
+    """
+    volumes = SpecvolsResult.of(job).coarse_volumes(moving_parts.BOX)
+    eigenvectors = LaplacianResult.of(job).eigenvectors
+    deposited = np.array([moving_parts.coarse(state.halves.maps.mean(0) * state.halves.mask) for state in states])
+    expected = deposited.copy()
+    for volume, state in zip(expected, states, strict=True):
+        if state.halves.source != "lent":
+            volume[:] = moving_parts.coarse(combine(eigenvectors[state.halves.members].mean(0), volumes))
+    excess = moving_parts.exaggeration(deposited, expected, _shares(states)) - 1
+    warning = (
+        f"The maps differ by about {excess:.0%} more than their particles do, since the images tell the states apart "
+        "only roughly. Take angles and distances from movements.csv, and not from the maps."
+    )
+    return Parts.between(expected, _shares(states)), [warning] if excess > _OVERSTATED else []
 
 
 def _positions(session: Session, states: list[State], atoms: AtomicModel, parts: Parts | None) -> list[NDArray]:

@@ -104,7 +104,7 @@ class Writer:
     def methods(self, maps: list[DepositedMap], has_parts: bool) -> str:
         sentences = [*self._origin(), *self._reconstruction(maps), *self._independence(maps), *self._finishing(maps)]
         if has_parts:
-            sentences.append("Parts that move rigidly were found, and their movements measured, between the maps.")
+            sentences.append("Rigid parts and their movements were fitted to each state's expected average map.")
         if self.options.atoms:
             sentences.append(self._atoms(len(maps), has_parts))
         return " ".join(sentences)

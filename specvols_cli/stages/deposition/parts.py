@@ -12,7 +12,7 @@ from specvols_cli.formats.jobs.deposits import Movement
 from specvols_cli.imaging import fourier, twists
 from specvols_cli.stages.motion.body_finding import States, find_bodies
 
-_BOX = 48  # a domain spans several voxels, and a search takes a second or two
+BOX = 48  # a domain spans several voxels, and a search takes a second or two
 _BLUR = 0.7  # voxels: smooth enough for linear interpolation
 _MOST_PARTS = 6
 
@@ -56,6 +56,13 @@ class Parts:
         return movements
 
 
+def exaggeration(maps: NDArray, expected: NDArray, shares: NDArray) -> float:
+    """The factor by which K maps differ from one another more than the `expected` ones do, in the same way."""
+    rows = np.reshape([maps, expected], (2, len(shares), -1))
+    found, wanted = rows - (shares @ rows)[:, None]
+    return float(shares @ np.sum(found * wanted, 1) / max(shares @ np.sum(wanted**2, 1), 1e-300))
+
+
 def coarse(volume: NDArray) -> NDArray:
-    """A filtered map, as `Parts.between` takes it."""
-    return ndimage.gaussian_filter(fourier.resize(volume, min(_BOX, len(volume))), _BLUR)
+    """A map, as `Parts.between` takes it."""
+    return ndimage.gaussian_filter(fourier.resize(volume, min(BOX, len(volume))), _BLUR)
