@@ -6,18 +6,19 @@ from typing import Any
 import click
 
 from specvols_cli.commands import options
-from specvols_cli.commands.stage import suggest
+from specvols_cli.commands.stage import particle_files, suggest
 from specvols_cli.pipeline import table
 
 
 @click.command("run")
-@options.particles
+@particle_files
 @options.new_job
 @options.taking(table.RUN_OPTIONS.values())
-def command(particles: Path, job: Path, **given: Any) -> None:
+def command(particles: tuple[Path, ...], job: Path, **given: Any) -> None:
     """Run all the stages, from particles to spectral volumes, then write JOB/report.html.
 
-    Stages that are up to date are skipped, so the same command resumes a stopped job.
+    Stages that are up to date are skipped, so the same command resumes a stopped job. Several particle files are
+    samples to compare.
 
     \b
     Example:
@@ -25,4 +26,4 @@ def command(particles: Path, job: Path, **given: Any) -> None:
     """
     from specvols_cli.pipeline.front import run
 
-    suggest(run(particles, job, **given), table.LAST.name)
+    suggest(run(particles[0] if len(particles) == 1 else particles, job, **given), table.LAST.name)

@@ -13,15 +13,17 @@ from specvols_cli.runtime.progress import log
 if TYPE_CHECKING:
     from specvols_cli.pipeline.job import Job
 
+particle_files = click.argument("particles", type=options.FILE, nargs=-1, required=True)
+
 
 def command_of(stage: table.Stage) -> click.Command:
     @options.taking(stage.known.values())
-    def command(job: Path, particles: Path | None = None, **given: Any) -> None:
+    def command(job: Path, particles: tuple[Path, ...] = (), **given: Any) -> None:
         from specvols_cli.pipeline.front import run_stage
 
-        suggest(run_stage(stage, particles, job, given), stage.name)
+        suggest(run_stage(stage, particles[0] if len(particles) == 1 else particles, job, given), stage.name)
 
-    function = options.particles(options.new_job(command)) if stage is table.FIRST else options.job(command)
+    function = particle_files(options.new_job(command)) if stage is table.FIRST else options.job(command)
     return click.command(stage.name, help=help_of(stage))(function)
 
 

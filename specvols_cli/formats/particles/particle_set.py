@@ -46,6 +46,15 @@ class Tilts:
 
 
 @dataclass(frozen=True)
+class Joined:
+    """The files of which a set was made."""
+
+    parts: tuple["Particles", ...]
+    names: list[str]  # of their conditions
+    folders: list[str]  # put before each one's relative names, since projects often use the same
+
+
+@dataclass(frozen=True)
 class Particles:
     """A particle file's metadata. A box or pixel size that only a missing stack could tell is 0."""
 
@@ -64,6 +73,7 @@ class Particles:
     declared: "Particles | None" = None  # as the file has them, if they were corrected
     planar: bool = False  # a plain stack of images, which are not projections of anything
     conditions: Conditions | None = None  # as the command names them; a job stores its own
+    joined: Joined | None = None  # if they are from several files; `path` then only names them
 
     def __len__(self) -> int:
         return len(self.acquisition)
@@ -95,6 +105,8 @@ class Particles:
     @property
     def files(self) -> list[Path]:
         """The tables that were read, which no output may replace."""
+        if self.joined:
+            return [path for part in self.joined.parts for path in part.files]
         paths = [self.path, self.stacks.listing, self.passthrough]
         if self.tilts and self.tilts.tomograms:
             paths += [self.tilts.tomograms, optimisation_set_beside(self.stacks.listing)]

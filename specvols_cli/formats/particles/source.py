@@ -8,6 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from specvols_cli.formats.particles import samples
+from specvols_cli.formats.particles.particle_set import Joined
 from specvols_cli.formats.particles.reader import Particles, read_particles
 from specvols_cli.imaging.corrections import Corrections
 from specvols_cli.runtime.errors import InputError
@@ -42,6 +44,9 @@ def describe(job: Path, particles: Particles, path: Path | None = None) -> str:
         "corrections": asdict(particles.corrections),
         "digest": particles.digest,
     }
+    if joined := particles.joined:
+        parts = [describe(job, part) for part in joined.parts]
+        record |= {"particles": [], "parts": parts, "names": joined.names, "folders": joined.folders}
     return json.dumps(record)
 
 
@@ -49,6 +54,8 @@ def updated(job: Path, text: str, given: Particles) -> str:
     """The record, led to where the job's input has just been found, if it no longer leads there."""
     record = json.loads(text)
     here = _surroundings(job, given)
+    if record["digest"] == given.digest and (given.joined or "parts" in record):
+        return describe(job, given.corrected(Corrections(**record.get("corrections", {}))))
     if record["digest"] == given.digest:
         here["particles"] = _remember(job, given.path)
     else:  # the job has its own expanded file, which needs only the stacks and tilt tables
@@ -75,6 +82,10 @@ def find(job: Path, text: str, known: Particles | None = None) -> Particles:
     corrections = Corrections(**record.get("corrections", {}))
     if known and known.digest == record["digest"]:
         return known.corrected(corrections)
+    if "parts" in record:
+        parts = tuple(find(job, part) for part in record["parts"])
+        joined = Joined(parts, names=record["names"], folders=record["folders"])
+        return samples.rejoin(joined, _recall(job, record["roots"])).corrected(corrections)
     beside = {}
     for key in ("particles", "passthrough", "tomograms"):
         beside[key] = _recall(job, record.get(key, []))

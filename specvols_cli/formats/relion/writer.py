@@ -21,7 +21,7 @@ from specvols_cli.formats.relion.refined import refined_columns, written_poses
 from specvols_cli.imaging.acquisition import Acquisition, runs
 from specvols_cli.runtime.errors import InputError
 
-__all__ = ["companions", "relion_tables", "write_expanded", "write_particles", "write_refined"]
+__all__ = ["companions", "relion_tables", "self_contained", "write_expanded", "write_particles", "write_refined"]
 
 EXCLUDED = "specvolsExcluded"
 
@@ -50,7 +50,7 @@ def write_particles(
             )
         cryosparc_writer.write_cryosparc(path, particles, rows, columns, refined)
         return
-    listing = _self_contained(particles)
+    listing = self_contained(particles)
     every_particle = np.array_equal(rows, np.arange(len(particles)))
     table_rows = np.arange(len(listing.table)) if every_particle else _rows_of(particles, rows)[0]
     table = listing.table.take(table_rows)
@@ -78,7 +78,7 @@ def write_refined(path: Path, particles: Particles, acquisition: Acquisition, ex
 
 def write_expanded(path: Path, particles: Particles, symmetry: NDArray) -> None:
     """Write each particle once for every symmetry operator, in consecutive rows with the original first."""
-    listing = _self_contained(particles)
+    listing = self_contained(particles)
     order = len(symmetry)
     check_count(particles.path, len(listing.table) * order)
     rows, copy = _rows_of(particles, np.repeat(np.arange(len(particles)), order))
@@ -100,7 +100,7 @@ def _is_cryosparc(path: Path) -> bool:
     return path.suffix.lower() == ".cs"
 
 
-def _self_contained(particles: Particles) -> Listing:
+def self_contained(particles: Particles) -> Listing:
     """The input's tables, with what was known only from beside them: from other files, an option or the images."""
     listing = particles.listing or converted(particles)
     table = listing.table

@@ -1,5 +1,6 @@
 """From the user's particle file to the particles of a job: reading, checks and symmetry expansion."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -8,21 +9,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.formats.jobs import writer as job_writer
+from specvols_cli.formats.particles import samples
 from specvols_cli.formats.particles.reader import Particles, read_particles
 from specvols_cli.formats.particles.repeats import Repeats, find_repeats
 from specvols_cli.formats.relion import detectors
 from specvols_cli.formats.relion import writer as relion_writer
+from specvols_cli.formats.user import conditions as user_conditions
 from specvols_cli.formats.user import embedding as user_embedding
-from specvols_cli.formats.user.conditions import read_conditions
 from specvols_cli.imaging import symmetry
 from specvols_cli.imaging.acquisition import renumbered
 from specvols_cli.imaging.corrections import Corrections
 from specvols_cli.pipeline.job import Job
+from specvols_cli.pipeline.options.base import checked
 from specvols_cli.pipeline.options.inputs import Input, Reading
+from specvols_cli.pipeline.options.kinds import File
 from specvols_cli.runtime import memory, ranks
-from specvols_cli.runtime.errors import InputError
+from specvols_cli.runtime.errors import InputError, UsageError
 from specvols_cli.runtime.progress import log
-from specvols_cli.stages.checks import coordinate_order, duplicates, preparation, symmetry_and_masks
+from specvols_cli.stages.checks import coordinate_order, duplicates, frames, preparation, symmetry_and_masks
 from specvols_cli.stages.checks.findings import LIKELY, SURE
 
 _MOST_CONTESTED = 0.5  # of the particles; leaving out more would hide a fault of the whole file
@@ -36,11 +40,28 @@ def read_table(path: Path, options: Reading, phase_flipped: bool = False) -> Par
     return read_particles(path, phase_flipped=phase_flipped, **chosen)
 
 
-def read(path: Path, options: Input) -> Particles:
+def particle_files(given: object) -> list[Path]:
+    """One path, or a list with one for each sample."""
+    paths = [checked("the particles", File(), one) for one in File().several(given)]
+    if not paths:
+        raise UsageError("Give at least one particle file.")
+    return paths
+
+
+def _read_files(paths: Sequence[Path], options: Input) -> Particles:
+    if len(paths) > 1 and options.passthrough:
+        raise UsageError("--passthrough goes with one particle file. Give each sample's .csg file instead.")
+    parts = []
+    for path in paths:
+        parts.append(read_table(path, options, options.phase_flipped))
+        parts[-1].check_images()
+    return samples.join(parts) if len(parts) > 1 else parts[0]
+
+
+def read(paths: Path | Sequence[Path], options: Input) -> Particles:
     """The particles, after every check that needs no job folder."""
     order = len(symmetry.operators(options.sym))
-    particles = read_table(path, options, options.phase_flipped)
-    particles.check_images()
+    particles = _read_files([paths] if isinstance(paths, Path) else paths, options)
     a = particles.acquisition
     if (options.downsample or 0) > a.box:
         raise InputError(f"--downsample {options.downsample} is larger than the box of {particles.path}, {a.box}.")
@@ -50,11 +71,20 @@ def read(path: Path, options: Input) -> Particles:
         raise InputError(f"{particles.path} is a plain stack, which has no CTF. Leave out --phase-flipped.")
     if order > 1 and (repeats := find_repeats(particles)).expanded and repeats.copies > order:
         raise InputError(f"{particles.path} is already expanded by a larger group than {options.sym}. Leave out --sym.")
-    if options.conditions is None:
-        return particles
-    if particles.planar:
+    return _with_conditions(particles, options.conditions)
+
+
+def _with_conditions(particles: Particles, choice: str | None) -> Particles:
+    """The user's `choice` overrules the conditions of several files."""
+    if choice and particles.planar:
         raise InputError(f"{particles.path} is a plain stack, which has no columns. Leave out --conditions.")
-    conditions, doubts = read_conditions(options.conditions, particles)
+    if choice:
+        conditions, doubts = user_conditions.read_conditions(choice, particles)
+    elif particles.conditions:
+        conditions = particles.conditions
+        doubts = user_conditions.check(conditions, particles, "the list of files")
+    else:
+        return particles
     return replace(particles, conditions=conditions, warnings=particles.warnings + doubts)
 
 
@@ -119,6 +149,9 @@ def examine(particles: Particles, options: Input, repeats: Repeats) -> tuple[Cor
     if findings.sample and len(symmetry.operators(options.sym)) > 1:
         corrected = particles.corrected(findings.corrections).acquisition
         findings.warnings += symmetry_and_masks.symmetry_warnings(corrected, findings.sample, options.sym)
+    if particles.conditions:
+        corrected = particles.corrected(findings.corrections).acquisition
+        findings.warnings += frames.frame_warnings(corrected, read_images, particles.conditions)
     duplicates.check_overlaps(a, particles.places, read_images, findings)
     return findings.corrections, findings.warnings + particles.stacks.pixel_size_doubts(a.pixel_size, a.box)
 
