@@ -91,6 +91,10 @@ class Parts:
         phrases = ([f"lacks {listed(lacking)}"] if lacking else []) + ([f"has {listed(mixed)}"] if mixed else [])
         return "; ".join(phrases) or ("has every part" if len(held) > 1 else "has A")
 
+    def summary(self) -> str:
+        held = [f"{name} in {share:.0%}" for name, share in zip(self.names, self.occupancies[:, 0], strict=True)]
+        return f"Parts come and go: {listed(held)} of the particles."
+
     def lines(self) -> list[str]:
         return [
             f"part {name}, {size:.1%} of the density, at {x:.0f}, {y:.0f}, {z:.0f} Å: in {share_text(*occupancy)}"
@@ -187,6 +191,8 @@ class Comparison:
 
     def _of_pair(self, pair: int) -> str:
         first, second = self.names[self.pairs[pair]]
+        if self.node_shares.shape[1] == 1:
+            return f"Conditions {first} and {second} have the same one state. Their maps may still differ in detail."
         value = self.p_values[pair]
         chance = "p < 0.0001" if value < 1e-4 else f"p = {value:.2g}"
         if value >= SIGNIFICANT:

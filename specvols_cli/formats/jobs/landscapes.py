@@ -97,6 +97,10 @@ class Landscape:
             line += f", of which {share_text(*self.occupancies[1 + state])} have the region"
         return "; ".join(filter(None, [line, self.make_up(state), *self.cautions(state)]))
 
+    def summaries(self) -> list[str]:
+        """A sentence on each of the parts, the subunits and the conditions, where there are any."""
+        return [finding.summary() for finding in (self.parts, self.subunits, self.comparison) if finding]
+
     def lines(self) -> list[str]:
         """The result in words."""
         lines = [self.verdict, *map(self._line, range(len(self.shares)))]

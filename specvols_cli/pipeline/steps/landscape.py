@@ -12,7 +12,7 @@ from specvols_cli.formats.io import atomic
 from specvols_cli.formats.jobs import landscapes
 from specvols_cli.formats.jobs import writer as job_writer
 from specvols_cli.formats.jobs.landscapes import Landscape
-from specvols_cli.formats.jobs.results import LaplacianResult, SpecvolsResult
+from specvols_cli.formats.jobs.results import DeformResult, LaplacianResult, SpecvolsResult
 from specvols_cli.imaging import fourier, masks, symmetry
 from specvols_cli.inference.scene import Scene, working_bytes
 from specvols_cli.pipeline import runner
@@ -25,8 +25,8 @@ from specvols_cli.pipeline.session import Output, Session
 from specvols_cli.pipeline.steps import landscape_files, landscape_maps, landscape_result
 from specvols_cli.pipeline.steps.landscape_files import LandscapeFolder
 from specvols_cli.pipeline.steps.landscape_result import Measured
-from specvols_cli.pipeline.steps.working import region_and_nuisances
-from specvols_cli.pipeline.table import LANDSCAPE
+from specvols_cli.pipeline.steps.working import deformed_maps, region_and_nuisances
+from specvols_cli.pipeline.table import LANDSCAPE, Stage
 from specvols_cli.pipeline.tools import page
 from specvols_cli.runtime import memory, ranks
 from specvols_cli.runtime.errors import InputError, foreseen
@@ -54,13 +54,23 @@ def landscape(job: str | os.PathLike, output: str | os.PathLike, **options: Unpa
         session = Session(opened, chosen.seed, output=folder.path)
         _check(session, folder, chosen)
         with runner.holding_own_folder(session, folder, chosen.force, command) as held:
-            computed = held.update(LANDSCAPE, chosen)
+            computed = held.update(_stage(opened), chosen)
             result = ranks.on_first(lambda: landscapes.stored(folder.path)[0])
             ranks.on_first(lambda: _show_in_job(session, folder))
     if not computed:
         for warning in result.warnings:
             log.warning(warning)
     return result
+
+
+def _deformation(job: Job) -> DeformResult | None:
+    result = DeformResult.if_done(job)
+    return result if result and result.helps else None
+
+
+def _stage(job: Job) -> Stage:
+    """It rests on `deform` too, where that has helped."""
+    return replace(LANDSCAPE, needs=(*LANDSCAPE.needs, DeformResult.stage)) if _deformation(job) else LANDSCAPE
 
 
 def _check(session: Session, folder: LandscapeFolder, options: LandscapeOptions) -> None:
@@ -92,7 +102,7 @@ def _show_in_job(session: Session, folder: LandscapeFolder) -> None:
 
 def compute(session: Session, options: LandscapeOptions) -> Output:
     specvols = SpecvolsResult.of(session.job)
-    inputs = session.volume_inputs(SpecvolsResult.stage)
+    inputs = session.volume_inputs(_stage(session.job).needs[-1])
     grouping = _grouping(session, ~inputs.excluded)
     if grouping:
         by_condition = envelopes.measure(inputs.images, inputs.mean, grouping, inputs.box)
@@ -156,7 +166,16 @@ def _census(
     start = features.of_eigenvectors(laplacian.eigenvectors, included, laplacian.uncertainty(scene.box))
     if start.means.shape[1] == 1:
         raise InputError("one eigenvector shows no motion. Run `specvols laplacian` again with a larger -r.")
-    return estimate.take_census(scene, start, copies=copies, grouping=grouping, count=options.states, seed=options.seed)
+    deformation = _deformation(session.job)
+    return estimate.take_census(
+        scene,
+        start,
+        deformed=deformed_maps(deformation, session.mean.mask, included, scene.box) if deformation else None,
+        copies=copies,
+        grouping=grouping,
+        count=options.states,
+        seed=options.seed,
+    )
 
 
 def _measure(session: Session, options: LandscapeOptions, fitted: Fitted, grouping: Grouping | None) -> Measured:

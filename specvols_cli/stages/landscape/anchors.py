@@ -197,6 +197,13 @@ class Sketch:
         chances = _members(likelihoods, _as_strays(likelihoods, self.variances), self.anchors)
         return Classes(likelihoods.rows, chances.__getitem__, self.anchors.places)
 
+    def evidence(self) -> float:
+        """The log likelihood of all particles, over that of the mean alone."""
+        terms = self.likelihoods.terms
+        return float(
+            self.likelihoods.total(lambda block: self.anchors.sums(terms[block], self.stray_logs[block])).evidence
+        )
+
     def distinct_anchors(self, turns: NDArray | None) -> NDArray:
         """The anchors' places (K, d), with only one of those that are turned copies of each other."""
         if turns is None:

@@ -125,6 +125,21 @@ def _find_space(scene: Scene, start: Features) -> tuple[NDArray, Sketch]:
     return space.along(latest.axes, volumes), latest
 
 
+def _best_space(scene: Scene, start: Features, deformed: NDArray | None) -> tuple[NDArray, Sketch]:
+    """Free volumes, or those of the `deformed` maps if the other half-set's images are likelier under them.
+
+    One deformed map has less noise, but may lack a state that is no deformation of the others.
+    """
+    volumes, sketched = _find_space(scene, start)
+    if deformed is None:
+        return volumes, sketched
+    of_deformed = space.of_deformed_maps(scene, deformed)
+    rival = sketch(space.measure(scene, of_deformed, "landscape, likelihoods of the deformed map"))
+    gain = (rival.evidence() - sketched.evidence()) / scene.particles
+    log.info(f"landscape: the deformed map gains {gain:+.3f} in log likelihood per particle over free volumes")
+    return (space.along(rival.axes, of_deformed), rival) if gain > 0 else (volumes, sketched)
+
+
 def _assign(members: Classes, states: States, n: int) -> tuple[NDArray, NDArray, NDArray]:
     """All particles' memberships (n, K) of the states, their nodes (n,), and their probabilities (n,) of no turn.
 
@@ -150,11 +165,21 @@ def _assign(members: Classes, states: States, n: int) -> tuple[NDArray, NDArray,
 
 
 def take_census(
-    scene: Scene, start: Features, *, copies: Copies, grouping: Grouping | None, count: int | None, seed: int
+    scene: Scene,
+    start: Features,
+    *,
+    deformed: NDArray | None,
+    copies: Copies,
+    grouping: Grouping | None,
+    count: int | None,
+    seed: int,
 ) -> Census:
-    """The landscape of a scene's particles, with `count` states if that is given."""
+    """The landscape of a scene's particles, with `count` states if that is given.
+
+    `deformed` (2, m, B, B, B) are each half-set's maps of some conformations, if the job has a deformed map.
+    """
     (rng,) = np.random.default_rng(seed).spawn(1)  # or a simulation with this seed would have folds for its states
-    volumes, sketched = _find_space(scene, start)
+    volumes, sketched = _best_space(scene, start, deformed)
     motions = volumes.mean(0)
     folds = choice.folds(copies.molecule, FOLDS, rng)
     turns = copies.turns(sketched.likelihoods)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from specvols_cli.engine.images import passes
 from specvols_cli.engine.images.slices import Slices
-from specvols_cli.imaging import fourier
+from specvols_cli.imaging import fourier, masks
 from specvols_cli.inference import half_maps
 from specvols_cli.inference.maps import combine
 from specvols_cli.inference.scene import Scene
@@ -42,7 +42,11 @@ def _agreeing_axes(halves: NDArray, coverage: NDArray) -> NDArray:
 
 def _principal(scene: Scene, halves: NDArray, coverage: NDArray) -> NDArray:
     """Filtered volumes of norm 1 for those combinations."""
-    volumes = half_maps.by_place(along(_agreeing_axes(halves, coverage), halves), scene.region, separately=True)
+    combined = along(_agreeing_axes(halves, coverage), halves)
+    return _of_norm_one(half_maps.by_place(combined, scene.region, separately=True))
+
+
+def _of_norm_one(volumes: NDArray) -> NDArray:
     norms = np.sqrt(np.einsum("hizyx,hizyx->i", volumes, volumes)).clip(1e-30)
     return volumes / norms[:, None, None, None]
 
@@ -50,6 +54,12 @@ def _principal(scene: Scene, halves: NDArray, coverage: NDArray) -> NDArray:
 def first_volumes(scene: Scene, features: Features, label: str) -> NDArray:
     """From the features that the job has already given its particles."""
     return _principal(scene, *_half_spectra(scene, features, label))
+
+
+def of_deformed_maps(scene: Scene, maps: NDArray) -> NDArray:
+    """From each half-set's filtered maps (2, m, B, B, B) of some conformations."""
+    deviations = (maps - maps.mean(1, keepdims=True)) * masks.sphere(scene.box)
+    return _of_norm_one(along(_agreeing_axes(deviations, np.ones(1)), deviations))
 
 
 def next_volumes(scene: Scene, classes: Classes, volumes: NDArray, label: str) -> NDArray:
