@@ -114,7 +114,8 @@ def conditions(landscape: Landscape) -> bytes:
         margins = np.array([shares - low, high - shares]).clip(0)
         right.bar(numbers + (place + 0.5) * width - 0.4, shares, width, yerr=margins)
     _mark(left, landscape, numbers - 1, first[landscape.peaks], np.zeros(len(numbers)))
-    for text in left.legend(curves, comparison.names[drawn].tolist(), frameon=False, fontsize=8).get_texts():
+    legend = left.legend(curves, comparison.names[drawn].tolist(), title="condition", frameon=False, fontsize=8)
+    for text in legend.get_texts():
         text.set_parse_math(False)  # the names are the user's
     which = "" if len(drawn) == len(comparison.names) else f": the {len(drawn)} largest conditions"
     left.set(xlabel="axis 1 / a particle's error", ylabel="density of particles", title=f"Along the first axis{which}")

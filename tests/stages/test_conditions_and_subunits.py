@@ -5,12 +5,13 @@ from itertools import product
 import numpy as np
 import pytest
 from landscape_support import ball, distribution, measured, on_a_line
+from support import acquisition, clean_images, in_memory, lump
 
 from specvols_cli.formats.jobs.landscape_findings import SIGNIFICANT
 from specvols_cli.imaging import symmetry
 from specvols_cli.inference.likelihood import Equations
 from specvols_cli.inference.maps import combine
-from specvols_cli.stages.landscape import conditions, subunits
+from specvols_cli.stages.landscape import conditions, envelopes, subunits
 from specvols_cli.stages.landscape.anchors import sketch
 from specvols_cli.stages.landscape.basins import find_states
 from specvols_cli.stages.landscape.copies import Copies
@@ -49,6 +50,34 @@ def test_a_shift_within_one_basin_is_a_difference():
     rng = np.random.default_rng(0)
     found = compared(rng.normal(0.6 * SECOND, 2), rng)
     assert found.shares.shape[1] == 1 and "by a shift within a basin" in found.summary()
+
+
+@pytest.mark.parametrize("size", [1, 4])
+def test_a_tiny_condition_differs_from_nothing(size):
+    rng = np.random.default_rng(0)
+    whole = distribution(measured(on_a_line(5.0 * (rng.random(N) < 0.3)), rng))
+    grouping = Grouping(["a", "b"], (np.arange(N) < size).astype(int), MICROGRAPH, np.arange(N))
+    found = conditions.compare(whole, find_states(whole.nodes, whole.populations).of_nodes, grouping, rng)
+    assert found.p_values[0] > SIGNIFICANT and np.isfinite(found.energies).all()
+    assert found.shares[1, 1, 1] < 0.3 < found.shares[1, 1, 2]
+
+
+def test_a_blurred_grid_gets_its_envelope():
+    box = 24
+    a = acquisition(200, box)
+    second = np.arange(200) >= 100
+    radii = np.hypot(*np.meshgrid(*[np.fft.fftfreq(box, 1 / box)] * 2))
+    pixels = 1e3 * clean_images(lump(), a, np.zeros((200, 1)))
+    pixels[second] = np.fft.ifft2(np.fft.fft2(pixels[second]) * 0.7 * np.exp(-((radii / 12) ** 2))).real
+    images = in_memory(a, pixels)
+    mean = np.float32(1e3 * lump().volume(np.zeros((1, 1)), box))
+    grouping = Grouping(["a", "b"], second.astype(int), np.zeros(200, int), np.arange(200))
+
+    found = envelopes.measure(images, mean, grouping, box)
+    shells = np.arange(1, 9)
+    assert (found[1] / found[0])[shells] == pytest.approx(0.7 * np.exp(-((shells / 12) ** 2)), rel=0.05)
+    again = envelopes.measure(envelopes.applied(images, found, grouping), mean, grouping, box)
+    assert again[:, shells] == pytest.approx(1, abs=0.01)
 
 
 @pytest.mark.slow
@@ -90,12 +119,13 @@ def expanded(places, operators, rng):
     return Likelihoods(rows, terms), Copies.of(rows // order, poses, operators)
 
 
-def symmetric_landscape(places, group, rng):
+def symmetric_landscape(places, group, rng, joined=True):
     operators = symmetry.operators(group)
     likelihoods, copies = expanded(places, operators, rng)
     sketched = sketch(likelihoods)
     folds = copies.molecule % FOLDS
-    whole = Distribution.fitted(sketched, folds, rng, copies=len(operators), turns=copies.turns(sketched.likelihoods))
+    turns = copies.turns(sketched.likelihoods, sketched.variances) if joined else None
+    whole = Distribution.fitted(sketched, folds, rng, copies=len(operators), turns=turns)
     blobs = np.array([ball(centre[::-1], 0.04) for centre in operators @ [0.25, 0.05, 0.08]])
     site = subunits.find_site(combine(sketched.axes.T, blobs), sketched.variances, operators)
     states = find_states(whole.nodes, whole.populations)
@@ -138,3 +168,14 @@ def test_subunits_that_all_change_at_once_are_not_counted():
     rng = np.random.default_rng(0)
     draws, found = symmetric_landscape(np.repeat(4.0 * (rng.random((N, 1)) < 0.3), 3, 1), "C3", rng)
     assert found is None and draws.mean(0) == pytest.approx([0.7, 0.3], abs=0.03)
+
+
+def test_without_every_turned_axis_a_subunit_still_has_its_states():
+    rng = np.random.default_rng(0)
+    out = rng.random((N, 3)) < 0.3
+    likelihoods, copies = expanded(5.0 * out, symmetry.operators("C3"), rng)
+    assert copies.turns(likelihoods.along(np.eye(3)[:, :2]), np.full(2, 5)) is None
+
+    _, found = symmetric_landscape(5.0 * out, "C3", rng, joined=False)
+    assert found.shares[1, 0] == pytest.approx(out.mean(), abs=0.02)
+    assert "not counted" in found.lines()[0] and list(found.tables()) == ["subunit_states"]

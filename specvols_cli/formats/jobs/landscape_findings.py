@@ -134,9 +134,10 @@ class Subunits:
     def summary(self) -> str:
         count = len(self.shares)
         if count == 1:
-            return "Each subunit changes on its own, in a continuum with no barrier that these images can show."
+            return "A subunit changes along a continuum, with no barrier that these images can show."
         if not len(self.coupling):
-            return f"A subunit has {count} states. Too many subunits vary to count them molecule by molecule."
+            reason = "the landscape cannot hold every pattern"
+            return f"A subunit has {count} states. They are not counted molecule by molecule, since {reason}."
         value, low, high = self.coupling
         finding = "tend to agree" if low > 0 else "tend to differ" if high < 0 else "are not seen to affect each other"
         coupling = f"{value:.2f} kT ({low:.2f} to {high:.2f})"

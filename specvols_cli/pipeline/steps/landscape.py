@@ -127,12 +127,13 @@ def compute(session: Session, options: LandscapeOptions) -> Output:
     )
 
 
-def _scene(session: Session, fitted: Fitted) -> Scene:
+def _scene(session: Session, fitted: Fitted, tables: int) -> Scene:
     images = fitted.images
     included = ~fitted.excluded
     region, nuisances = region_and_nuisances(session.mean, session.job.covariance_in_use())
     box = len(region)
-    census_bytes = estimate.memory_bytes(len(images), LaplacianResult.of(session.job).r, len(nuisances), box)
+    r = LaplacianResult.of(session.job).r
+    census_bytes = estimate.memory_bytes(len(images), r, len(nuisances), box, tables=tables)
     needed = census_bytes + streaming_bytes(images.box) + 12 * images.box**3
     spare = memory.require("landscape", needed, "use more MPI ranks", working_bytes(images, box, included))
     return Scene.of(images, fitted.mean, region=region, nuisances=nuisances, among=included, budget=spare)
@@ -140,7 +141,7 @@ def _scene(session: Session, fitted: Fitted) -> Scene:
 
 def _copies(session: Session) -> Copies:
     acquisition = session.particles.acquisition
-    operators = symmetry.operators(session.mean.record.parameters["sym"])
+    operators = symmetry.operators(session.mean.record.parameters.get("sym", "C1"))
     return Copies.of(acquisition.image, acquisition.rotations[acquisition.first], operators)
 
 
@@ -182,7 +183,7 @@ def _measure(session: Session, options: LandscapeOptions, fitted: Fitted, groupi
     """All that needs the working images."""
     included = ~fitted.excluded
     copies = _copies(session)
-    scene = _scene(session, fitted)
+    scene = _scene(session, fitted, tables=2 if grouping or copies.order > 1 else 1)
     census = _census(session, options, scene, copies, grouping)
     mean = fourier.resize(fitted.mean, scene.box)
 

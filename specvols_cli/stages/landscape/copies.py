@@ -14,7 +14,8 @@ from specvols_cli.runtime.agreement import agreed
 from specvols_cli.stages.landscape.likelihoods import Likelihoods
 
 MOST_TURNS = 12  # in a larger group, the axes cannot hold a change and all its turned copies
-_CLOSED = 0.8  # the least correlation of a direction with what it turns into; below it, that lies outside the axes
+_CLOSED = 0.8  # the least correlation between an axis and its turned copy; below it, that lies outside the space
+_CONSIDERABLE = 0.25  # of the largest variance, unless that is more than a particle's error
 
 
 @dataclass(frozen=True)
@@ -54,17 +55,19 @@ class Copies:
         return best & (chances > 0)
 
     @agreed
-    def turns(self, likelihoods: Likelihoods) -> NDArray | None:
+    def turns(self, likelihoods: Likelihoods, variances: NDArray) -> NDArray | None:
         """(g, d, d): a molecule whose first copy is at the place x has its others at `turns @ x`.
 
         The copies' right sides are related in the same way, since their pixels are the same. Lengths are in errors,
-        so the matrices are rotations. None if there is no group, or if it turns some axis out of the space.
+        so the matrices are rotations. None if there is no group, or if it turns an axis out of the space.
+        Only the axes with considerable `variances` (d,) are held to that.
         """
         if not 1 < self.order <= MOST_TURNS:
             return None
         rights = passes.assembled(likelihoods.terms[:, : likelihoods.d], likelihoods.rows, len(self.molecule))
         of_first = rights[self.first]
         seen = rights.any(1) & of_first.any(1)
+        considerable = variances >= min(_CONSIDERABLE * variances.max(), 1)
         turns = []
         for index in range(self.order):
             rows = seen & (self.operator == index)
@@ -72,9 +75,11 @@ class Copies:
                 return None
             before = of_first[rows].astype(float)
             after = rights[rows].astype(float)
-            if np.cos(linalg.subspace_angles(before, after)).min() < _CLOSED:
+            turn = linalg.polar(after.T @ before)[0]
+            correlations = np.diag(np.corrcoef(after.T, turn @ before.T), likelihoods.d)
+            if correlations[considerable].min() < _CLOSED:
                 return None
-            turns.append(linalg.polar(after.T @ before)[0])
+            turns.append(turn)
         return np.array(turns)
 
 

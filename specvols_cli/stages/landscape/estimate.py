@@ -90,8 +90,11 @@ class Census:
         return self.values @ np.linalg.lstsq(means.T @ means, means.T @ weighted)[0]
 
 
-def memory_bytes(n: int, r: int, nuisances: int, box: int) -> float:
-    """The most that `take_census` can need, for n particles with r eigenvectors and this working box."""
+def memory_bytes(n: int, r: int, nuisances: int, box: int, *, tables: int) -> float:
+    """The most that `take_census` can need, for n particles with r eigenvectors and this working box.
+
+    It holds so many `tables` of the nodes' likelihoods: a second for a condition, or for a subunit.
+    """
     rows = passes.rows_held(n)
     terms = MOST_AXES * (MOST_AXES + 3) // 2
     features = max(r, MOST_FEATURES + 1)
@@ -101,7 +104,8 @@ def memory_bytes(n: int, r: int, nuisances: int, box: int) -> float:
     back_projecting = sums + 40 * features * box**3
     projecting = 2 * working_projector_bytes(volumes, box) + 12 * BATCH_IMAGES * volumes**2
     in_passes = max(back_projecting, projecting) + 12 * rows * terms
-    in_tables = 4 * rows * (MOST_NODES + terms) + 8 * MOST_NODES * (40 * MOST_NODES + 3 * CHUNK * threads.count())
+    fitting = 8 * MOST_NODES * (40 * MOST_NODES + 3 * CHUNK * threads.count())
+    in_tables = 4 * rows * (tables * MOST_NODES + terms) + fitting
     return max(in_passes, in_tables) + 16 * n * features + 8 * MOST_AXES * box**3
 
 
@@ -182,7 +186,7 @@ def take_census(
     volumes, sketched = _best_space(scene, start, deformed)
     motions = volumes.mean(0)
     folds = choice.folds(copies.molecule, FOLDS, rng)
-    turns = copies.turns(sketched.likelihoods)
+    turns = copies.turns(sketched.likelihoods, sketched.variances)
     whole = Distribution.fitted(sketched, folds, rng, copies=copies.per_molecule, turns=turns)
     nodes = whole.nodes
     populations = whole.populations
