@@ -41,6 +41,7 @@ def samples(tmp_path_factory):
     tables = starfile.read(path)
     tables["particles"]["rlnMicrographName"] = [f"{int(s)}_{i % 10}.mrc" for i, s in enumerate(second)]
     tables["particles"]["sample"] = np.array(NAMES)[second.astype(int)]
+    tables["particles"] = tables["particles"].sort_values("sample", kind="stable")  # so that a rank may lack one
     starfile.write(tables, path)
     ok("run", path, "-o", folder / "job", "--conditions", "sample")
     printed = ok("landscape", folder / "job", "-o", folder / "landscape", "--maps", "--mask", folder / "site.mrc").out

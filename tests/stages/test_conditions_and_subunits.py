@@ -25,10 +25,13 @@ SECOND = np.arange(N) >= N // 2
 MICROGRAPH = np.arange(N) // 100
 
 
-def compared(places, rng, micrograph=MICROGRAPH, quality=1):
-    whole = distribution(measured(on_a_line(places), rng, quality))
-    grouping = Grouping(["a", "b"], SECOND.astype(int), micrograph, np.arange(N))
+def comparison(whole, rng, condition=SECOND, micrograph=MICROGRAPH):
+    grouping = Grouping(["a", "b"], condition.astype(int), micrograph, np.arange(N))
     return conditions.compare(whole, find_states(whole.nodes, whole.populations).of_nodes, grouping, rng)
+
+
+def compared(places, rng, condition=SECOND):
+    return comparison(distribution(measured(on_a_line(places), rng)), rng, condition)
 
 
 def test_a_change_of_shares_is_measured():
@@ -55,9 +58,7 @@ def test_a_shift_within_one_basin_is_a_difference():
 @pytest.mark.parametrize("size", [1, 4])
 def test_a_tiny_condition_differs_from_nothing(size):
     rng = np.random.default_rng(0)
-    whole = distribution(measured(on_a_line(5.0 * (rng.random(N) < 0.3)), rng))
-    grouping = Grouping(["a", "b"], (np.arange(N) < size).astype(int), MICROGRAPH, np.arange(N))
-    found = conditions.compare(whole, find_states(whole.nodes, whole.populations).of_nodes, grouping, rng)
+    found = compared(5.0 * (rng.random(N) < 0.3), rng, np.arange(N) < size)
     assert found.p_values[0] > SIGNIFICANT and np.isfinite(found.energies).all()
     assert found.shares[1, 1, 1] < 0.3 < found.shares[1, 1, 2]
 
@@ -87,9 +88,9 @@ def test_micrographs_that_differ_are_no_difference_of_the_conditions():
     for seed in range(20):
         rng = np.random.default_rng(seed)
         places = 5.0 * (rng.random(N) < rng.beta(2, 4, 20)[MICROGRAPH])
-        quality = np.where(SECOND, 0.5, 1.5)
-        by_micrograph.append(compared(places, rng, quality=quality).p_values[0])
-        by_particle.append(compared(places, rng, np.zeros(N, int), quality).p_values[0])
+        whole = distribution(measured(on_a_line(places), rng, quality=np.where(SECOND, 0.5, 1.5)))
+        by_micrograph.append(comparison(whole, rng).p_values[0])
+        by_particle.append(comparison(whole, rng, micrograph=np.zeros(N, int)).p_values[0])
     assert np.sum(np.array(by_micrograph) < SIGNIFICANT) <= 1
     assert np.sum(np.array(by_particle) < SIGNIFICANT) >= 5
 

@@ -36,6 +36,6 @@ def deformed_maps(deformation: DeformResult, mask: NDArray, included: NDArray, b
     features = Features(deformation.feature_mixing, points.shape[1])
     maps = np.empty((2, len(points), box, box, box), np.float32)
     for half, controls in enumerate(deformation.controls):
-        deformable = Deformable(Deformation(features, controls), canonical[half], np.float32(window > 0))
+        deformable = Deformable(Deformation(features, controls), canonical[half], np.sign(window))
         maps[half] = [deformable.average(point[None]) for point in points]
     return maps
