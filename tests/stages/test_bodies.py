@@ -36,7 +36,7 @@ from specvols_cli.analysis import body_motion, resolution
 from specvols_cli.engine.operators.moving import Frames, Movable, pull
 from specvols_cli.formats.io import mrc
 from specvols_cli.formats.user import conformations
-from specvols_cli.imaging import fourier, masks, twists
+from specvols_cli.imaging import fourier, masks, symmetry, twists
 from specvols_cli.inference.likelihood import Equations
 from specvols_cli.inference.node_prior import NodePrior
 from specvols_cli.pipeline.models.bodies import BodyModel
@@ -182,6 +182,26 @@ def test_the_search_finds_two_arms_that_move_on_their_own():
     for body, hinge in zip(found, hinges, strict=True):
         (mode,) = body_motion.modes(body.poses[states.labels], body.mass, body.template, 216)
         assert abs(np.dot(mode.axis, hinge[3:])) > 0.98 and mode.degrees == pytest.approx(24, rel=0.15)
+
+
+@pytest.mark.slow
+def test_the_search_finds_symmetric_parts_that_touch():
+    rng = np.random.default_rng(0)
+    operators = symmetry.operators("C3")
+    base = (rng.uniform(-0.12, 0.12, (15, 3)) - [0, 0, 0.14]) @ operators
+    part = rng.uniform(-0.07, 0.07, (30, 3)) + np.array([0.09, 0, 0.12])
+    hinge = np.radians(15) * turn_about([0, 1, 0], [0.09, 0, 0])
+
+    def atoms(out):
+        parts = [moved(part, amount * hinge) @ turn for amount, turn in zip(out, operators, strict=True)]
+        return np.concatenate([*base, *parts])
+
+    whole = phantoms.Blobs(atoms, 0.025)
+    states = exact_states([whole.volume(out[None], BOX) for out in np.indices((2, 2, 2)).reshape(3, -1).T])
+    _, *found = body_finding.find_bodies(states, 4, operators)
+    centres = np.array([body_motion.centre_of(body.mass) for body in found])
+    true = part.mean(0) @ operators
+    assert np.linalg.norm(centres[:, None] - true, axis=2).min(0).max() < 0.07  # each lies within its part
 
 
 @pytest.fixture(scope="module")

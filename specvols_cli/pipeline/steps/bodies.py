@@ -11,7 +11,7 @@ from specvols_cli.analysis.body_motion import Mode
 from specvols_cli.formats.io import atomic, star
 from specvols_cli.formats.jobs.results import BodiesResult, BodyEntry, LaplacianResult, SpecvolsResult
 from specvols_cli.formats.relion import writer as relion_writer
-from specvols_cli.imaging import fourier, masks, twists
+from specvols_cli.imaging import fourier, masks, symmetry, twists
 from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.imaging.adjustments import Adjustments
 from specvols_cli.pipeline.options.bodies import BodiesOptions
@@ -39,7 +39,8 @@ def compute(session: Session, options: BodiesOptions) -> Output:
     if options.body_mask:
         bodies = _given(states, drawn, options.body_mask)
     else:
-        bodies = body_finding.find_bodies(states, options.most_bodies)
+        operators = symmetry.operators(session.mean.record.parameters["sym"])
+        bodies = body_finding.find_bodies(states, options.most_bodies, operators)
     if len(bodies) == 1:
         return _one_body("the mask holds the whole molecule" if drawn else "no part moves rigidly against the rest")
     log.info(f"bodies: refining {len(bodies)} bodies")

@@ -42,6 +42,7 @@ _FADED = 0.15  # of the maps' variance: a state that lacks this much of the usua
 _NEAREST = 12  # states that a particle may really be in
 _PROBED = 6  # states
 _CLEARLY_BETTER = 0.8  # of the misfit
+_AS_COPIES = 1.5  # times one body's gain: its turned copies gain twice that or more, and its own pieces no more
 _FAILURES = 2  # seeds that may come to nothing
 
 
@@ -212,17 +213,18 @@ def _misfit(states: States, bodies: Sequence[Body]) -> NDArray:
     return states.variance(left)
 
 
-def _grown(states: States, bodies: list[Body], seed: NDArray) -> list[Body] | None:
-    """The bodies with one more, or None if one of them withers."""
+def _grown(states: States, bodies: list[Body], seeds: Sequence[NDArray]) -> list[Body] | None:
+    """The bodies with one more for each seed, or None if one of them withers."""
     reference = states.maps[states.reference]
     least = _LEAST_MASS * reference[states.dense].sum()
-    bodies = [*bodies, _follow(states, seed, reference, None)]
+    earlier = len(bodies)
+    bodies = [*bodies, *(_follow(states, seed, reference, None) for seed in seeds)]
     for number in range(_GROWTH_ROUNDS):
         regions = _regions(states, bodies)
         if any(body.template[region].sum() <= least for body, region in zip(bodies, regions, strict=True)):
             return None
         for i, (body, region) in enumerate(zip(bodies, regions, strict=True)):
-            young = i == len(bodies) - 1 and number < _GROWTH_ROUNDS - 2
+            young = i >= earlier and number < _GROWTH_ROUNDS - 2
             if young:  # afresh, since a small seed may have lost its way
                 bodies[i] = _follow(states, region, reference, None)
             elif number >= _GROWTH_ROUNDS - 2:
@@ -230,24 +232,50 @@ def _grown(states: States, bodies: list[Body], seed: NDArray) -> list[Body] | No
     return bodies
 
 
+def _seeds(states: States, wanted: NDArray, operators: NDArray) -> list[NDArray]:
+    """A ball where `wanted` (W, W, W) is highest, and one wherever the operators (g, 3, 3) turn it. None overlap."""
+    points = states.points
+    apart = [states.box * np.linalg.norm(points - points @ turn.T, axis=1) for turn in operators[1:]]
+    off_the_axes = np.min([*apart, np.full(len(points), 2 * _SEED_RADIUS)], 0)
+    centres = operators @ points[np.argmax(wanted.ravel() * off_the_axes)]
+    distances = states.box * cdist(centres, points).reshape(-1, *wanted.shape)
+    nearest = distances.argmin(0)
+    return [states.dense & (nearest == i) & (distance < _SEED_RADIUS) for i, distance in enumerate(distances)]
+
+
 @agreed
-def find_bodies(states: States, most: int) -> list[Body]:
-    """Bodies are added while each explains much of what the others leave: equation B.5."""
+def find_bodies(states: States, most: int, operators: NDArray | None = None) -> list[Body]:
+    """Bodies are added while each explains much of what the others leave: equation B.5.
+
+    With a symmetry's `operators` (g, 3, 3), each seed is also tried with all its turned copies. One subunit
+    explains little while its neighbours move too, and their changes pool highest on the axis between them.
+    """
     dense = states.dense
     bodies = [Body.moving(states, dense, np.zeros((len(states.maps), 6)))]
-    misfit, untried, failures = states.variance(states.maps), dense.copy(), 0
+    misfit = states.variance(states.maps)
     total = misfit.sum()
+    untried = dense.copy()
+    groups = [np.eye(3)[None]] + ([operators] if operators is not None and len(operators) > 1 else [])
+    failures = 0
     while len(bodies) < most and failures < _FAILURES and untried.any() and misfit.sum() > _LEAST_GAIN * total:
-        pooled = ndimage.gaussian_filter(misfit, _SEED_RADIUS / 2)
-        centre = states.points[np.argmax(pooled * untried)]
-        seed = dense & (states.box * np.linalg.norm(states.points - centre, axis=1) < _SEED_RADIUS).reshape(dense.shape)
-        untried &= ~seed
-        failures += 1
-        if grown := _grown(states, bodies, seed):
-            left, around = _misfit(states, grown), territories([body.region for body in grown])[-1]
+        wanted = ndimage.gaussian_filter(misfit, _SEED_RADIUS / 2) * untried
+        best = None
+        needed = _LEAST_GAIN * total
+        for group in (group for group in groups if len(bodies) + len(group) <= most):
+            seeds = _seeds(states, wanted, group)
+            untried &= ~np.any(seeds, 0)
+            if not all(seed.any() for seed in seeds) or not (grown := _grown(states, bodies, seeds)):
+                continue
+            left = _misfit(states, grown)
+            around = territories([body.region for body in grown])[len(bodies) :].any(0)
             gain = misfit.sum() - left.sum()
-            if gain > max(_LEAST_GAIN * total, _LEAST_RIGID * misfit[around].sum()):
-                bodies, misfit, failures = grown, left, failures - 1
+            if gain > max(needed, _LEAST_RIGID * misfit[around].sum()):
+                best = grown, left
+                needed = _AS_COPIES * gain
+        if best:
+            bodies, misfit = best
+        else:
+            failures += 1
     return sorted(bodies, key=lambda body: travel(body, states.shares))
 
 
