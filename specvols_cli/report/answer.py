@@ -89,18 +89,21 @@ def _parts(result: Result) -> list[str]:
     if result.landscape and len(result.landscape.occupancies):
         value, low, high = result.landscape.occupancies[0]
         sentences.append(f"The masked region is occupied in {value:.1%} of the particles ({interval(low, high)}).")
+    if result.landscape:
+        sentences += result.landscape.summaries()
     return [_capitalised(sentence) for sentence in sentences if sentence]
 
 
 def _exclusions(result: Result) -> str:
     excluded = int((~result.cloud.included).sum())
     total = result.mean.particle_count
+    rows = "particles" if result.molecule.max() + 1 == total else "symmetry copies"
     if not excluded:
-        return f"All {total:,} particles were used."
+        return f"All {total:,} {rows} were used."
     reasons = Counter(result.exclusion_counts)
     why = "; ".join(f"{reason} ({count:,})" for reason, count in reasons.most_common(_NAMED_REASONS))
     others = "; and others" if len(reasons) > _NAMED_REASONS else ""
-    return f"Excluded from the fit: {excluded:,} of {total:,} particles, listed in excluded.star. Why: {why}{others}."
+    return f"Excluded from the fit: {excluded:,} of {total:,} {rows}, listed in excluded.star. Why: {why}{others}."
 
 
 def _limits(result: Result) -> list[str]:

@@ -2,6 +2,8 @@
 
 from html import escape
 
+import numpy as np
+
 from specvols_cli import __version__
 from specvols_cli.formats.jobs.record import Record
 from specvols_cli.report import markup
@@ -34,13 +36,16 @@ def _options(stage: Record) -> str:
 
 def _sentences(result: Result, stages: list[Record]) -> list[str]:
     mean = result.mean
-    included = int(result.cloud.included.sum())
+    molecules = len(np.unique(result.molecule))
+    included = len(np.unique(result.molecule[result.cloud.included]))
     versions = " and ".join(dict.fromkeys(stage.version for stage in stages))
     sentences = [
         f"Heterogeneity was analysed with specvols {versions}, by Laplacian spectral volumes (Moscovich et al., 2020), "
-        f"using {included:,} of {mean.particle_count:,} particles in a box of {mean.box} pixels of "
+        f"using {included:,} of {molecules:,} particles in a box of {mean.box} pixels of "
         f"{mean.pixel_size:.4g} Å."
     ]
+    if molecules < mean.particle_count:
+        sentences.append(f"With their symmetry copies, the particles gave {mean.particle_count:,} rows.")
     if covariance := result.covariance:
         sentences.append(
             f"Principal components were fitted to one half-set in a box of {covariance.box} pixels and "

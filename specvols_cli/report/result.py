@@ -39,6 +39,7 @@ class Result:
     exclusion_counts: dict[str, int]  # by reason
     cloud: Cloud
     sampled: Acquisition  # the first image of each particle in the cloud's sample
+    molecule: NDArray  # (n,) from 0; symmetry copies share it
     tilted: bool  # whether particles have several images
     contrast: NDArray  # of the same particles
     volumes: NDArray  # (r, B, B, B), or (r, B, B) for a plain stack
@@ -69,6 +70,7 @@ class Result:
             exclusion_counts=job.exclusions().counts,
             cloud=cloud,
             sampled=acquisition.first_images().take(cloud.sample),
+            molecule=acquisition.image,
             tilted=acquisition.counts is not None,
             contrast=contrast[cloud.sample],
             volumes=volumes,

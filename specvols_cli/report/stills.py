@@ -1,5 +1,7 @@
 """The page's pictures: the diagnostics, and what stands in for the explorer on paper or without WebGL."""
 
+from html import escape
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -61,7 +63,9 @@ def states(result: Result) -> str:
         "likeliest in it, which a selection takes, can differ where states overlap."
     )
     listing = markup.table(["State", "Share (95% interval)", "Particles"], rows)
-    return markup.section("The states", markup.paragraph(text), listing)
+    printed = escape("\n".join(result.landscape.lines()))
+    in_full = f"<details><summary>In full</summary><pre>{printed}</pre></details>"
+    return markup.section("The states", markup.paragraph(text), listing, in_full)
 
 
 def bodies(result: Result) -> str:
