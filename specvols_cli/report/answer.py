@@ -85,7 +85,7 @@ def _states(result: Result) -> list[str]:
 
 def _parts(result: Result) -> list[str]:
     """What is known of single parts of the molecule."""
-    sentences = [result.laplacian.independence, result.bodies.verdict if result.bodies else None]
+    sentences = [result.laplacian.independence, *(stage.verdict for stage in (result.deform, result.bodies) if stage)]
     if result.landscape and len(result.landscape.occupancies):
         value, low, high = result.landscape.occupancies[0]
         sentences.append(f"The masked region is occupied in {value:.1%} of the particles ({interval(low, high)}).")
@@ -116,9 +116,11 @@ def _limits(result: Result) -> list[str]:
 
 def _facts(result: Result) -> str:
     mean = result.mean
+    deformed = result.deform.resolution if result.deform else None
     facts = {
         "Box": f"{mean.box} px of {mean.pixel_size:.4g} Å",
         "Mean's resolution": mean.resolution and f"{mean.resolution:.1f} Å",
+        "Deformed map's resolution": deformed and f"{deformed:.1f} Å",
         "Coordinates": result.cloud.points.shape[1],
         "Spectral images" if result.planar else "Spectral volumes": result.laplacian.r,
     }
@@ -144,6 +146,11 @@ def _next_steps(result: Result) -> list[str]:
         if not result.landscape:
             landscape = markup.command(f"specvols landscape {job} -o landscape --maps")
             steps.append(f"Find the states and their shares, which this page then shows: {landscape}")
+        if not result.deform:
+            deform = markup.command(f"specvols deform {job}")
+            steps.append(f"Get one sharp map, and its motion in Å: {deform}")
+        elif result.deform.helps:
+            steps.append(f"Open the job's {markup.command('canonical.mrc')}, the molecule with its motion undone.")
         if not result.bodies:
             steps.append(f"Sharpen the parts that move rigidly: {markup.command(f'specvols bodies {job}')}")
         elif result.bodies.helps:

@@ -62,6 +62,11 @@ def _sentences(result: Result, stages: list[Record]) -> list[str]:
         f"The particles were joined in a graph by {basis}, and each particle's map was expanded in "
         f"{result.laplacian.r} eigenvectors of its Laplacian."
     )
+    if result.deform and result.deform.helps:
+        sentences.append(
+            "The conformations were then modelled as one map under a smooth deformation, which was fitted to "
+            f"{result.deform.fitted_resolution:.1f} Å together with each particle's pose."
+        )
     if result.landscape:
         sentences.append("The populations of the states were fitted to the images by likelihood.")
     if result.bodies and (bodies := result.bodies.entries):

@@ -10,7 +10,14 @@ from specvols_cli.analysis import paths, pictures
 from specvols_cli.analysis.cloud import Cloud
 from specvols_cli.formats.jobs import landscapes
 from specvols_cli.formats.jobs.folder import JobFolder
-from specvols_cli.formats.jobs.results import BodiesResult, CoordsResult, CovarianceResult, LaplacianResult, MeanResult
+from specvols_cli.formats.jobs.results import (
+    BodiesResult,
+    CoordsResult,
+    CovarianceResult,
+    DeformResult,
+    LaplacianResult,
+    MeanResult,
+)
 from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.report import packing
 from specvols_cli.report.states import PageStates, page_states
@@ -35,6 +42,7 @@ class Result:
     covariance: CovarianceResult | None  # None if the test of motion was not about these coordinates
     laplacian: LaplacianResult
     bodies: BodiesResult | None
+    deform: DeformResult | None
     warnings: list[str]  # of all stages
     exclusion_counts: dict[str, int]  # by reason
     cloud: Cloud
@@ -66,6 +74,7 @@ class Result:
             covariance=covariance,
             laplacian=laplacian,
             bodies=BodiesResult.if_done(job),
+            deform=DeformResult.if_done(job),
             warnings=[warning for name in job.layout if (stage := job.get(name)) for warning in stage.warnings],
             exclusion_counts=job.exclusions().counts,
             cloud=cloud,

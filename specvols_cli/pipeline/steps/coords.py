@@ -37,7 +37,9 @@ def compute(session: Session, options: Options) -> Output:
 
     return Output(
         CoordsResult.contents(coords=posterior.coords, covariances=posterior.covariances, contrast=contrast),
-        warnings=diagnostics.coordinate_warnings(posterior.coords, particles.acquisition, varying, included),
+        warnings=diagnostics.coordinate_warnings(
+            session.within_conditions(posterior.coords), particles.acquisition, varying, included
+        ),
         tables=tables,
         headline=f"{posterior.coords.shape[1]} coordinates for {len(particles):,} particles",
     )
