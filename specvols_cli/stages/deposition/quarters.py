@@ -17,7 +17,7 @@ from specvols_cli.engine.operators.backprojection import Band, Sums
 from specvols_cli.engine.operators.ball import apodisation
 from specvols_cli.imaging import fourier
 from specvols_cli.imaging.acquisition import Acquisition, renumbered
-from specvols_cli.inference.volumes import LEAST_DAMPING
+from specvols_cli.inference.volumes import DAMPING
 
 _PADDING = 1.5  # with less, noise folds back into the box; with more, a small state leaves voxels without a sample
 _LARGEST_PADDED = 256  # beyond it the sums take gigabytes, and the molecule seldom fills the box
@@ -91,10 +91,14 @@ class _Solver:
         self.shell_sizes = np.bincount(self.shell).clip(1)
 
     def values(self, one: NDArray, other: NDArray) -> NDArray:
-        """(V,) the solution of two quarters together."""
+        """(V,) the solution of two quarters together.
+
+        It is damped as `Spectra.fill` does it, or the noise of a small state's thinly sampled voxels would swamp the
+        rest of their shell. That depends on the views alone, and leaves an evenly sampled shell as it is.
+        """
         weights, real, imaginary = (one[self.voxels, :3] + other[self.voxels, :3]).T
-        ridge = LEAST_DAMPING * np.bincount(self.shell, weights) / self.shell_sizes + 1e-30
-        return (real + 1j * imaginary) / (weights + ridge.astype(np.float32)[self.shell])
+        ridge = DAMPING * np.bincount(self.shell, weights) / self.shell_sizes + 1e-30
+        return (real + 1j * imaginary) * (1 + DAMPING) / (weights + ridge.astype(np.float32)[self.shell])
 
     def map(self, values: NDArray) -> NDArray:
         spectrum = np.zeros((self.grid, self.grid, self.grid // 2 + 1), np.complex64)
