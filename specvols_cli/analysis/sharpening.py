@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from specvols_cli.imaging import fourier, masks
 
 GUINIER_FROM = 10.0  # angstroms. At lower resolution a molecule's shape, and not its atoms, sets the amplitudes.
-_FEWEST_SHELLS = 3  # that a line is fitted to
+_FEWEST_SHELLS = 4  # that a line is fitted to
+_FEWEST_WITH_LAST = 10  # images fill only half of the last shell. RELION fits it too, but it would tilt a short line.
 _NO_SIGNAL = 1e-4  # the FSC at which the weights end, as in RELION
 _EDGE = 2  # shells over which the low-pass filter falls
 _LEVEL_RATIO = 1.06  # of the frequencies between which the local filter blends
@@ -32,6 +33,7 @@ class Guinier:
         frequencies = np.arange(len(fsc)) / field_of_view
         amplitudes = fourier.shell_means(np.abs(fourier.to_spectrum(volume))) * signal_weights(fsc)
         fitted = (frequencies >= 1 / GUINIER_FROM) & (amplitudes > 0)
+        fitted[-1] &= fitted.sum() >= _FEWEST_WITH_LAST
         can_fit = resolution < GUINIER_FROM and fitted.sum() >= _FEWEST_SHELLS
         return cls(frequencies**2, amplitudes, fitted & can_fit)
 

@@ -25,6 +25,7 @@ _WHOLE_FROM = 1 / 3  # the level of a body's mask above which its map counts in 
 _HELD_PER_STATE = 16  # half-maps, mask and local resolution
 _MEASURING = 90
 _WRITING_PER_THREAD = 50
+_PER_IMAGE = 1500  # bytes, for its row of a particle file as that is written
 
 _solvent_mask = agreed(masks.solvent_mask)
 
@@ -74,7 +75,7 @@ def require_memory(session: Session, state_count: int) -> None:
     if deformed := helpful_deformation(session.job):
         features = deformed.feature_mixing.shape[1]
         working.append(lending.memory_bytes(box, features, window_of(session.mean.mask)) + _MEASURING * box**3)
-    held = _HELD_PER_STATE * (state_count + 1) * box**3
+    held = _HELD_PER_STATE * (state_count + 1) * box**3 + _PER_IMAGE * len(session.particles.acquisition.group)
     memory.require("deposit", held + max(working), "ask for fewer states")
 
 
