@@ -1,13 +1,13 @@
 """The library's front door: all the stages at once, or one of them. docs/python.md describes both."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Unpack
 
 from specvols_cli.formats.jobs.writer import REPORT
 from specvols_cli.pipeline import runner, table
 from specvols_cli.pipeline.job import Job
-from specvols_cli.pipeline.options.base import Common, Options, checked, command_line, refuse_unknown
+from specvols_cli.pipeline.options.base import Common, Options, command_line, refuse_unknown
 from specvols_cli.pipeline.options.deform import Chained
 from specvols_cli.pipeline.options.inputs import Input
 from specvols_cli.pipeline.options.keywords import (
@@ -20,7 +20,6 @@ from specvols_cli.pipeline.options.keywords import (
     RunKeywords,
     SpecvolsKeywords,
 )
-from specvols_cli.pipeline.options.kinds import File
 from specvols_cli.pipeline.options.stages import Presets, with_paper_settings
 from specvols_cli.pipeline.session import Session
 from specvols_cli.pipeline.steps import inputs
@@ -39,8 +38,8 @@ _NEEDED_LATER = (
 )
 
 
-def run(particles: Location, job: Location, **options: Unpack[RunKeywords]) -> Job:
-    """Bring every stage of `job` up to date for this particle file, write its report, and return it.
+def run(particles: Location | Sequence[Location], job: Location, **options: Unpack[RunKeywords]) -> Job:
+    """Bring every stage of `job` up to date for this particle file or these, write its report, and return it.
 
     The options are those of `specvols run`. Bad input raises `InputError`.
     """
@@ -50,17 +49,17 @@ def run(particles: Location, job: Location, **options: Unpack[RunKeywords]) -> J
     reading = Input.among(options)
     paper = Presets.among(options).paper
     deforming = Chained.among(options).deform
-    path = checked("the particles", File(), particles)
+    paths = inputs.particle_files(particles)
     opened = Job(job)
-    command = command_line(["run", path, "-o", opened.path], options, table.RUN_OPTIONS)
+    command = command_line(["run", *paths, "-o", opened.path], options, table.RUN_OPTIONS)
     with foreseen(), runner.resources(common, opened.path):
-        given = inputs.read(path, reading)
+        given = inputs.read(paths, reading)
         if paper:
             published = with_paper_settings(options, reading.downsample or given.acquisition.box, given.planar)
             chosen = {name: stage.options.among(published) for name, stage in table.CHAIN.items()}
         stages = table.plan(chosen, given.planar)
         if deforming:
-            _refuse_plain_stack(table.DEFORM, path, given.planar)
+            _refuse_plain_stack(table.DEFORM, given.path, given.planar)
             stages.append(table.DEFORM)
             chosen[table.DEFORM.name] = table.DEFORM.options()
         for stage in stages:
@@ -99,17 +98,19 @@ def _write_missing_report(session: Session) -> None:
         page.write(session)
 
 
-def run_stage(stage: table.Stage, particles: Location | None, job: Location, options: Mapping[str, Any]) -> Job:
+def run_stage(
+    stage: table.Stage, particles: Location | Sequence[Location] | None, job: Location, options: Mapping[str, Any]
+) -> Job:
     """Bring one stage up to date. Only the first takes a particle file."""
     refuse_unknown(options, stage.known)
     chosen = stage.options.among(options)
     common = Common.among(options)
     opened = Job(job)
-    path = checked("the particles", File(), particles) if stage is table.FIRST else None
-    arguments = [path, "-o", opened.path] if path else [opened.path]
+    paths = inputs.particle_files(particles) if stage is table.FIRST else []
+    arguments = [*paths, "-o", opened.path] if paths else [opened.path]
     command = command_line([stage.name, *arguments], options, stage.known)
     with foreseen(), runner.resources(common, opened.path):
-        given = inputs.read(path, Input.among(options)) if path else None
+        given = inputs.read(paths, Input.among(options)) if paths else None
         later = [_FOR_TABLES] if ranks.index() == 0 else []
         with runner.holding(opened, stage, common, command, given, [chosen]) as held, threads.preloading(*later):
             if stage.optional:
@@ -120,7 +121,7 @@ def run_stage(stage: table.Stage, particles: Location | None, job: Location, opt
     return opened
 
 
-def mean(particles: Location, job: Location, **options: Unpack[MeanKeywords]) -> Job:
+def mean(particles: Location | Sequence[Location], job: Location, **options: Unpack[MeanKeywords]) -> Job:
     """Estimate the mean map, the mask, the noise and the junk. The options are those of `specvols mean`."""
     return run_stage(table.STAGES["mean"], particles, job, options)
 

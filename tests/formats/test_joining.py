@@ -97,7 +97,6 @@ def test_samples_that_lie_differently_in_the_box_draw_a_warning(listings):
     assert "conditions apo and drug agree only" in warning
 
 
-@pytest.mark.xfail(reason="the front door takes one file")
 def test_several_files_make_a_job_with_conditions(listings, tmp_path):
     job = tmp_path / "job"
     ok("mean", *listings, "-o", job)
