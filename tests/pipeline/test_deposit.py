@@ -19,7 +19,7 @@ from specvols_cli.formats.user.atoms import read_model
 from specvols_cli.imaging import fourier
 from specvols_cli.simulation import phantoms, scenes
 
-FIELD = 80  # angstroms: small, so that there are shells beyond 10 A
+FIELD = 68  # angstroms: small, so that ten shells lie beyond 10 A
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +53,8 @@ def assert_same(folder, other):
 @pytest.mark.slow
 def test_the_resolution_is_that_of_the_truth(project, tmp_path):
     folder, _ = project
-    deposit = specvols_cli.deposit(folder / "job", tmp_path, states=5)  # small enough to end short of Nyquist
+    ok("landscape", folder / "job", "-o", tmp_path / "landscape", "--states", 5)  # so small that they miss Nyquist
+    deposit = specvols_cli.deposit(folder / "job", tmp_path, landscape=tmp_path / "landscape")
     truth = dict(np.load(folder / "data/truth.npz"))
     ratios = []
     for state in deposit.maps:

@@ -24,7 +24,7 @@ def test_the_half_maps_are_the_members_molecule_and_no_other():
     state = quarters.reconstruct(in_memory(a, pixels), members, np.random.default_rng(0), "test")
     true = lump(0).volume(STILL, BOX)
     assert max(relative_error(half * masks.sphere(BOX), true) for half in state.halves) < 0.07  # all 500 give 0.2
-    assert np.linalg.norm(state.crosswise) < 0.1 * np.linalg.norm(true)
+    assert np.linalg.norm(state.crosswise[0] * masks.sphere(BOX)) < 0.07 * np.linalg.norm(true)
 
 
 def test_copies_of_a_particle_stay_in_one_quarter():

@@ -154,6 +154,11 @@ def compute(session: Session, options: DepositOptions) -> Output:
 
     maps = [_described(state, images.acquisition, fitted_shell) for state in states]
     warnings += [warning for deposited in maps for warning in _doubts(deposited)]
+    if options.states and len(maps) > 1 and not all(deposited.independent for deposited in maps):
+        warnings.append(
+            "--states cuts coordinates that both half-sets helped to fit, in the shells that set a resolution, which "
+            "may then be optimistic for a small state. Take the states from `landscape --states`, which avoids that."
+        )
     numbers = [deposited.number for deposited in maps]
     movements = parts.movements(numbers, field_of_view) if parts else []
     fitted_resolution = round(field_of_view / fitted_shell, 2) if fitted_shell else None

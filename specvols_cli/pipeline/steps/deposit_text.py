@@ -144,8 +144,8 @@ class Writer:
         if within := [deposited for deposited in maps if not deposited.independent]:
             sentences.append(f"{_subject(within, maps)}, the resolution is not clearly beyond that limit.")
         sentences.append(
-            "Up to that limit, the noise that the half-sets had come to share was measured by comparing the "
-            "difference of the half-maps with differences of quarter-sets."
+            "Up to that limit, the noise that each half-set had taken over from the other was measured by "
+            "comparing the difference of the half-maps with differences of quarter-sets."
         )
         if corrected := [deposited for deposited in maps if deposited.shared_noise]:
             sentences.append(
