@@ -26,4 +26,4 @@ def command(particles: tuple[Path, ...], job: Path, **given: Any) -> None:
     """
     from specvols_cli.pipeline.front import run
 
-    suggest(run(particles[0] if len(particles) == 1 else particles, job, **given), table.LAST.name)
+    suggest(run(particles, job, **given), table.LAST.name)

@@ -21,7 +21,7 @@ def command_of(stage: table.Stage) -> click.Command:
     def command(job: Path, particles: tuple[Path, ...] = (), **given: Any) -> None:
         from specvols_cli.pipeline.front import run_stage
 
-        suggest(run_stage(stage, particles[0] if len(particles) == 1 else particles, job, given), stage.name)
+        suggest(run_stage(stage, particles, job, given), stage.name)
 
     function = particle_files(options.new_job(command)) if stage is table.FIRST else options.job(command)
     return click.command(stage.name, help=help_of(stage))(function)
