@@ -35,6 +35,17 @@ def test_maps_are_the_direct_sums_even_where_mass_leaves_the_box(reach):
     assert relative_error(warp.maps(masses, fields), direct(warp, masses, fields)) < 1e-5
 
 
+def test_occupancies_alone_need_fewer_states():
+    warp, masses, fields = case(0.3)
+    assert warp.simplest(fields) is warp
+    fields[:, :3] = 0
+    simplest = warp.simplest(fields)
+    assert (
+        len(simplest.features) == 3
+        and relative_error(simplest.maps(masses, fields), direct(warp, masses, fields)) < 1e-5
+    )
+
+
 def test_gradients_are_the_adjoint_and_the_finite_differences():
     warp, masses, fields = case(0.1)
     rng = np.random.default_rng(1)

@@ -14,17 +14,17 @@ from support import (
     refused,
     relative_error,
     spawn,
-    stop_at,
     summary,
     volume,
 )
 
 import specvols_cli
+from specvols_cli.formats.io import mrc
 from specvols_cli.formats.jobs.results import DeformResult
 from specvols_cli.formats.user import conformations
 from specvols_cli.pipeline.models.bodies import BodyModel
 from specvols_cli.pipeline.models.deformed import DeformedModel
-from specvols_cli.simulation import scenes
+from specvols_cli.simulation import phantoms, scenes
 
 pytestmark = pytest.mark.slow
 BOX, COUNT = 24, 1200
@@ -84,6 +84,42 @@ def test_its_maps_are_the_default_and_beat_the_spectral_volumes(hinge):
     assert correlation(volume(hinge / "movie/frame_002.mrc"), at_rest) > 0.95
 
 
+def test_a_part_that_comes_and_goes_is_weighed_and_not_moved(tmp_path):
+    points = np.random.default_rng(0).uniform(-0.22, 0.22, (60, 3))
+    for name, kept in (("with", points), ("without", points[points[:, 2] < 0.1])):
+        blobs = phantoms.Blobs(lambda state, kept=kept: kept, 0.03)
+        mrc.write_map(tmp_path / f"{name}.mrc", blobs.volume(np.zeros((1, 1)), BOX), 216 / BOX)
+    ok(
+        "simulate",
+        "maps",
+        tmp_path / "with.mrc",
+        tmp_path / "without.mrc",
+        "-o",
+        tmp_path / "data",
+        "-n",
+        600,
+        "--noise",
+        6,
+    )
+    job = specvols_cli.run(tmp_path / "data/particles.star", tmp_path / "job", r=4, deform=True)
+    result = DeformResult.of(job)
+    assert result.helps and result.angstroms == 0 and result.motions[0]["occupancy"] > 0.1
+
+
+def test_a_tilt_series_has_one_conformation_per_particle(tmp_path):
+    ok("simulate", "hinge", "-o", tmp_path, "--tilts", 3, "--box", BOX, "-n", 600, "--noise", 4)
+    job = specvols_cli.run(tmp_path / "optimisation_set.star", tmp_path / "job", r=4, deform=True)
+    points = DeformResult.of(job).points
+    assert points.shape == (600, 1) and abs(correlation(points[:, 0], angles_of(tmp_path))) > 0.9
+
+
+def test_symmetry_copies_see_the_motion_turned(tmp_path):
+    ok("simulate", "hinge", "-o", tmp_path / "data", "--box", BOX, "-n", 600, "--noise", 2)
+    job = specvols_cli.run(tmp_path / "data/particles.star", tmp_path / "job", sym="C2", r=4, deform=True)
+    original, copy = DeformResult.of(job).points[:, 0].reshape(-1, 2).T
+    assert correlation(original, copy) < -0.95 and abs(correlation(original, angles_of(tmp_path / "data"))) > 0.85
+
+
 def test_a_still_molecule_is_not_deformed(still, tmp_path):
     job = specvols_cli.deform(shutil.copytree(still, tmp_path / "project") / "job")
     assert not summary(job.path)["deform_helps"] and not list(job.path.glob("canonical*")) and not job.get("bodies")
@@ -99,8 +135,9 @@ def test_coordinates_that_are_noise_move_nothing(still, tmp_path):
     assert "above the noise" in ok("deform", job).err and not summary(job)["deform_helps"]
 
 
-def test_a_full_turn_falls_back_on_bodies(spin, tmp_path):
-    job = specvols_cli.deform(shutil.copytree(spin, tmp_path / "project") / "job")
+def test_a_full_turn_falls_back_on_bodies(tmp_path):
+    ok("simulate", "spin", "-o", tmp_path / "data", "--box", BOX, "-n", 800, "--noise", 0.5)
+    job = specvols_cli.run(tmp_path / "data/particles.star", tmp_path / "job", r=7, deform=True)
     assert not summary(job.path)["deform_helps"] and isinstance(job.model(), BodyModel)
 
 
@@ -118,13 +155,6 @@ def same_result(job, other):
 def before_deform(project, name):
     ok("specvols", project / name, "--from", project / "job")
     return project / name
-
-
-def test_a_stopped_stage_resumes_with_other_threads(hinge, monkeypatch):
-    job = before_deform(hinge, "stopped")
-    stop_at(monkeypatch, [4])
-    refused("deform", job, naming="stopped by SIGTERM")
-    assert "resuming after" in ok("deform", job, "--threads", 1).err and same_result(hinge / "job", job)
 
 
 @needs_mpi

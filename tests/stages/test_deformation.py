@@ -11,6 +11,7 @@ from support import acquisition, clean_images, in_memory, lump, relative_error
 from specvols_cli.analysis import resolution
 from specvols_cli.engine.operators.projection import Residuals
 from specvols_cli.engine.operators.warping import Warp
+from specvols_cli.engine.solvers.descent import descend
 from specvols_cli.imaging import fourier, masks, twists
 from specvols_cli.inference.likelihood import Equations
 from specvols_cli.stages.deformation import fields, model
@@ -120,6 +121,12 @@ def test_the_stiffness_is_that_of_the_true_prior_and_noise_gains_nothing():
     stiffness, gain = fields._best_stiffness(information * rng.normal(size=3000) / 2 + noise, information)
     assert 2.5 < stiffness < 6.5 and gain > 1000
     assert fields._best_stiffness(noise, information)[1] < fields._LEAST_GAIN
+
+
+def test_a_few_steps_nearly_minimise_a_quadratic_even_if_the_first_overshoots():
+    curvatures, lowest = np.linspace(2, 6, 50), np.random.default_rng(0).normal(size=50)
+    found = descend(lambda x: (curvatures @ (x - lowest) ** 2 / 2, curvatures * (x - lowest)), 50, 4)
+    assert relative_error(found, lowest) < 0.03
 
 
 def test_local_resolution_tells_a_sharp_side_from_a_blurred_one():

@@ -59,6 +59,15 @@ class Warp:
     def _points(self) -> NDArray:
         return np.array(np.unravel_index(self.voxels, (self.box,) * 3)[::-1], np.float32)
 
+    def simplest(self, fields: NDArray) -> "Warp":
+        """One with the same maps for these fields. If nothing is displaced, they are sums of J + 1 states' maps."""
+        states, count = self.features.shape
+        if states <= count + 1 or fields[:, MOVES].any():
+            return self
+        through_features = self.features.T @ self.mixing
+        mixing = np.vstack([through_features, self.mixing.sum(0) - through_features.sum(0)])
+        return Warp(self.box, self.voxels, np.eye(count + 1, count, dtype=np.float32), mixing)
+
     def _blocks(self, fields: NDArray) -> Iterator[tuple[slice, _Window, NDArray, NDArray]]:
         """A few states at a time, with their window, positions in it (k, 3, P) and occupancies (k, P)."""
         count = max(_VOXELS_AT_ONCE // self.box**3, 1)

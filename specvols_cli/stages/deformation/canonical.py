@@ -18,7 +18,7 @@ from specvols_cli.inference.clustering import cluster_means, k_means, spread_out
 from specvols_cli.inference.volumes import ROUND_DAMPING
 from specvols_cli.runtime import threads
 from specvols_cli.runtime.agreement import agreed
-from specvols_cli.stages.deformation.fields import Fit
+from specvols_cli.stages.deformation.fit import Fit
 from specvols_cli.stages.deformation.grid import window_of
 from specvols_cli.stages.deformation.model import on_grid
 from specvols_cli.stages.deformation.placing import Placed

@@ -11,11 +11,11 @@ from specvols_cli.engine.operators.backprojection import Band
 from specvols_cli.engine.operators.projection import projector_bytes
 from specvols_cli.inference import choice
 from specvols_cli.inference.choice import Gain
-from specvols_cli.runtime import memory
+from specvols_cli.runtime import memory, threads
 from specvols_cli.runtime.agreement import agreed
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.deformation import canonical, fields, placing, start
-from specvols_cli.stages.deformation.fields import Fit
+from specvols_cli.stages.deformation.fit import Fit
 from specvols_cli.stages.deformation.grid import Grid, working_box
 from specvols_cli.stages.deformation.nodes import MOST_NODES, MOST_VOLUMES, Nodes, renewed
 from specvols_cli.stages.deformation.placing import NUISANCES, Alignment, Comparison, Placed, Sample
@@ -71,6 +71,10 @@ def _has_grown(before: Fit, after: Fit) -> bool:
     return bool(np.square(after.scales).sum() > (1 + _SETTLED) * np.square(before.scales).sum())
 
 
+def _remainders(surrogates: list[Surrogate], halves: NDArray) -> NDArray:
+    return np.array(threads.each(lambda half: surrogates[half].unfiltered_remainder(halves[half]), (0, 1)))
+
+
 class _Fitting:
     def __init__(self, known: Known, rng: np.random.Generator) -> None:
         self.known = known
@@ -78,12 +82,28 @@ class _Fitting:
         self.grid = Grid.of(known.mean, known.mask, known.limit)
         self.learners = choice.evenly(~known.excluded, LEARNERS)
         self.judges = choice.evenly(self.learners, _JUDGES)
-        halves, nodes = start.spectral_rival(known, self.grid, self.learners, rng)
-        self.rival = self.judged(halves, nodes, known.alignment.variances, "deform, judging spectral volumes")
+        self.rival = self._judged_rival()
 
-    def judged(self, halves: NDArray, nodes: Nodes, variances: NDArray, label: str) -> _Judged:
+    def _judged_rival(self) -> _Judged:
+        """The spectral volumes, after one step of scoring.
+
+        The job placed each half-set with the other's volumes. So without that step, each half-set's volumes would
+        hold some of the other's noise, and seem to predict it.
+        """
+        grid, alignment = self.grid, self.known.alignment
+        label = "deform, spectral volumes"
+        halves, nodes = start.spectral_rival(self.known, grid, self.learners, self.rng)
+        comparison = Comparison(grid, halves)
+        first = self.judged(comparison, nodes, alignment.variances, f"{label}, priors")
+        alignment = replace(alignment, variances=first.variances)
+        surrogates = comparison.place(alignment, first.nodes, self.learners, self.learners, label)[1]
+        del comparison
+        halves = grid.denoised_about_average(halves + _remainders(surrogates, halves))
+        return self.judged(Comparison(grid, halves), first.nodes, first.variances, f"{label}, judging")
+
+    def judged(self, comparison: Comparison, nodes: Nodes, variances: NDArray, label: str) -> _Judged:
         """Judges keep the job's poses: where the nuisances are linearised must not favour one model."""
-        sample = Sample.of(Comparison(self.grid, halves), self.known.alignment, self.judges, label)
+        sample = Sample.of(comparison, self.known.alignment, self.judges, label)
         variances, shares = sample.learned(replace(self.known.alignment, variances=variances), nodes)
         nodes = replace(nodes, shares=shares)
         return _Judged(nodes, variances, sample.log_likelihoods(variances, nodes))
@@ -104,12 +124,12 @@ class _Fitting:
                 return
             fit, nodes = renewal
             halves = fit.volumes(nodes.warp(fit))
-            judged = self.judged(halves, nodes, alignment.variances, f"{label}, judging")
+            comparison = Comparison(self.grid, halves)
+            judged = self.judged(comparison, nodes, alignment.variances, f"{label}, judging")
             nodes = judged.nodes
             alignment = replace(alignment, variances=judged.variances)
             yield _Round(number, fit, alignment, halves, judged)
 
-            comparison = Comparison(self.grid, halves)
             placed, surrogates = comparison.place(alignment, nodes, self.learners, self.learners, label)
             del comparison
             alignment = alignment.stepped(placed.steps)
@@ -118,6 +138,10 @@ class _Fitting:
             fit = fields.with_better_fields(fit, surrogates, warp)
             fit = fields.with_better_maps(fit, surrogates, warp)
             draws = nodes.draws(self.rng)
+
+    def _is_worse(self, current: _Round, previous: _Round) -> bool:
+        loss = self.gain(previous.judged, current.judged)
+        return loss.is_clear and loss.mean > _SLACK
 
     def best_round(self) -> _Round | None:
         """The last that did no harm.
@@ -133,7 +157,7 @@ class _Fitting:
                 f"deform: round {current.number}, coordinates {current.fit.features.dimensions}: "
                 f"log likelihood per held-out particle {gains[-1]:+.2f} over the spectral volumes'"
             )
-            if gains[-1] < max(gains) - _SLACK:
+            if best is not None and self._is_worse(current, best):
                 break
             previous, best = best, current
             if previous is not None:
@@ -162,13 +186,15 @@ class _Fitting:
         nodes = best.judged.nodes
         warp = nodes.warp(best.fit)
         fit = fields.with_better_maps(best.fit, surrogates, warp)
-        remainders = fields.unfiltered_remainders(fit, surrogates, warp)
-
         halves = fit.volumes(warp)
+        remainders = _remainders(surrogates, halves)[:, 1:]
+
         mean_change = grid.below_limit(halves[:, 0].mean(0) - grid.mean)
-        judged = self.judged(halves, nodes, alignment.variances, "deform, judging the model")
+        judged = self.judged(Comparison(grid, halves), nodes, alignment.variances, "deform, judging the model")
         halves[:, 1:] += grid.denoised(remainders, separately=True)
-        with_remainder = self.judged(halves, nodes, alignment.variances, "deform, judging the remainder")
+        with_remainder = self.judged(
+            Comparison(grid, halves), nodes, alignment.variances, "deform, judging the remainder"
+        )
         remainder = remainders[0, :0].copy()
         if self.gain(with_remainder, judged).is_clear:
             judged = with_remainder

@@ -65,12 +65,19 @@ class Grid:
 
     def warped(self, warp: Warp, masses: NDArray, fields: NDArray) -> NDArray:
         """The volumes (r, B, B, B) of a warp whose first mixture is an average."""
-        volumes = fourier.to_volume(fourier.to_spectrum(warp.maps(masses, fields)) * sharpening(self.box))
+        volumes = fourier.to_volume(
+            fourier.to_spectrum(warp.simplest(fields).maps(masses, fields)) * sharpening(self.box)
+        )
         volumes[0] += self.static
         return volumes
 
     def below_limit(self, volume: NDArray) -> NDArray:
         return fourier.to_volume(fourier.to_spectrum(volume) * (fourier.radii(self.box) < self.limit))
+
+    def denoised_about_average(self, halves: NDArray) -> NDArray:
+        """Each half-set's, if the first volume is the average. It is far stronger, so it is filtered by itself."""
+        averages = self.denoised(halves[:, :1], separately=True) + self.static
+        return np.concatenate([averages, self.denoised(halves[:, 1:], separately=True)], 1)
 
     def denoised(self, halves: NDArray, *, separately: bool) -> NDArray:
         """Unfiltered half-sets' volumes (2, r, B, B, B), within the window and filtered by what they agree on."""

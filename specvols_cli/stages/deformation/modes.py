@@ -1,7 +1,6 @@
 """The smoothest functions on the molecule, in which fields are expanded, and what it costs to strain it."""
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,11 +12,14 @@ from specvols_cli.runtime.agreement import agreed
 from specvols_cli.stages.deformation.model import spline_weights
 
 MODES = 240  # the stiffness, which the data choose, leaves about half of them free for a strong motion
-_CELLS_IN_WINDOW = 800  # of the splines: a few for each mode
-_MOST_CELLS = 32  # along an axis of the box
+_CELLS_IN_WINDOW = 1300  # of the splines
+_FINEST_CELL = 2.5  # voxels: about the shortest wave that is fitted
+_CONTROLS_PER_MODE = 5  # at least
 _SAMPLES_PER_CELL = 2  # along an axis, for integrals
 _DENSITY_BLUR = 0.025  # boxes: it joins neighbouring helices, and leaves a cleft between domains open
 _SOLVENT = 0.02  # its stiffness, beside the molecule's: fields go on smoothly into it
+_SOLVENT_MASS = 0.1  # of its stiffness: it is so light that no mode is spent on it
+_BULK = 4  # the cost of a change of volume, beside that of a shear: or squeezing would pass for a loss of density
 _RIGID_COST = 0.01  # of the smoothest mode's: a rigid movement strains nothing, but must not be without bounds
 _SOFT_BELOW = 0.05  # of the mean square strain: under it, a place counts as rigid
 _OCCUPANCY_REACH = 10  # times the smoothest mode's roughness: up to it, all modes of an occupancy cost about alike
@@ -56,7 +58,7 @@ class Modes:
     @staticmethod
     @agreed
     def of(volume: NDArray, window: NDArray) -> "Modes":
-        cells = min(round((_CELLS_IN_WINDOW / np.mean(window > 0)) ** (1 / 3)), _MOST_CELLS)
+        cells = min(round((_CELLS_IN_WINDOW / np.mean(window > 0)) ** (1 / 3)), int(len(volume) / _FINEST_CELL))
         box = _SAMPLES_PER_CELL * cells
         samples = np.flatnonzero(masks.interpolate(window, box) > 0)
         level = masks.interpolate(blur(volume.clip(0), _DENSITY_BLUR * len(volume)), box).ravel()[samples]
@@ -66,10 +68,11 @@ class Modes:
         values = _splines_at(samples, cells, box) @ ties
         slopes = [_splines_at(samples, cells, box, axis) @ ties for axis in range(3)]
         weights = sparse.diags_array(density.astype(float))
-        mass = (values.T @ weights @ values).toarray()
+        mass = (values.T @ sparse.diags_array(density - (1 - _SOLVENT_MASS) * _SOLVENT) @ values).toarray()
         mass += 1e-6 * mass.max() * np.eye(len(mass))
         stiffness = sum((slope.T @ weights @ slope).toarray() for slope in slopes)
-        roughness, vectors = linalg.eigh(stiffness, mass, subset_by_index=(0, min(MODES, len(mass)) - 1))
+        count = min(MODES, max(len(mass) // _CONTROLS_PER_MODE, 2))
+        roughness, vectors = linalg.eigh(stiffness, mass, subset_by_index=(0, count - 1))
         return Modes(
             controls=np.asarray((ties @ vectors).T, np.float32).reshape(len(roughness), *(cells + 3,) * 3),
             roughness=roughness.clip(0) / roughness[1],
@@ -99,6 +102,14 @@ class Modes:
         sampled = masks.interpolate(weight, self.box).ravel()[self.samples]
         return ((self.values.T * sampled) @ self.values).astype(float) / self.box**3
 
+    def compressions(self, weight: NDArray) -> NDArray:
+        """(3 M, 3 M): likewise for the divergences of displacements."""
+        return self._divergence_products(masks.interpolate(weight, self.box).ravel()[self.samples]) / self.box**3
+
+    def _divergence_products(self, weights: NDArray) -> NDArray:
+        divergences = np.hstack(list(self.slopes))
+        return ((divergences.T * weights.astype(np.float32)) @ divergences).astype(float)
+
     def strain_cost(self, displacements: NDArray) -> NDArray:
         """(3 M, 3 M): the prior precision of a displacement's coefficients, but for a factor. Equation D.5.
 
@@ -110,10 +121,9 @@ class Modes:
         strain /= max(np.average(strain, weights=self.density), 1e-300)
         stiffness = np.asarray(self.density / np.sqrt(strain + _SOFT_BELOW), np.float32)
 
-        cost = np.zeros((3, len(self), 3, len(self)))
-        for first, second in product(range(3), repeat=2):
-            cost[first, :, second] = (self.slopes[second].T * stiffness) @ self.slopes[first]
-        laplacian = np.einsum("aiaj->ij", cost)
+        products = self._divergence_products(stiffness).reshape(3, len(self), 3, len(self))
+        cost = products.swapaxes(0, 2) + _BULK * products
+        laplacian = np.einsum("aiaj->ij", products)
         for axis in range(3):
             cost[axis, :, axis] += laplacian
         flat = cost.reshape(3 * len(self), -1)

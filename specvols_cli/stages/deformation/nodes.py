@@ -9,7 +9,7 @@ from specvols_cli.engine.operators.warping import Warp
 from specvols_cli.imaging import fourier
 from specvols_cli.inference.clustering import cluster_means, k_means, spread_out
 from specvols_cli.runtime.agreement import agreed
-from specvols_cli.stages.deformation.fields import Fit
+from specvols_cli.stages.deformation.fit import Fit
 from specvols_cli.stages.deformation.model import Features
 
 DRAWS = 6000  # conformations from which nodes are made: some forty for each
@@ -20,8 +20,14 @@ _MORE_PER_DIMENSION = 2.6  # times as many
 _JITTER = 0.25  # of the coordinates' spread, added to the draws, so that the nodes can reach further each round
 _CLUSTER_ROUNDS = 8
 _ENERGY = 0.995  # of the differences between the nodes' images, that the volumes must hold
-_LEAST_STRENGTH = 0.15  # of a coordinate's effect on an image, over the noise: with less it is nine tenths a guess
-_LEAST_SHARE = 0.01  # of the strongest coordinate's effect: that much is left by the smoothness of the fields alone
+_SPARE_VOLUMES = 2  # beyond one for each coordinate, at least, so that a curve can show
+_LEAST_STRENGTH = 0.03  # of a coordinate's effect on an image, over the noise: with less it is only a guess
+_LEAST_SHARE = 0.02  # of the strongest coordinate's effect: that much is left by the smoothness of the fields alone
+
+
+def with_fixed_signs(vectors: NDArray) -> NDArray:
+    """Columns whose largest entries are positive, so that runs repeat."""
+    return vectors * np.sign(vectors[np.abs(vectors).argmax(0), np.arange(vectors.shape[1])])
 
 
 @dataclass(frozen=True)
@@ -85,16 +91,16 @@ def renewed(fit: Fit, draws: NDArray, rng: np.random.Generator) -> tuple[Fit, No
     kept = np.flatnonzero(strengths > max(_LEAST_STRENGTH, _LEAST_SHARE * strengths[-1]))[::-1]
     if not len(kept):
         return None
-    axes = axes[:, kept]
-    axes *= np.sign(axes[np.abs(axes).argmax(0), np.arange(len(kept))])
+    axes = with_fixed_signs(axes[:, kept])
 
-    before = fit.features.of(draws)
-    turned = before[:, :dimensions] @ axes
-    deviations = turned.std(0)
-    points = turned / deviations + _JITTER * rng.normal(size=turned.shape)
+    turned = fit.features.of(draws)[:, :dimensions] @ axes
+    jitter = _JITTER * rng.normal(size=turned.shape)
+    points = turned / turned.std(0) + jitter
     features = Features.orthonormal(points)
-    moved = draws + (points * deviations - turned) @ axes.T @ np.linalg.inv(_linear_part(fit.features))
-    carried = features.of(points).T.astype(float) @ fit.features.of(moved) / len(points)
+
+    # Each old feature is regressed on the new ones. So a dropped coordinate that only bent the motion lives on.
+    jittered_draws = draws + (jitter * turned.std(0)) @ axes.T @ np.linalg.inv(_linear_part(fit.features))
+    carried = features.of(points).T.astype(float) @ fit.features.of(jittered_draws) / len(points)
     coefficients = np.einsum("ij,hjcm->hicm", carried, fit.coefficients)
     fit = replace(fit, features=features, coefficients=coefficients, effects=carried @ fit.effects @ carried.T)
 
@@ -113,12 +119,14 @@ def _principal_weights(fit: Fit, nodes: Nodes) -> NDArray:
     grid = fit.grid
     masses = grid.masses(fourier.to_volume(fit.whitened_spectrum()))
     each = Warp(grid.box, grid.voxels, fit.features.of(nodes.points), np.eye(len(nodes.shares), dtype=np.float32))
-    maps = each.maps(masses / np.abs(masses).max(), fit.fields(fit.coefficients.mean(0))).reshape(len(each.mixing), -1)
+    fields = fit.fields(fit.coefficients.mean(0))
+    maps = each.simplest(fields).maps(masses / np.abs(masses).max(), fields).reshape(len(each.mixing), -1)
     maps = maps[:, maps.any(0)]
     roots = np.sqrt(nodes.shares, dtype=np.float32)[:, None]
     maps -= nodes.shares.astype(np.float32) @ maps
     maps *= roots
     energies, vectors = np.linalg.eigh((maps @ maps.T).astype(float))
     needed = 1 + np.searchsorted(np.cumsum(energies[::-1]), _ENERGY * energies.sum())
-    vectors = vectors[:, ::-1][:, : min(max(needed, fit.features.dimensions + 2), MOST_VOLUMES, len(vectors) - 1)]
-    return vectors * np.sign(vectors[np.abs(vectors).argmax(0), np.arange(vectors.shape[1])]) / roots
+    count = min(max(needed, fit.features.dimensions + _SPARE_VOLUMES), MOST_VOLUMES, len(vectors) - 1)
+    vectors = vectors[:, ::-1][:, :count]
+    return with_fixed_signs(vectors) / roots

@@ -9,30 +9,36 @@ from specvols_cli.engine.images import passes
 from specvols_cli.engine.images.slices import Slices, Subset
 from specvols_cli.engine.operators.backprojection import Uncertainty
 from specvols_cli.engine.operators.projection import Residuals
+from specvols_cli.engine.operators.warping import Warp
 from specvols_cli.engine.solvers import gridding
 from specvols_cli.imaging import fourier
 from specvols_cli.inference import volumes
 from specvols_cli.inference.maps import combine
 from specvols_cli.inference.scene import working_bands
 from specvols_cli.runtime.agreement import agreed
+from specvols_cli.runtime.progress import log
 from specvols_cli.stages.deformation import fields
-from specvols_cli.stages.deformation.fields import Fit
+from specvols_cli.stages.deformation.fit import Fit
 from specvols_cli.stages.deformation.grid import Grid
 from specvols_cli.stages.deformation.model import Features
 from specvols_cli.stages.deformation.modes import Modes
-from specvols_cli.stages.deformation.nodes import DRAWS, MOST_NODES, Nodes
+from specvols_cli.stages.deformation.nodes import DRAWS, MOST_NODES, Nodes, with_fixed_signs
 from specvols_cli.stages.deformation.placing import Alignment
-from specvols_cli.stages.deformation.surrogate import Gathered
+from specvols_cli.stages.deformation.surrogate import Gathered, Surrogate
 from specvols_cli.stages.poses.refinement import refinement_box
 from specvols_cli.stages.volumes.inputs import Fitted
 
 MOST_COORDINATES = 16
 RIVAL_VOLUMES = 32  # the strongest combinations of the spectral volumes; no deformation follows more
-_SPARE_COORDINATES = 2  # that are tried beyond the job's: one map may show what free volumes could not
+_SPARE_COORDINATES = 3  # that are tried beyond the job's: one map may show what free volumes could not
+_NEGLIGIBLE = 3e-4  # of the differences between the spectral maps: a combination with less is left out
 _FIRST_LIMIT = 20  # shells at which a part that starts a few voxels off still feels the way
 _HIGHEST_LIMIT = 36  # beyond it a round costs more than all of `run`, and the small copies of the images end
 _FIRST_NODES = 48
-_FIRST_STEPS = 4  # of the fields and the map in turn, before any particle is placed again
+_FIRST_STEPS = (3, 1)  # of the fields and the map in turn, for displacements and for occupancies, which are linear
+# Where the mean is blurred, an occupancy can imitate any motion. A motion cannot remove a part, so it is believed
+# if it gains this share of what an occupancy does.
+_AS_GOOD = 0.85
 
 
 @dataclass(frozen=True)
@@ -71,8 +77,8 @@ class _Principal:
         roots = np.sqrt(variances[varying])
         maps = combine((axes[:, varying] * roots).T, known.coarse_volumes).reshape(len(roots), -1).astype(float)
         energies, turn = np.linalg.eigh(maps @ maps.T)
-        change = (axes[:, varying] / roots) @ turn[:, ::-1][:, :count]
-        change *= np.sign(change[np.abs(change).argmax(0), np.arange(change.shape[1])])
+        count = min(count, int(np.sum(energies > _NEGLIGIBLE * energies.sum())))
+        change = with_fixed_signs((axes[:, varying] / roots) @ turn[:, ::-1][:, :count])
         exact = Uncertainty(np.zeros((1, len(change), len(change))), np.zeros(len(centred), int), np.inf)
         uncertainty = known.uncertainty or exact
         uncertainty = replace(uncertainty, covariances=change.T @ uncertainty.covariances @ change)
@@ -90,6 +96,33 @@ class _Principal:
         roots = (axes * np.sqrt(variances.clip(0))[:, None]) @ axes.mT
         noise = rng.normal(size=(len(rows), len(self.scales), 1))
         return self.values[rows] + (roots[self.uncertainty.group[rows]] @ noise)[..., 0]
+
+
+def _alternated(fit: Fit, surrogates: list[Surrogate], warp: Warp, allowed: NDArray, steps: int) -> Fit:
+    for _ in range(steps):
+        fit = fields.with_better_fields(fit, surrogates, warp, allowed)
+        fit = fields.with_better_maps(fit, surrogates, warp)
+    return fit
+
+
+@agreed
+def _with_one_term_each(at_rest: Fit, surrogates: list[Surrogate], warp: Warp) -> Fit:
+    """Each coordinate either displaces or weighs, by how well either predicts its volume in the other half-set.
+
+    Far from the solution each term imitates the other, so they are first fitted apart.
+    """
+    terms = np.eye(2, dtype=bool)
+    fits = [
+        _alternated(at_rest, surrogates, warp, term[None], steps)
+        for term, steps in zip(terms, _FIRST_STEPS, strict=True)
+    ]
+    moved, weighed = (-sum(map(Surrogate.losses, surrogates, fit.volumes(warp)[::-1]))[1:] for fit in fits)
+    log.debug(
+        f"deform: held-out gains when moved {moved.round().tolist()}, and when weighed {weighed.round().tolist()}"
+    )
+    chosen = (moved < _AS_GOOD * weighed).astype(int)
+    coefficients = np.stack([fits[term].coefficients[:, feature] for feature, term in enumerate(chosen)], 1)
+    return _alternated(replace(fits[chosen[0]], coefficients=coefficients), surrogates, warp, terms[chosen], 1)
 
 
 def first_fit(known: Known, grid: Grid, learners: NDArray, rng: np.random.Generator) -> tuple[Fit, NDArray]:
@@ -112,9 +145,7 @@ def first_fit(known: Known, grid: Grid, learners: NDArray, rng: np.random.Genera
     drawn = rng.choice(np.flatnonzero(learners), DRAWS)
     fit = Fit.at_rest(coarse, Modes.of(grid.mean, grid.window), Features.linear(r - 1))
     warp = Nodes.of(principal.values[drawn], _FIRST_NODES, principal.scales, rng).widened().warp(fit)
-    for step in range(1, _FIRST_STEPS + 1):
-        fit = fields.with_better_fields(fit, surrogates, warp, one_term=step < _FIRST_STEPS)
-        fit = fields.with_better_maps(fit, surrogates, warp)
+    fit = _with_one_term_each(fit, surrogates, warp)
     return fit.on(grid), principal.draws(drawn, rng)
 
 
@@ -133,7 +164,6 @@ def spectral_rival(known: Known, grid: Grid, learners: NDArray, rng: np.random.G
         uncertainty=uncertainty,
     )
     halves = fourier.resize(np.array([gridding.to_maps(half) for half in spectra.values]), grid.box)
-    averages = grid.denoised(halves[:, :1] + grid.mean, separately=True) + grid.static
-    differences = grid.denoised(halves[:, 1:], separately=True)
+    halves[:, 0] += grid.mean
     draws = principal.draws(rng.choice(np.flatnonzero(learners), DRAWS), rng)
-    return np.concatenate([averages, differences], 1), Nodes.of(draws, MOST_NODES, principal.scales, rng)
+    return grid.denoised_about_average(halves), Nodes.of(draws, MOST_NODES, principal.scales, rng)

@@ -69,11 +69,8 @@ class Surrogate:
     particles: int
 
     @cached_property
-    def _origin(self) -> NDArray:
-        """The anchor, less what no warp changes."""
-        origin = self.anchor.copy()
-        origin[:, :1] -= self.voxels.of(self.grid.static[None])
-        return origin
+    def _static(self) -> NDArray:
+        return self.voxels.of(self.grid.static[None])
 
     @cached_property
     def _sharpening(self) -> NDArray:
@@ -83,17 +80,24 @@ class Surrogate:
     def _damped_coverage(self) -> NDArray:
         return self.coverage + DAMPING * self.voxels.shell_means(self.coverage[:, 0])[self.voxels.shell, None] + 1e-30
 
-    def _loss_and_slope(self, warp: Warp, masses: NDArray, fields: NDArray) -> tuple[float, NDArray]:
-        step = self.voxels.of(warp.maps(masses, fields)) * self._sharpening - self._origin
+    def _losses_and_slope(self, columns: NDArray) -> tuple[NDArray, NDArray]:
+        step = columns - self.anchor
         curved = self.coverage * self.voxels.times(self.moments, step)
-        losses = ((curved / 2 - self.slope) * step.conj()).real.sum(1, float)
-        return float(self.voxels.counts @ losses), curved - self.slope
+        losses = ((curved / 2 - self.slope) * step.conj()).real
+        return self.voxels.counts @ losses, curved - self.slope
 
     def loss(self, warp: Warp, masses: NDArray, fields: NDArray) -> tuple[float, NDArray, NDArray]:
         """Of a warp's volumes, with its gradients by the masses (P,) and by the fields (J, 4, P)."""
-        loss, slope = self._loss_and_slope(warp, masses, fields)
+        warp = warp.simplest(fields)
+        columns = self.voxels.of(warp.maps(masses, fields)) * self._sharpening
+        columns[:, :1] += self._static
+        losses, slope = self._losses_and_slope(columns)
         by_voxel = self.voxels.volumes(slope * self._sharpening) / np.float32(self.grid.box**3)
-        return loss, *warp.gradients(masses, fields, by_voxel)
+        return float(losses.sum()), *warp.gradients(masses, fields, by_voxel)
+
+    def losses(self, volumes: NDArray) -> NDArray:
+        """(r,): each volume's part of the loss."""
+        return self._losses_and_slope(self.voxels.of(volumes))[0]
 
     def unfiltered_map(self, warp: Warp, masses: NDArray, fields: NDArray) -> NDArray:
         """(B, B, B) after a Newton step from these masses. A warp hardly changes how well a frequency is measured."""
@@ -101,9 +105,9 @@ class Surrogate:
         (step,) = self.voxels.volumes(self.voxels.of(by_mass[None]) / self._damped_coverage)
         return self.grid.volume(masses) + self.grid.static - step * np.float32(self.grid.box**3)
 
-    def unfiltered_remainder(self, warp: Warp, masses: NDArray, fields: NDArray) -> NDArray:
-        """(r, B, B, B): the free volumes that would best be added to the warp's."""
-        slope = self._loss_and_slope(warp, masses, fields)[1]
+    def unfiltered_remainder(self, volumes: NDArray) -> NDArray:
+        """(r, B, B, B): the free volumes that would best be added to these."""
+        slope = self._losses_and_slope(self.voxels.of(volumes))[1]
         ridge = DAMPING * np.diag(np.diag(self.moments.mean(0)) + 1e-12)
         inverses = np.linalg.inv(self.moments + ridge).astype(np.float32)
         return self.voxels.volumes(self.voxels.times(inverses, -slope) / self._damped_coverage)
