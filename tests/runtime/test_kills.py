@@ -15,6 +15,7 @@ from specvols_cli.formats.io import mrc
 COMMANDS = [
     "run ../data/particles.star -o job -r 4",
     "bodies job --most-bodies 2",
+    "deform job",
     "landscape job -o landscape --maps --mask ../data/region.mrc",
 ]
 BOX = 24
@@ -64,5 +65,5 @@ def test_killed_commands_give_the_results_of_undisturbed_ones(tmp_path):
         with np.load(troubled / file) as ours, np.load(calm / file) as expected:
             for key in set(expected) - DIFFERENT_EACH_TIME:
                 assert_same(ours[key], expected[key], (file, key))
-    for key in ("verdict", "bodies_help", "warnings"):
+    for key in ("verdict", "bodies_help", "deform_helps", "warnings"):
         assert summary(troubled / "job")[key] == summary(calm / "job")[key]

@@ -54,9 +54,10 @@ def compute(session: Session, options: DeformOptions) -> Output:
         gain=round(verdict.gain.mean, 3), gain_error=round(verdict.gain.error, 3), rounds=verdict.rounds
     )
     if verdict.deformed is None:
-        output = _declined(_comparison("no better", verdict.gain))
+        output = _declined(_comparison("no better than", verdict.gain))
     else:
-        output = _output(session, known, verdict.deformed, _comparison("better", verdict.gain), budget, rng)
+        sentence = _comparison("better than" if verdict.gain.is_clear else "as well as", verdict.gain)
+        output = _output(session, known, verdict.deformed, sentence, budget, rng)
     output.contents |= facts
     return output
 
@@ -69,7 +70,7 @@ def needs_fallback(job: Job) -> bool:
 
 def _comparison(how: str, gain: Gain) -> str:
     return (
-        f"one deformed map predicts held-out particles {how} than the spectral volumes "
+        f"one deformed map predicts held-out particles {how} the spectral volumes "
         f"({gain.mean:+.2f} +- {gain.error:.2f} in log likelihood per particle)."
     )
 

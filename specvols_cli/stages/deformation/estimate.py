@@ -45,7 +45,7 @@ class Deformed:
 class Verdict:
     rounds: int  # 0 if no field stood above the noise
     gain: Gain | None  # over the spectral volumes
-    deformed: Deformed | None  # if that gain is clear
+    deformed: Deformed | None  # if it is to be used
 
 
 @dataclass(frozen=True)
@@ -226,4 +226,7 @@ def fit_deformation(known: Known, rng: np.random.Generator) -> Verdict:
     if best is None:
         return Verdict(0, None, None)
     deformed, gain = fitting.finished(best)
-    return Verdict(best.number, gain, deformed if gain.is_clear else None)
+    # To claim a motion takes a clear gain. An occupancy claims no more than the spectral volumes do, and gives its
+    # changes all the detail of the one map, which these shells hardly show. It only must not lose.
+    is_kept = gain.is_clear if deformed.fit.displaces else not Gain(-gain.mean, gain.error).is_clear
+    return Verdict(best.number, gain, deformed if is_kept else None)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.engine.operators.warping import CHANNELS, Warp
+from specvols_cli.engine.operators.warping import CHANNELS, MOVES, Warp
 from specvols_cli.imaging import fourier
 from specvols_cli.runtime import threads
 from specvols_cli.stages.deformation.grid import Grid
@@ -37,6 +37,10 @@ class Fit:
     def maps(self) -> NDArray:
         """(2, B, B, B), without what lies outside the window."""
         return np.array([self.grid.volume(masses) for masses in self.masses])
+
+    @property
+    def displaces(self) -> bool:
+        return bool(self.coefficients[:, :, MOVES].any())
 
     @property
     def scales(self) -> NDArray:

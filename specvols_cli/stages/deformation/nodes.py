@@ -22,7 +22,7 @@ _CLUSTER_ROUNDS = 8
 _ENERGY = 0.995  # of the differences between the nodes' images, that the volumes must hold
 _SPARE_VOLUMES = 2  # beyond one for each coordinate, at least, so that a curve can show
 _LEAST_STRENGTH = 0.03  # of a coordinate's effect on an image, over the noise: with less it is only a guess
-_LEAST_SHARE = 0.02  # of the strongest coordinate's effect: that much is left by the smoothness of the fields alone
+_LEAST_SHARE = 0.02  # of the strongest coordinate's effect: a motion's curvature leaves about that much
 
 
 def with_fixed_signs(vectors: NDArray) -> NDArray:
@@ -88,7 +88,8 @@ def renewed(fit: Fit, draws: NDArray, rng: np.random.Generator) -> tuple[Fit, No
     """
     dimensions = fit.features.dimensions
     strengths, axes = np.linalg.eigh(fit.effects[:dimensions, :dimensions])
-    kept = np.flatnonzero(strengths > max(_LEAST_STRENGTH, _LEAST_SHARE * strengths[-1]))[::-1]
+    least = max(_LEAST_STRENGTH, _LEAST_SHARE * strengths[-1] * fit.displaces)
+    kept = np.flatnonzero(strengths > least)[::-1]
     if not len(kept):
         return None
     axes = with_fixed_signs(axes[:, kept])

@@ -38,7 +38,7 @@ _FIRST_NODES = 48
 _FIRST_STEPS = (3, 1)  # of the fields and the map in turn, for displacements and for occupancies, which are linear
 # Where the mean is blurred, an occupancy can imitate any motion. A motion cannot remove a part, so it is believed
 # if it gains this share of what an occupancy does.
-_AS_GOOD = 0.85
+_AS_GOOD = 0.9
 
 
 @dataclass(frozen=True)

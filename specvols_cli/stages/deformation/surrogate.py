@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from specvols_cli.engine.images.slices import Slices
 from specvols_cli.engine.operators.backprojection import Band, Sums
 from specvols_cli.engine.operators.ball import apodisation
-from specvols_cli.engine.operators.warping import Warp, sharpening
+from specvols_cli.engine.operators.warping import OCCUPANCY, Warp, sharpening
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.imaging.poses import spread_directions
 from specvols_cli.inference.volumes import DAMPING
@@ -100,10 +100,15 @@ class Surrogate:
         return self._losses_and_slope(self.voxels.of(volumes))[0]
 
     def unfiltered_map(self, warp: Warp, masses: NDArray, fields: NDArray) -> NDArray:
-        """(B, B, B) after a Newton step from these masses. A warp hardly changes how well a frequency is measured."""
-        by_mass = self.grid.volume(self.loss(warp, masses, fields)[1])
+        """(B, B, B) after a Newton step from these masses.
+
+        A displacement hardly changes how well they are measured. An occupancy adds its mean square.
+        """
+        known = self.information(warp).astype(np.float32)
+        damping = 1 / np.sqrt(1 + self.grid.volume(known @ fields[:, OCCUPANCY] ** 2))
+        by_mass = self.grid.volume(self.loss(warp, masses, fields)[1]) * damping
         (step,) = self.voxels.volumes(self.voxels.of(by_mass[None]) / self._damped_coverage)
-        return self.grid.volume(masses) + self.grid.static - step * np.float32(self.grid.box**3)
+        return self.grid.volume(masses) + self.grid.static - step * damping * np.float32(self.grid.box**3)
 
     def unfiltered_remainder(self, volumes: NDArray) -> NDArray:
         """(r, B, B, B): the free volumes that would best be added to these."""

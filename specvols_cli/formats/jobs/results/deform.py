@@ -21,7 +21,7 @@ class DeformResult(StageResult):
 
     stage = "deform"
 
-    helps = Fact[bool]("deform_helps")  # whether it predicts held-out particles better than the spectral volumes
+    helps = Fact[bool]("deform_helps")  # whether held-out particles chose it over the spectral volumes
     verdict = Fact[str]("deform_verdict")
     gain = Fact[float | None]("deform_gain", default=None)  # in log likelihood per particle
     gain_error = Fact[float | None]("deform_gain_error", default=None)
