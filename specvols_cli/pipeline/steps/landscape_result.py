@@ -89,8 +89,8 @@ def _symmetry_warnings(census: Census) -> list[str]:
     warnings = []
     if not census.subunits:
         warnings.append(
-            "No change is confined to one subunit, so subunits are not counted. They change together, or the change "
-            "lies on an axis of the symmetry."
+            "These images show no change that is confined to one subunit, so subunits are not counted. One alone may "
+            "be too faint to see, or they may change together, or the change may lie on an axis of the symmetry."
         )
     if census.upright is None and census.states.of_nodes.any():
         warnings.append(
