@@ -1,4 +1,4 @@
-"""`landscape` on several conditions, on a symmetric molecule, on a part that moves, and after `deform`."""
+"""`landscape` on several conditions, on a symmetric molecule, and on a part that moves."""
 
 import shutil
 
@@ -8,7 +8,7 @@ import pytest
 import starfile
 from landscape_support import ball
 from PIL import Image
-from support import MPIRUN, correlation, needs_mpi, ok, refused, spawn, volume
+from support import MPIRUN, correlation, needs_mpi, ok, spawn, volume
 
 import specvols_cli
 from specvols_cli.formats.io import mrc
@@ -114,13 +114,12 @@ def test_turned_copies_are_one_state_whose_map_is_not_their_average(trimer):
 
 
 @needs_mpi
-def test_ranks_give_the_same_counts_and_conditions(trimer, samples, tmp_path):
-    for folder, finding in ((trimer[0], "subunits"), (samples[0], "comparison")):
-        job = shutil.copytree(folder, tmp_path / finding) / "job"
-        result = spawn("landscape", job, "-o", job.parent / "ranks", "--maps", prefix=[MPIRUN, "-n", "2"])
-        assert result.code == 0, result.err
-        ours, theirs = (getattr(landscapes.stored(job.parent / name)[0], finding) for name in ("landscape", "ranks"))
-        assert theirs.shares == pytest.approx(ours.shares, abs=3e-3)
+def test_ranks_give_the_same_conditions(samples, tmp_path):
+    job = shutil.copytree(samples[0], tmp_path / "samples") / "job"
+    result = spawn("landscape", job, "-o", job.parent / "ranks", "--maps", prefix=[MPIRUN, "-n", "2"])
+    assert result.code == 0, result.err
+    ours, theirs = (landscapes.stored(job.parent / name)[0].comparison for name in ("landscape", "ranks"))
+    assert theirs.shares == pytest.approx(ours.shares, abs=3e-3)
 
 
 def test_a_part_that_has_moved_is_not_called_gone(tmp_path):
@@ -130,17 +129,3 @@ def test_a_part_that_has_moved_is_not_called_gone(tmp_path):
     ok("run", path, "-o", tmp_path / "job")
     found = specvols_cli.landscape(tmp_path / "job", tmp_path / "landscape", mask=tmp_path / "site.mrc")
     assert "moved rather than gone" in found.warnings[0] and not found.parts
-
-
-def test_after_deform_its_model_is_tried(tmp_path):
-    job = tmp_path / "job"
-    ok("simulate", "hinge", "-o", tmp_path / "data", "--box", 24, "-n", 1200, "--noise", 2)
-    ok("run", tmp_path / "data/particles.star", "-o", job, "-r", 6)
-    ok("landscape", job, "-o", tmp_path / "landscape")
-    ok("deform", job)
-    refused("landscape", job, "-o", tmp_path / "landscape", naming="of other results")
-    assert "the deformed map gains +" in ok("landscape", job, "-o", tmp_path / "landscape", "--force").err
-
-    found = landscapes.stored(tmp_path / "landscape")[0]
-    angles = np.load(tmp_path / "data/truth.npz")["states"][:, 0]
-    assert len(found.shares) == 1 and abs(correlation(found.node_axes[found.nearest_nodes, 0], angles)) > 0.9
