@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from specvols_cli.formats.jobs.landscape_findings import Parts, listed
+from specvols_cli.formats.jobs.landscape_findings import SIGNIFICANT, Parts, listed
 from specvols_cli.formats.jobs.landscapes import Landscape
 from specvols_cli.formats.jobs.results import LaplacianResult
 from specvols_cli.pipeline.session import Session
@@ -117,6 +117,12 @@ def _warnings(session: Session, measured: Measured) -> list[str]:
     compared = comparison.names.tolist() if comparison else []
     if session.conditions and (missing := [name for name in session.conditions.names if name not in compared]):
         warnings.append(f"Conditions that are not compared, for lack of included particles: {_some(missing)}.")
+    covariance = session.job.covariance_in_use()
+    if comparison and covariance and covariance.conditions_differ and comparison.p_values.min() >= SIGNIFICANT:
+        warnings.append(
+            "The conditions' average maps differ, though their shares of these states are not seen to. The "
+            "difference maps of --maps show where."
+        )
     if comparison and (lone := comparison.names[comparison.micrographs == 1].tolist()):
         warnings.append(
             f"Conditions with one micrograph or tomogram, or none named: {_some(lone)}. Their particles have to count "
