@@ -8,6 +8,7 @@ from specvols_cli.report import markup, stills
 from specvols_cli.report.answer import answer
 from specvols_cli.report.explorer import SCRIPTS, explorer
 from specvols_cli.report.methods import methods
+from specvols_cli.report.paper import paper
 from specvols_cli.report.result import Result, Shown
 from specvols_cli.runtime import threads
 
@@ -22,6 +23,7 @@ _PARTS = {
     "bodies": stills.bodies,
     "maps": stills.maps,
     "answer": answer,
+    "paper": paper,
     "methods": methods,
 }
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from specvols_cli.analysis import paths, pictures
 from specvols_cli.analysis.cloud import Cloud
-from specvols_cli.formats.jobs import landscapes
+from specvols_cli.formats.jobs import deposits, landscapes
 from specvols_cli.formats.jobs.folder import JobFolder
 from specvols_cli.formats.jobs.results import (
     BodiesResult,
@@ -56,6 +56,7 @@ class Result:
     path: paths.MoviePath | None  # None if there is only one volume
     landscape: landscapes.Landscape | None
     states: PageStates | None
+    deposit: deposits.Deposit | None
 
     @classmethod
     def of(cls, model: Shown, acquisition: Acquisition) -> "Result":
@@ -88,6 +89,7 @@ class Result:
             path=paths.find_path(cloud, paths.volume_metric(volumes), _FRAMES) if len(volumes) > 1 else None,
             landscape=landscape,
             states=page_states(cloud, landscape),
+            deposit=deposits.latest(job),
         )
 
     @property

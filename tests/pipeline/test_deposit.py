@@ -1,6 +1,7 @@
 """`deposit` as a user meets it, with RELION as the witness."""
 
 import csv
+import html
 import re
 from xml.etree import ElementTree
 
@@ -101,6 +102,8 @@ def test_the_files_say_what_the_result_does(project):
     opened = re.findall(r"^open (\S+)", (out / "deposit.cxc").read_text(), re.M)
     assert len(opened) == 8 and all((out / name).exists() for name in opened)
     assert (out / "state_001_fsc.pdf").read_bytes().startswith(b"%PDF")
+    page = (folder / "job/report.html").read_text()
+    assert "Final particle images (no.)" in page and html.escape(deposit.methods) in page
 
 
 @pytest.mark.slow
@@ -152,6 +155,13 @@ def test_a_deposit_is_replaced_only_on_request_and_whole(tiny):
     assert [path.name for path in out.glob("state_002*")] == ["state_002_fsc.txt"]
     specvols_cli.specvols(job, prior=False, force=True)
     refused("deposit", job, "-o", out, naming="--force")
+
+
+def test_the_report_drops_a_deposit_of_earlier_results(tiny):
+    ok("deposit", tiny / "job", "-o", tiny / "paper")
+    assert "For a paper" in (tiny / "job/report.html").read_text()
+    ok("run", tiny / "data/particles.star", "-o", tiny / "job", "--force")
+    assert "For a paper" not in (tiny / "job/report.html").read_text()
 
 
 def test_what_cannot_be_deposited_is_refused(tiny):

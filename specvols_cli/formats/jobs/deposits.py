@@ -1,11 +1,14 @@
-"""The record of `deposit`: `deposit.npz` in its own folder, whose summary holds these classes as JSON."""
+"""The record of `deposit`, whose summary holds these classes as JSON. A job keeps a copy of its latest."""
 
 from dataclasses import asdict, dataclass, replace
 from typing import Literal
 
+from specvols_cli.formats.jobs.folder import JobFolder
 from specvols_cli.formats.jobs.record import Record
 from specvols_cli.formats.jobs.results import Contents
 
+STAGE = "deposit"
+RECORD = f"{STAGE}.npz"
 Source = Literal["particles", "lent", "canonical", "bodies"]
 
 
@@ -74,3 +77,12 @@ class Deposit:
     def lines(self) -> list[str]:
         """The result in words."""
         return [deposited.line() for deposited in self.maps]
+
+
+def latest(job: JobFolder) -> Deposit | None:
+    """The deposit last made from the job's present results, if there is one."""
+    record = job.recorded(STAGE)
+    if record is None:
+        return None
+    tokens = {name: stage.token for name in record.parents if (stage := job.get(name))}
+    return Deposit.of(record) if tokens == record.parents else None

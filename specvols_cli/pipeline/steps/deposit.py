@@ -12,7 +12,7 @@ from specvols_cli.analysis import pictures, quality
 from specvols_cli.analysis.carried_points import Carriers
 from specvols_cli.analysis.cloud import Cloud
 from specvols_cli.analysis.quality import Quality
-from specvols_cli.formats.jobs import landscapes
+from specvols_cli.formats.jobs import deposits, landscapes
 from specvols_cli.formats.jobs.deposits import Deposit, DepositedMap
 from specvols_cli.formats.jobs.results import LaplacianResult, Poses, SpecvolsResult
 from specvols_cli.formats.jobs.results.manifold import unused_stages
@@ -29,6 +29,7 @@ from specvols_cli.pipeline.session import Output, Session
 from specvols_cli.pipeline.steps import deposit_files, deposit_halves, deposit_text
 from specvols_cli.pipeline.steps.deposit_files import DepositFolder, State
 from specvols_cli.pipeline.table import CHAIN, DEPOSIT
+from specvols_cli.pipeline.tools import page
 from specvols_cli.pipeline.tools.atoms import MovingAtoms, best_mover, fitted_atoms
 from specvols_cli.runtime import ranks
 from specvols_cli.runtime.errors import InputError, foreseen
@@ -67,6 +68,7 @@ def deposit(job: str | os.PathLike, output: str | os.PathLike, **options: Unpack
         with runner.holding_own_folder(session, folder, chosen.force, command) as held:
             computed = held.update(stage, chosen)
             result = ranks.on_first(lambda: Deposit.of(folder.require(DEPOSIT.name)))
+            ranks.on_first(lambda: page.show(session, folder.path / deposits.RECORD))
     if not computed:
         for warning in result.warnings:
             log.warning(warning)

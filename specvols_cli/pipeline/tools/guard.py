@@ -4,12 +4,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from specvols_cli.formats.jobs import landscapes
+from specvols_cli.formats.jobs import deposits, landscapes
 from specvols_cli.formats.jobs.delivery import Inputs
 from specvols_cli.pipeline.job import Job
 from specvols_cli.runtime.errors import InputError
 
-_BESIDE_STAGES = ("specvols.log", ".lock", landscapes.RECORD)
+_BESIDE_STAGES = ("specvols.log", ".lock", landscapes.RECORD, deposits.RECORD)
 
 
 def given(*paths: Path | None) -> Inputs:

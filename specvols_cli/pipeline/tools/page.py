@@ -2,10 +2,11 @@
 
 from pathlib import Path
 
-from specvols_cli.formats.io.atomic import write_text
+from specvols_cli.formats.io.atomic import write_bytes, write_text
 from specvols_cli.formats.jobs.writer import REPORT, locked
 from specvols_cli.pipeline.job import open_for_reading
 from specvols_cli.pipeline.session import Session
+from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log
 
 
@@ -14,6 +15,20 @@ def write(session: Session) -> None:
     from specvols_cli.report.page import render  # matplotlib is slow to import
 
     write_text(session.job.path / REPORT, render(session.job.model(), session.particles.acquisition))
+
+
+def show(session: Session, record: Path) -> None:
+    """Copy the record of a stage with a folder of its own into the job, and renew the report. It needs neither."""
+    content = record.read_bytes()
+    copy = session.job.path / record.name
+    if copy.is_file() and copy.read_bytes() == content:
+        return
+    try:
+        with locked(session.job):
+            write_bytes(copy, content)
+            write(session)
+    except InputError as error:
+        log.warning(f"the job's report does not show this {record.stem}: {error}")
 
 
 def report(path: Path) -> None:
