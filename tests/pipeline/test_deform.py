@@ -20,6 +20,7 @@ from support import (
 
 import specvols_cli
 from specvols_cli.formats.io import mrc
+from specvols_cli.formats.jobs import landscapes
 from specvols_cli.formats.jobs.results import DeformResult
 from specvols_cli.formats.user import conformations
 from specvols_cli.pipeline.models.bodies import BodyModel
@@ -162,3 +163,11 @@ def test_ranks_give_the_same_result(hinge):
     job = before_deform(hinge, "ranks")
     result = spawn("deform", job, prefix=[MPIRUN, "-n", "2"])
     assert result.code == 0 and same_result(hinge / "job", job), result.err
+
+
+def test_landscape_takes_the_deformed_map(hinge, tmp_path):
+    job = shutil.copytree(hinge, tmp_path / "hinge") / "job"
+    assert "the deformed map gains +" in ok("landscape", job, "-o", tmp_path / "landscape").err
+    found = landscapes.stored(tmp_path / "landscape")[0]
+    places = found.node_axes[found.nearest_nodes, 0]
+    assert len(found.shares) == 1 and abs(correlation(places, angles_of(hinge / "data"))) > 0.9

@@ -8,9 +8,7 @@ from typing import Unpack
 from numpy.typing import NDArray
 
 from specvols_cli.engine.images.stream import streaming_bytes
-from specvols_cli.formats.io import atomic
 from specvols_cli.formats.jobs import landscapes
-from specvols_cli.formats.jobs import writer as job_writer
 from specvols_cli.formats.jobs.landscapes import Landscape
 from specvols_cli.formats.jobs.results import DeformResult, LaplacianResult, SpecvolsResult
 from specvols_cli.imaging import fourier, masks, symmetry
@@ -56,7 +54,7 @@ def landscape(job: str | os.PathLike, output: str | os.PathLike, **options: Unpa
         with runner.holding_own_folder(session, folder, chosen.force, command) as held:
             computed = held.update(_stage(opened), chosen)
             result = ranks.on_first(lambda: landscapes.stored(folder.path)[0])
-            ranks.on_first(lambda: _show_in_job(session, folder))
+            ranks.on_first(lambda: page.show(session, folder.path / landscapes.RECORD))
     if not computed:
         for warning in result.warnings:
             log.warning(warning)
@@ -84,20 +82,6 @@ def _check(session: Session, folder: LandscapeFolder, options: LandscapeOptions)
     if options.mask:
         session.mask(options.mask)
     runner.refuse_replacing(folder, LANDSCAPE.name, session.particles.files)
-
-
-def _show_in_job(session: Session, folder: LandscapeFolder) -> None:
-    """Copy the record into the job, and renew its report. The landscape is whole without either."""
-    record = (folder.path / landscapes.RECORD).read_bytes()
-    copy = session.job.path / landscapes.RECORD
-    if copy.is_file() and copy.read_bytes() == record:
-        return
-    try:
-        with job_writer.locked(session.job):
-            atomic.write_bytes(copy, record)
-            page.write(session)
-    except InputError as error:
-        log.warning(f"the job's report does not show this landscape: {error}")
 
 
 def compute(session: Session, options: LandscapeOptions) -> Output:
