@@ -1,6 +1,7 @@
 # `make demo` and `make test` need only Python 3.11 or later; they set up .venv themselves.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 .PHONY: demo test quick lint benchmark
 
@@ -20,10 +21,10 @@ demo: .venv/installed
 	@echo "Open demo/job/report.html in a browser to explore the result."
 
 test: .venv/installed
-	$(BIN)/python -m pytest
+	$(PYTEST)
 
 quick: .venv/installed
-	$(BIN)/python -m pytest -m "not slow"
+	$(PYTEST) -m "not slow"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

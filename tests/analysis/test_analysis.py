@@ -28,6 +28,7 @@ def best_states(maps, data, candidates):
     return candidates[(motion @ true.T / np.linalg.norm(true, axis=1)).argmax(1)]
 
 
+@pytest.mark.slow
 def test_the_spin_movie_passes_through_the_quarter_turn_once(spin, tmp_path):
     assert "closed loop" in ok("movie", spin / "job", "-o", tmp_path, "--frames", 12).err
     maps = frames(tmp_path)
@@ -42,6 +43,7 @@ def test_the_spin_movie_passes_through_the_quarter_turn_once(spin, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_stretch_movie_is_open_and_crosses_the_range(stretch, tmp_path):
     assert "open path" in ok("movie", stretch / "job", "-o", tmp_path, "--frames", 6).err
     grid = np.stack(np.meshgrid(*[np.linspace(-16, 16, 17) / 108] * 2), -1).reshape(-1, 2)
@@ -65,6 +67,7 @@ def test_movies_along_a_coordinate_and_between_particles_stay_on_the_ring(spin, 
     )
 
 
+@pytest.mark.slow
 def test_a_movie_between_discrete_states_says_that_it_blends(two_state, tmp_path):
     assert "only blends" in ok("movie", two_state / "job", "-o", tmp_path).err
     assert set(best_states(frames(tmp_path)[[0, -1]], two_state / "data", np.array([[0], [np.pi / 4]]))[:, 0]) == {

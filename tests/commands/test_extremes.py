@@ -55,6 +55,7 @@ def project(tiny, monkeypatch):
     monkeypatch.chdir(tiny)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("line", SWEEPS)
 def test_extreme_values(tiny, line):

@@ -52,6 +52,7 @@ def with_room_for(files, line):
         return invoke(*line.split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", CALLS)
 def test_a_full_disk_leaves_the_folder_as_it_was(tiny, command):
     output, *calls = CALLS[command]

@@ -29,6 +29,7 @@ def dense_problem(n, box):
     return images, basis, np.concatenate([matrices.real, matrices.imag], 1), np.c_[data.real, data.imag]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("r", "prior"), [(1, False), (3, False), (2, True)])
 def test_cg_matches_dense_least_squares(r, prior):
     box = 8
@@ -49,6 +50,7 @@ def test_cg_matches_dense_least_squares(r, prior):
     assert relative_error(found.reshape(r, -1), expected) < 1e-4
 
 
+@pytest.mark.slow
 def test_diagonal_cg_solves_the_block_diagonal_equations():
     images, basis, matrices, data = dense_problem(100, 8)
     weights = np.random.default_rng(1).choice([-1.0, 1.0], (100, 2))
@@ -57,6 +59,7 @@ def test_diagonal_cg_solves_the_block_diagonal_equations():
     assert relative_error(found.reshape(2, -1), (basis @ np.linalg.solve(normal, right)).T) < 1e-4
 
 
+@pytest.mark.slow
 def test_lstsq_matches_dense_least_squares():
     images, basis, matrices, data = dense_problem(200, 4)
     design = np.concatenate([np.kron(matrix, matrix) for matrix in matrices])
@@ -67,6 +70,7 @@ def test_lstsq_matches_dense_least_squares():
     assert relative_error(found, expected) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_6d_convolution_is_the_sum_over_particles():
     images, basis, matrices, _ = dense_problem(20, 8)
     inner = np.random.default_rng(3).standard_normal((basis.shape[1],) * 2)
@@ -91,6 +95,7 @@ def test_grid_agrees_with_cg():
     assert relative_error(grid[1], exact[1]) < 0.08
 
 
+@pytest.mark.slow
 def test_run_paper_uses_every_published_setting(tiny):
     job = tiny / "paper"
     result = ok(
@@ -117,6 +122,7 @@ def test_run_paper_uses_every_published_setting(tiny):
     assert np.allclose(degrees, np.rint(degrees), atol=1e-3) and degrees.max() > 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [[], ["--no-local-filter"], ["--diagonal"]])
 def test_both_solvers_agree_under_the_prior(tiny, options):
     for solver in ("grid", "cg"):

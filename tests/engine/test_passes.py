@@ -71,6 +71,7 @@ def test_without_room_anywhere_every_pass_reads(tmp_path, monkeypatch):
     assert len(log) == 40
 
 
+@pytest.mark.slow
 def test_a_run_reads_the_stack_at_most_three_times(tmp_path, monkeypatch):
     monkeypatch.setattr("specvols_cli.engine.images.kept._LIMIT", 12)  # as if the box were large
     monkeypatch.setattr("specvols_cli.stages.mean.estimate.PRECISE_LIMIT", 12)

@@ -80,6 +80,7 @@ def recorded(a, noise):
     return np.float32(np.fft.irfft2(np.fft.rfft2(recorded(raw, noise)) * factor))
 
 
+@pytest.mark.slow
 @needs_relion
 @pytest.mark.parametrize("feature", FEATURES)
 def test_mean_matches_relion_reconstruct(tmp_path, feature):
@@ -105,6 +106,7 @@ def test_mean_matches_relion_reconstruct(tmp_path, feature):
         assert relative_error(ignored, TRUTH) > 0.1
 
 
+@pytest.mark.slow
 @needs_relion
 @pytest.mark.parametrize(("box", "pixel_size"), [(48, 1.0), (40, 1.5), (24, 2.0)])
 def test_groups_of_other_boxes_and_pixel_sizes_match_relion(tmp_path, box, pixel_size):

@@ -45,6 +45,7 @@ def bound(folder):
     return np.load(folder / "data/truth.npz")["states"].ravel() == 3
 
 
+@pytest.mark.slow
 def test_states_shares_and_maps(binding):
     states, nodes = (starfile.read(binding / f"landscape/{name}.star") for name in ("states", "nodes"))
     share = bound(binding).mean()
@@ -203,11 +204,13 @@ def test_a_still_molecule_has_one_state(still, tmp_path):
     refused("landscape", job, "-o", tmp_path / "two", "--states", 2, naming="no motion was detected")
 
 
+@pytest.mark.slow
 def test_an_even_turn_is_one_basin(spin, tmp_path):
     found = specvols_cli.landscape(shutil.copytree(spin, tmp_path / "spin") / "job", tmp_path / "landscape")
     assert len(found.shares) == 1 and "continuum" in found.verdict
 
 
+@pytest.mark.slow
 def test_coordinates_of_another_tool(project):
     np.save(project / "z.npy", bound(project)[:, None] + np.random.default_rng(0).normal(0, 0.3, (1600, 2)))
     ok("run", project / "data/particles.star", "-o", project / "other", "--coords", project / "z.npy", "-r", 4)
@@ -231,6 +234,7 @@ def test_a_stopped_landscape_resumes(project, monkeypatch):
     assert not list((project / "new").glob(".checkpoint*"))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not MPIRUN, reason="the mpich and mpi4py packages are not installed")
 def test_ranks_give_the_same_landscape(project):
     command = ("landscape", project / "job", "-o", project / "new", "--maps", "--mask", project / "site.mrc")

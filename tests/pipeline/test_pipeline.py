@@ -139,6 +139,7 @@ def test_a_graph_in_too_many_pieces_draws_a_warning(tiny, tmp_path):
     assert "more pieces" not in ok("laplacian", tmp_path / "enough", *options, "-r", 8).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["maps", "model"])
 def test_simulating_a_users_own_conformations(tmp_path, kind):
     points = np.random.default_rng(0).uniform(-25, 25, (60, 3))
@@ -187,6 +188,7 @@ def test_help_and_completion_import_nothing_heavy():
     assert "--covariance-box" in spawn(env=words).out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [["--downsample", 26, "--covariance-box", 14], ["-q", 1, "-r", 1], ["-q", 12, "--graph", "gaussian"]]
 )
@@ -197,6 +199,7 @@ def test_unusual_sizes(two_state, tmp_path, options):
     assert summary(tmp_path)["significant_components"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-6, 1e5])
 def test_the_images_units_do_not_matter(tiny, scale):
     stack = tiny / "data/particles.mrcs"

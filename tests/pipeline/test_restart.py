@@ -126,6 +126,7 @@ def test_a_stop_at_any_rename_leaves_no_mixed_stage(tiny, monkeypatch):
     assert 8 < moment < 99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batches", [2, 6, 11, 30, 70])
 def test_sigterm_resumes_within_the_pass(tiny, monkeypatch, batches):
     monkeypatch.setattr(images, "batch_bytes", lambda box: 100_000)
@@ -163,6 +164,7 @@ def test_bad_stacks_and_masks_are_refused_before_any_work(tiny):
     assert not (tiny / "new/mean.npz").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [

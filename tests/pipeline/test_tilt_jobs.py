@@ -32,6 +32,7 @@ def project(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_motion_is_found_and_junk_is_judged_by_particle(project):
     job, states = Job(project / "job"), np.load(project / "truth.npz")["states"]
     assert summary(job.path)["particles"] == N and summary(job.path)["significant_components"] > 0
@@ -59,6 +60,7 @@ def test_an_expansion_keeps_the_limit_on_the_dose(project, tmp_path):
     refused("mean", project / "particles.star", "-o", tmp_path, "--sym", "C2", naming="particles input differs")
 
 
+@pytest.mark.slow
 def test_a_pass_resumes_between_particles(project, tmp_path, monkeypatch):
     monkeypatch.setattr(images, "batch_bytes", lambda box: 100_000)
     stop_at(monkeypatch, [2])
@@ -68,6 +70,7 @@ def test_a_pass_resumes_between_particles(project, tmp_path, monkeypatch):
     assert relative_error(particle_maps(tmp_path), particle_maps(project / "job")) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not MPIRUN, reason="the mpich and mpi4py packages are not installed")
 def test_ranks_share_whole_particles(project, tmp_path):
     result = spawn("run", project / "optimisation_set.star", "-o", tmp_path, "-r", 4, prefix=[MPIRUN, "-n", "2"])

@@ -25,6 +25,8 @@ from specvols_cli.report import packing, page, stills
 from specvols_cli.report.answer import answer
 from specvols_cli.report.result import Result
 
+pytestmark = pytest.mark.slow
+
 RIGHT_ARROW = "\ue014"
 FLAGS = (
     "headless use-angle=swiftshader enable-unsafe-swiftshader disable-gpu-compositing disable-accelerated-2d-canvas "

@@ -68,12 +68,13 @@ def test_ranks_refine_and_exclude_alike(tmp_path):
 
 
 @needs_mpi
-@pytest.mark.slow
 def test_a_stopped_rank_waits_until_a_slower_one_has_saved(tiny):
     script = """
 import signal, time
 from specvols_cli.commands.main import main
 from specvols_cli.runtime import checkpoint, ranks
+
+pytestmark = pytest.mark.slow
 batch_done = checkpoint.Pass.batch_done
 def signalled(self):
     if self.store:

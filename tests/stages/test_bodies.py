@@ -165,6 +165,7 @@ def exact_states(maps):
     )
 
 
+@pytest.mark.slow
 def test_the_search_finds_two_arms_that_move_on_their_own():
     rng, centres = np.random.default_rng(0), np.array([[0, 0, -0.12], [-0.17, 0, 0.12], [0.17, 0, 0.12]])
     parts = [centre + rng.uniform(-0.09, 0.09, (40, 3)) for centre in centres]
@@ -285,6 +286,7 @@ def spun(spin, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_spinning_head_is_a_body_with_its_own_symmetry(spun):
     found = summary(spun / "job")
     assert found["body_count"] == 2 and found["bodies_help"]
@@ -296,11 +298,13 @@ def test_the_spinning_head_is_a_body_with_its_own_symmetry(spun):
     assert "bodies: up to date" in ok("bodies", spun / "job").err
 
 
+@pytest.mark.slow
 def test_bodies_give_better_maps(spun):
     with_bodies, without = (explained(spun, reconstructed(spun / "job", model)) for model in ("bodies", "specvols"))
     assert with_bodies > max(without, 0.9)
 
 
+@pytest.mark.slow
 def test_what_is_not_rigid_is_solved_only_as_far_as_the_mean_has_signal(spun, tmp_path, monkeypatch):
     folder, shells = tmp_path / "project", 10
     for name in ("data", "job"):
@@ -315,6 +319,7 @@ def test_what_is_not_rigid_is_solved_only_as_far_as_the_mean_has_signal(spun, tm
     assert explained(folder, reconstructed(folder / "job", "bodies")) > 0.9
 
 
+@pytest.mark.slow
 def test_every_frame_of_a_full_circle_is_a_state_that_was_seen(spun):
     """Averaging twists across the place where the circle closes would give the opposite state."""
     model = BodyModel(specvols_cli.Job(spun / "job"))
@@ -328,6 +333,7 @@ def test_every_frame_of_a_full_circle_is_a_state_that_was_seen(spun):
     assert np.sum((first - opposite)[head] ** 2) > 0.5 * np.sum((first - opposite) ** 2)
 
 
+@pytest.mark.slow
 def test_a_bodys_star_file_shows_it_sharp(spun):
     mask, body = volume(spun / "job/body_02_mask.mrc") > 0.9, volume(spun / "job/body_02.mrc")
     assert len(on_disk(spun / "job/body_02_particles.star")) == 2000
@@ -336,6 +342,7 @@ def test_a_bodys_star_file_shows_it_sharp(spun):
     assert 1 - sharp < (1 - blurred) / 3
 
 
+@pytest.mark.slow
 @needs_relion
 def test_relion_goes_on_from_a_bodys_star_file(spun):
     relion("relion_reconstruct --i ../job/body_02_particles.star --o ../theirs.mrc --ctf", spun / "data")
@@ -358,6 +365,7 @@ def slabs(folder, box, *ranges):
     return paths
 
 
+@pytest.mark.slow
 def test_masks_on_a_still_molecule_do_not_help(still, tmp_path):
     job = shutil.copytree(still, tmp_path / "project") / "job"
     ok("bodies", job, "--body-mask", *slabs(tmp_path, BOX, (0.1, 1)))
@@ -392,6 +400,7 @@ def test_a_plain_stack_has_no_bodies(tmp_path):
     refused("bodies", tmp_path / "job", naming="plain stack")
 
 
+@pytest.mark.slow
 def test_a_tilt_series_has_one_pose_per_particle_and_body(tmp_path):
     ok("simulate", "hinge", "-o", tmp_path, "--tilts", 5, "--box", 16, "-n", 150, "--noise", 0.5)
     job = specvols_cli.run(tmp_path / "optimisation_set.star", tmp_path / "job", r=4)
@@ -407,6 +416,7 @@ def same_bodies(job, other):
     return relative_error(ours, theirs) < 1e-3 and relative_error(*maps) < 1e-3 and np.isclose(*gains, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_stopped_stage_resumes(tiny, monkeypatch):
     ok("bodies", tiny / "whole", "--from", tiny / "job")
     stop_at(monkeypatch, [3, 15])
@@ -415,6 +425,7 @@ def test_a_stopped_stage_resumes(tiny, monkeypatch):
     assert "resuming after" in ok("bodies", tiny / "job").err and same_bodies(tiny / "job", tiny / "whole")
 
 
+@pytest.mark.slow
 @needs_mpi
 def test_ranks_give_the_same_bodies(tiny):
     result = spawn("bodies", tiny / "ranks", "--from", tiny / "job", prefix=[MPIRUN, "-n", "2"])

@@ -144,6 +144,7 @@ def test_labels_share_only_what_they_really_do(shared):
     assert np.std(found - true) < (0.45 if shared else 0.06)  # an unshrunk mean is off by 0.45
 
 
+@pytest.mark.slow
 def test_bad_images_are_listed_together_and_spoil_nothing(tmp_path, noisy, usual):
     pixels = noisy.copy()
     pixels[0, 3, 3], pixels[41, 0, 0], pixels[250], pixels[600, 9, 9], pixels[700, 1, 1] = np.nan, -np.inf, 7, 1e5, 3e38
@@ -170,6 +171,7 @@ def test_a_plain_stack_loses_only_its_bad_images(tmp_path, noisy):
     assert relative_error(volume(tmp_path / "job/specvol_000.mrc"), sound) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["level", "levels and slopes", "group x3", "group x1000", "unmarked x3", "one x1e6"])
 def test_backgrounds_and_scales_are_mended(noisy, usual, kind):
     rng, later, a = np.random.default_rng(4), np.arange(N) >= 800, A
@@ -205,6 +207,7 @@ def flawed(request, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_verdict_holds_with_every_flaw(flawed):
     truth, found = np.load(flawed / "truth.npz"), summary(flawed / "job")
     assert (found["significant_components"] > 0) == (truth["kind"] == "hinge")
@@ -228,6 +231,7 @@ def test_poses_are_refined_and_their_error_is_honest(flawed):
     assert "no longer strictly independent" in " ".join(found["warnings"])
 
 
+@pytest.mark.slow
 def test_refinement_resumes_within_a_round(tmp_path, monkeypatch):
     ok("simulate", "hinge", "-o", tmp_path, "--box", 16, "-n", 400, "--noise", 0.3, "--flaws", "poses,junk")
     monkeypatch.setattr("specvols_cli.engine.images.stream.batch_bytes", lambda box: 100_000)
@@ -246,6 +250,7 @@ def test_refinement_can_be_turned_off_and_leaves_good_poses_alone(tiny):
     assert not summary(tiny / "job")["poses_refined"] and not (tiny / "job/particles_refined.star").exists()
 
 
+@pytest.mark.slow
 def test_fitted_poses_give_back_the_motion_that_they_absorbed(tmp_path):
     """The poses are those of a consensus refinement: the best for the mean, given each image's noise."""
     states = np.random.default_rng(6).normal(0, np.radians(8), (N, 1))
@@ -268,6 +273,7 @@ def test_fitted_poses_give_back_the_motion_that_they_absorbed(tmp_path):
     assert found["pose_error_degrees"] == pytest.approx(unsteady(fitted), rel=0.3)
 
 
+@pytest.mark.slow
 def test_defoci_and_b_factors_are_refined_where_the_images_allow(tmp_path):
     rng, a = np.random.default_rng(7), microscope.random_acquisition(N, BOX, 3.0, True, np.random.default_rng(8))
     errors = Adjustments(np.zeros((N, 3)), np.zeros((N, 3)), rng.normal(0, 40, N), rng.normal(0, 300, N))
@@ -287,6 +293,7 @@ def test_a_rare_smaller_state_is_not_junk(tmp_path):
     assert predicted_share(np.load(tmp_path / "job/coords.npz")["coords"], rare) > 0.9
 
 
+@pytest.mark.slow
 def test_a_difference_that_goes_with_the_micrograph_is_named_and_not_counted(tmp_path):
     states = np.random.default_rng(10).normal(0, 0.1, (N // 40, 1)).repeat(40, 0)
     listing = write_project(tmp_path, A, with_noise(clean_images(NODDING, A, states), 2))

@@ -23,6 +23,7 @@ def captured(vectors, function):
     return 1 - np.var(function - vectors @ np.linalg.lstsq(vectors, function)[0]) / np.var(function)
 
 
+@pytest.mark.slow
 def test_the_papers_graph_matches_a_dense_laplacian():
     points, _ = ring(900, noise=0.15)
     weights = np.zeros((900, 900))
@@ -73,6 +74,7 @@ def test_rounded_coordinates_still_give_smooth_functions(levels, dimensions):
     assert np.ptp(found.eigenvectors[(grid == grid[0]).all(1)], axis=0).max() < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("classes", [2, 15, 20])
 def test_class_labels_give_an_indicator_each(classes):
     label = np.arange(5000) % classes

@@ -29,6 +29,7 @@ def test_factors_with_nothing_to_fit_fade():
     assert np.sum(model.factors[:, mask == 0] ** 2) < 0.1 * np.sum(model.factors**2)
 
 
+@pytest.mark.slow
 def test_components_too_fine_for_the_first_box_are_found(tmp_path):
     """A turning head has a pair of components for each harmonic, and the second pair is all but absent at 16 px."""
     ok("simulate", "spin", "-o", tmp_path / "data", "--box", 48, "-n", 9000, "--noise", 20)
@@ -76,6 +77,7 @@ class Spots:
             yield batch
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "deviation", "options", "factors", "box", "limit"),
     [

@@ -122,6 +122,7 @@ def three_arms():
     return phantoms.Blobs(lambda state: np.r_[body, *(hands + state[:, None, None] * swings)], 0.04)
 
 
+@pytest.mark.slow
 def test_three_arms_get_a_graph_each(tmp_path):
     n, box = 2500, 24
     a, states = acquisition(n, box), np.random.default_rng(7).uniform(-1, 1, (n, 3))

@@ -62,6 +62,7 @@ def test_taking_coloured_noise_for_white_draws_a_warning(tmp_path, clean, blur, 
     assert ("--white-noise assumes" in said) == bool(blur and options)
 
 
+@pytest.mark.slow
 def test_contrast_junk_and_preferred_views_are_not_motion(tmp_path):
     rng = np.random.default_rng(1)
     angles = poses.euler_from_rotations(A.rotations)
@@ -87,6 +88,7 @@ def test_contrast_junk_and_preferred_views_are_not_motion(tmp_path):
     assert summary(job)["significant_components"] == 0
 
 
+@pytest.mark.slow
 def test_pose_errors_are_measured_and_are_not_motion(tmp_path, clean):
     rng = np.random.default_rng(2)
     errors = Rotation.from_rotvec(rng.normal(0, 2, (N, 3)), degrees=True).as_matrix()
@@ -100,6 +102,7 @@ def test_pose_errors_are_measured_and_are_not_motion(tmp_path, clean):
     assert "the angles were off" in " ".join(summary(job)["warnings"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [(), ("--no-refine",)])
 @pytest.mark.parametrize(("wrong", "right"), [("shifts", "angles"), ("angles", "shifts")])
 def test_the_warning_names_the_part_of_the_pose_that_is_off(tmp_path, clean, wrong, right, options):
@@ -128,6 +131,7 @@ def test_each_optics_group_has_its_own_noise_spectrum(tmp_path, clean):
     assert summary(job)["significant_components"] == 0
 
 
+@pytest.mark.slow
 def test_a_focus_mask_recovers_the_weaker_motion(tmp_path):
     rng = np.random.default_rng(4)
     states = np.c_[rng.normal(0, 0.05, N), rng.uniform(-0.15, 0.15, (N, 2))]
@@ -143,6 +147,7 @@ def test_a_focus_mask_recovers_the_weaker_motion(tmp_path):
     assert predicted_share(coords, states[:, :1]) > 0.7 and predicted_share(coords, states[:, 1:]) < 0.1
 
 
+@pytest.mark.slow
 def test_symmetry_copies_are_no_evidence(tmp_path, clean):
     listing, job = write_project(tmp_path, A.take(np.arange(500)), with_noise(clean[:500], 2)), tmp_path / "job"
     ok("run", listing, "-o", job, "--sym", "c4", "-r", 3)

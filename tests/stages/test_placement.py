@@ -1,6 +1,7 @@
 """The local filter and placement do what they are for."""
 
 import numpy as np
+import pytest
 from support import ok, particle_maps, relative_error, summary
 
 from specvols_cli.engine.filters import places
@@ -44,6 +45,7 @@ def motion_error(job, data):
     return relative_error(found - found.mean(0), true - true.mean(0))
 
 
+@pytest.mark.slow
 def test_placement_improves_the_maps_also_of_particles_that_it_did_not_learn_from(stretch, tmp_path, monkeypatch):
     monkeypatch.setattr(placement, "LEARNERS", 1200)
     for name, options in (("plain", ["--no-placement"]), ("sampled", ["--seed", 1])):
@@ -64,6 +66,7 @@ def test_rounding_does_not_turn_volumes_that_carry_nothing():
     assert np.abs(first.T @ second).max(1).min() > 0.9999
 
 
+@pytest.mark.slow
 def test_threads_change_no_bit(tiny):
     for count in (1, 3):
         ok("run", tiny / "data/particles.star", "-o", tiny / f"job{count}", "--threads", count)

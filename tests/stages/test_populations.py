@@ -52,6 +52,7 @@ def test_the_quadratic_finds_the_maximum_of_the_likelihood():
     assert cost(populations.quadratic.best())[0] < direct.fun + 1.2  # one nat goes to the strays' least share
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_true_shares():
     covered, widths = [], []
     for seed in range(20):
@@ -64,6 +65,7 @@ def test_intervals_cover_the_true_shares():
     assert np.mean(covered) >= 0.85 and max(widths) < 0.07
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["even", "gaussian", "ring", "square"])
 def test_a_continuum_has_one_basin(shape):
     rng, n = np.random.default_rng(1), 6000
@@ -100,6 +102,7 @@ def test_a_well_that_fails_the_test_is_possible_and_is_taken_first():
     assert listed
 
 
+@pytest.mark.slow
 def test_many_states_are_found_down_to_the_rare_ones():
     rng, shares = np.random.default_rng(0), np.geomspace(0.3, 0.008, 9)
     places = (rng.normal(size=(9, 6)) * 3.2)[rng.choice(9, 8000, p=shares / shares.sum())]
@@ -107,6 +110,7 @@ def test_many_states_are_found_down_to_the_rare_ones():
     assert found == pytest.approx(shares / shares.sum(), rel=0.25, abs=0.003)
 
 
+@pytest.mark.slow
 def test_a_faint_middle_state_keeps_its_share():
     rng = np.random.default_rng(0)
     nodes, populations, _ = fitted(measured(three_wells(30_000, rng, apart=1.6), rng))
@@ -133,6 +137,7 @@ def test_the_number_of_states_can_be_set():
         basins.find_states(nodes, populations, len(nodes) + 1)
 
 
+@pytest.mark.slow
 def test_free_energy_is_that_of_the_true_density():
     rng = np.random.default_rng(0)
     nodes, populations, _ = fitted(measured(on_a_line(rng.normal(0, 3, 20_000)), rng))

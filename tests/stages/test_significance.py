@@ -47,6 +47,7 @@ def overlapping(rng):
     return 0.8 * shared + 0.6 * white(rng)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "noise",
     [
@@ -60,6 +61,7 @@ def test_z_is_calibrated(noise):
     assert_calibrated(null_z_scores(A, noise))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("label", ["image", "filament"])
 def test_particles_that_share_noise_count_as_fewer(label):
     assert_calibrated(null_z_scores(replace(A, **{label: np.arange(N) // SHARED_BY}), overlapping))
@@ -71,6 +73,7 @@ def first_z_score(values, a):
     ]
 
 
+@pytest.mark.slow
 def test_one_decoy_cannot_show_the_overlap_but_the_filaments_do():
     rng = np.random.default_rng(1)
     draws = [overlapping(rng)[:, :2] for _ in range(200)]

@@ -9,6 +9,8 @@ from specvols_cli.simulation import microscope, phantoms
 from specvols_cli.stages.manifold import laplacian
 from specvols_cli.stages.volumes.specvols import estimate_specvols
 
+pytestmark = pytest.mark.slow
+
 
 def angular_frequency(image, radius):
     angles = np.arange(64) * 2 * np.pi / 64
