@@ -26,9 +26,9 @@ def write_grids(folder, phantom, states, *, noise, unlike=True, seed=0):
     ideal = microscope.random_acquisition(N, BOX, 8.0, True, rng)
     poorer = SECOND & unlike
     ideal.ctf[:, :2] = rng.uniform(10_000, 15_000, MICROGRAPH[-1] + 1)[MICROGRAPH, None] + 10_000 * poorer[:, None]
-    lying = flaws.Conditions.draw(ideal, ["views"], rng).true.rotations
+    lying = flaws.Circumstances.draw(ideal, ["views"], rng).true.rotations
     ideal = replace(ideal, rotations=np.where(poorer[:, None, None], lying, ideal.rotations))
-    imaging = flaws.Conditions.draw(ideal, ["ice", "blur"], rng)
+    imaging = flaws.Circumstances.draw(ideal, ["ice", "blur"], rng)
     imaging.true.ctf[:, CTF_COLUMNS.index("b_factor")] += 500 * poorer
     imaging = replace(imaging, ice=imaging.ice * (1 + poorer), contrast=imaging.contrast * (1 - 0.2 * poorer))
     deviation = np.sqrt(noise * microscope.signal_power(phantom, states, ideal))

@@ -7,7 +7,7 @@ from specvols_cli.imaging import fourier, masks
 from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.imaging.poses import near_planes
 from specvols_cli.stages.components.confounders import cubic, view_terms
-from specvols_cli.stages.poses import nuisances as posterior
+from specvols_cli.stages.poses import nuisances
 
 _FOLLOWS = 0.15  # the share of a coordinate's variance that a nuisance may explain
 _SAMPLE = 20_000
@@ -82,11 +82,11 @@ def coordinate_warnings(points: NDArray, acquisition: Acquisition, contrast: NDA
 
 
 def rigid_warnings(eigenvolumes: NDArray, rigid: NDArray) -> list[str]:
-    """Warn of eigenvolumes that are only the mean itself, or its shifts and turns (`posterior.nuisance_volumes`)."""
+    """Warn of eigenvolumes that are only the mean itself, or its shifts and turns (`nuisances.nuisance_volumes`)."""
     warnings = []
     for volumes, what in (
-        (rigid[posterior.CONTRAST], "a change of contrast"),
-        (rigid[posterior.POSE], "a shift or turn of the whole mean (pose error)"),
+        (rigid[nuisances.CONTRAST], "a change of contrast"),
+        (rigid[nuisances.POSE], "a shift or turn of the whole mean (pose error)"),
     ):
         basis = np.linalg.qr(volumes.reshape(len(volumes), -1).T)[0]
         shares = ((eigenvolumes.reshape(len(eigenvolumes), -1) @ basis) ** 2).sum(1)

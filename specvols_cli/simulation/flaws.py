@@ -27,7 +27,7 @@ _BLOB_RADII, _BLOB_STRAY = (0.05, 0.2), 0.08  # in boxes
 
 
 @dataclass(frozen=True)
-class Conditions:
+class Circumstances:
     """How the particles really were, and what a refinement reports of it. Without a flaw, its arrays are neutral."""
 
     true: Acquisition
@@ -39,7 +39,7 @@ class Conditions:
     crowded: bool
 
     @classmethod
-    def draw(cls, ideal: Acquisition, flaws: Collection[str], rng: np.random.Generator) -> "Conditions":
+    def draw(cls, ideal: Acquisition, flaws: Collection[str], rng: np.random.Generator) -> "Circumstances":
         n = len(ideal)
         micrograph = np.arange(len(ideal)) // PER_MICROGRAPH
 

@@ -67,7 +67,7 @@ class Blobs:
 
 
 @dataclass(frozen=True)
-class Maps:
+class GivenMaps:
     """Given maps; a state is the index of one."""
 
     maps: NDArray

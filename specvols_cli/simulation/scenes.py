@@ -52,5 +52,5 @@ def phantom(truth: Mapping[str, NDArray]) -> Phantom:
         frames = truth["conformations"]
         return phantoms.Blobs(lambda state: frames[int(state[0])], float(truth["width"]))
     if kind == "maps":
-        return phantoms.Maps(truth["conformations"])
+        return phantoms.GivenMaps(truth["conformations"])
     return phantoms.Clock2D() if kind == "clock2d" else phantoms.clock3d()

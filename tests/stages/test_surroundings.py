@@ -142,7 +142,7 @@ def test_what_a_subtraction_left_is_named(tmp_path):
     shifts = np.random.default_rng(7).normal(0, 0.04, (N, 1))
     domain = np.random.default_rng(8).normal([0.3, 0, -0.1], 0.04, (900, 3))
     whole = phantoms.Blobs(lambda state: slanted(np.r_[PROTEIN, domain + np.r_[state, 0, 0]]), 0.014)
-    average = phantoms.Maps(
+    average = phantoms.GivenMaps(
         phantoms.Blobs(lambda state: slanted(domain + np.r_[state, 0, 0]), 0.014).volume(shifts[:300], BOX)[None]
     )
     listing = write_project(tmp_path, A, with_noise(clean_images(whole, A, shifts) - clean_images(average, A), 1.5))

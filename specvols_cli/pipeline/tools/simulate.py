@@ -20,7 +20,7 @@ from specvols_cli.pipeline.tools import guard, simulate_tilts
 from specvols_cli.runtime.errors import InputError, UsageError
 from specvols_cli.runtime.progress import log
 from specvols_cli.simulation import microscope, phantoms, scenes
-from specvols_cli.simulation.flaws import Conditions
+from specvols_cli.simulation.flaws import Circumstances
 
 _CLOCK_DEVIATION = 0.5  # the paper's noise on the 2D clock
 _TILT_SERIES = 1000  # particles by default, since each has many images
@@ -86,10 +86,10 @@ def simulate(kind: str, files: Sequence[Path], output: Path, options: SimulateOp
         deviation = _CLOCK_DEVIATION if noise is None else float(np.sqrt(noise * power))
         draw = partial(microscope.noisy_images, phantom, states, acquisition)
         if options.flaws:
-            conditions = Conditions.draw(acquisition, options.flaws.split(","), rng)
-            acquisition = conditions.reported
-            draw = partial(conditions.images, phantom, states)
-            truth |= {"rotations": conditions.true.rotations, "junk": conditions.junk, "lost": conditions.lost}
+            circumstances = Circumstances.draw(acquisition, options.flaws.split(","), rng)
+            acquisition = circumstances.reported
+            draw = partial(circumstances.images, phantom, states)
+            truth |= {"rotations": circumstances.true.rotations, "junk": circumstances.junk, "lost": circumstances.lost}
         with delivery.together(earlier=lambda: [output / _LISTING] if (output / _TRUTH).exists() else []):
             batches = microscope.in_batches(lambda rows: draw(rows, deviation, rng), count, specimen.box)
             mrc.write_stack(output / _STACK, batches, specimen.pixel_size)
