@@ -9,6 +9,8 @@ const CROWDING_CELLS = 40; // along each axis
 // In pixels. Rare places are drawn smaller, so that they do not clutter the common ones.
 const nodeRadius = (energy) => 3 + 9 * Math.exp(-energy / 2);
 
+const pixelsApart = ([x0, y0], [x1, y1]) => Math.hypot(x1 - x0, y1 - y0);
+
 // What an axis shows: all the values, unless a few strays would squeeze the rest.
 function axisRange(values) {
   const [least, low, high, most] = quantiles(values, 0, 0.002, 0.998, 1);
@@ -200,18 +202,28 @@ class Cloud {
     }
   }
 
-  // A number that would run into a larger state's is left out.
+  // Each state's `index` and `pixel`. A number that would run into a larger state's is left out.
+  stateNumbers() {
+    const numbers = [];
+    this.states.forEach((state, index) => {
+      const pixel = this.pixelOf(state);
+      if (!numbers.some((other) => pixelsApart(other.pixel, pixel) < NUMBER_WIDTH)) numbers.push({ index, pixel });
+    });
+    return numbers;
+  }
+
+  // The state whose number is seen at a pixel, if any.
+  stateAt(pixel) {
+    return this.stateNumbers().find((number) => pixelsApart(number.pixel, pixel) < NUMBER_WIDTH / 2)?.index;
+  }
+
   numberStates(pen) {
     Object.assign(pen, { font: "bold 13px system-ui, sans-serif", textAlign: "center", textBaseline: "middle" });
     Object.assign(pen, { strokeStyle: "#fff", lineWidth: 4 });
-    const taken = [];
-    this.states.forEach((state, index) => {
-      const [x, y] = this.pixelOf(state);
-      if (taken.some((other) => Math.hypot(other[0] - x, other[1] - y) < NUMBER_WIDTH)) return;
-      taken.push([x, y]);
-      pen.strokeText(index + 1, x, y);
-      pen.fillText(index + 1, x, y);
-    });
+    for (const { index, pixel } of this.stateNumbers()) {
+      pen.strokeText(index + 1, ...pixel);
+      pen.fillText(index + 1, ...pixel);
+    }
   }
 
   trace(pen, pixels, closed) {

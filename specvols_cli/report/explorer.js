@@ -167,15 +167,20 @@ class Explorer {
   }
 
   stateButton(index) {
-    const place = this.states[index];
-    const share = `${(100 * place.share).toFixed(1)}%`;
-    const view = { weights: place.weights, place, caption: place.caption, command: place.command };
-    const properties = { title: `Show state ${index + 1}`, onclick: () => this.keep(view) };
+    const share = `${(100 * this.states[index].share).toFixed(1)}%`;
+    const properties = { title: `Show state ${index + 1}`, onclick: () => this.keep(this.stateView(index)) };
     return create("button", properties, swatch(classColour(index)), `${index + 1}: ${share}`);
+  }
+
+  stateView(index) {
+    const place = this.states[index];
+    return { weights: place.weights, place, caption: place.caption, command: place.command };
   }
 
   viewAt(pixel) {
     if (byId("single").checked) return this.particleView(this.cloud.nearest(pixel, 1)[0]);
+    const state = this.cloud.stateAt(pixel);
+    if (state !== undefined) return this.stateView(state);
     if (this.showsNodes) return this.nodeView(this.cloud.nodeAt(pixel));
     const members = this.cloud.nearest(pixel, this.particles.neighbourhood);
     const caption = `the average of the ${members.length} particles marked in black.`;
@@ -218,15 +223,14 @@ class Explorer {
         if (!this.timer) this.show(this.viewAt(pixel));
         return;
       }
-      const last = trail.at(-1);
-      if (Math.hypot(pixel[0] - last[0], pixel[1] - last[1]) < (this.stroke ? CORNER_PIXELS : DRAG_PIXELS)) return;
+      if (pixelsApart(pixel, trail.at(-1)) < (this.stroke ? CORNER_PIXELS : DRAG_PIXELS)) return;
       trail.push(pixel);
       this.stroke = trail.map((corner) => this.cloud.fromPixels(corner));
       this.redraw({});
     };
     canvas.onpointerup = (event) => {
       if (event.button !== 0) return;
-      if (this.stroke?.length > 2) this.setLasso(new Lasso(this.cloud, this.stroke));
+      if (this.stroke?.length > 2) this.setLasso(new Lasso(this.cloud, this.stroke, this.selection));
       else this.keep(this.viewAt(pixelOf(event)));
       trail = this.stroke = null;
     };
@@ -241,7 +245,7 @@ class Explorer {
   setUpLasso() {
     byId("lasso").onclick = () => this.armLasso(!byId("cloud").classList.contains("lassoing"));
     byId("clear").onclick = () => this.setLasso(null);
-    byId("save").onclick = () => this.lasso.save(this.selection);
+    byId("save").onclick = () => this.lasso.save();
   }
 
   armLasso(armed) {
@@ -264,7 +268,7 @@ class Explorer {
     );
     setText(
       "select-command",
-      savable ? `specvols select ${this.job} --selection ${SELECTION_FILE} -o selected.star` : null,
+      savable ? `specvols select ${this.job} --selection ${lasso.name}.json -o ${lasso.name}.star` : null,
     );
     const caption = "the average of the particles inside the lasso.";
     this.keep(filled ? { weights: this.particles.averageWeights(lasso.members), caption } : this.meanView);

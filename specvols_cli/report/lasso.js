@@ -1,6 +1,11 @@
 // A lasso: an outline on two axes. `specvols select --selection` applies it to the particles that are not drawn too.
 
-const SELECTION_FILE = "selection.json";
+// Six hexadecimal digits that follow from a text, by the FNV-1a hash.
+function shortDigest(text) {
+  let hash = 0x811c9dc5;
+  for (const byte of new TextEncoder().encode(text)) hash = Math.imul(hash ^ byte, 0x01000193);
+  return (hash >>> 8).toString(16).padStart(6, "0");
+}
 
 // The same arithmetic as `inside` in analysis/lasso.py, so that the two agree exactly.
 function insideOutline(outline, x, y) {
@@ -13,12 +18,17 @@ function insideOutline(outline, x, y) {
 }
 
 class Lasso {
-  constructor(cloud, outline) {
+  // `header` says which result this is, and which version of the file.
+  constructor(cloud, outline, header) {
     const [x, y] = cloud.values;
     this.particles = cloud.particles;
     this.axes = cloud.axes;
     this.outline = outline;
     this.members = [...x.keys()].filter((index) => insideOutline(outline, x[index], y[index]));
+    const axes = this.axes.map((axis) => this.particles.axes[axis]);
+    this.text = JSON.stringify({ ...header, axes, outline }) + "\n";
+    // A browser renames a second download of one name, and the command shown would then read the first.
+    this.name = `selection-${shortDigest(this.text)}`;
   }
 
   describe() {
@@ -31,10 +41,8 @@ class Lasso {
     return `${inside} dots (${percent}) are inside the lasso: about ${estimate} of all ${all} particles.`;
   }
 
-  // `header` says which result this is, and which version of the file.
-  save(header) {
-    const content = { ...header, axes: this.axes.map((axis) => this.particles.axes[axis]), outline: this.outline };
-    const href = URL.createObjectURL(new Blob([JSON.stringify(content) + "\n"], { type: "application/json" }));
-    create("a", { href, download: SELECTION_FILE }).click();
+  save() {
+    const href = URL.createObjectURL(new Blob([this.text], { type: "application/json" }));
+    create("a", { href, download: `${this.name}.json` }).click();
   }
 }

@@ -43,7 +43,7 @@ class Result:
     laplacian: LaplacianResult
     bodies: BodiesResult | None
     deform: DeformResult | None
-    warnings: list[str]  # of all stages
+    warnings: list[str]  # of the stages in use
     exclusion_counts: dict[str, int]  # by reason
     cloud: Cloud
     sampled: Acquisition  # the first image of each particle in the cloud's sample
@@ -76,7 +76,7 @@ class Result:
             laplacian=laplacian,
             bodies=BodiesResult.if_done(job),
             deform=DeformResult.if_done(job),
-            warnings=[warning for name in job.layout if (stage := job.get(name)) for warning in stage.warnings],
+            warnings=job.warnings(),
             exclusion_counts=job.exclusions().counts,
             cloud=cloud,
             sampled=acquisition.first_images().take(cloud.sample),

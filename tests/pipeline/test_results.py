@@ -104,6 +104,16 @@ def test_another_tools_coordinates_go_with_the_inputs_poses(tiny):
     assert Poses.best(Job(tiny / "job")).refinements == ()
 
 
+def test_the_warnings_of_a_discarded_covariance_go_with_it(tiny):
+    job = tiny / "job"
+    np.save(tiny / "z.npy", Job(job).coordinates())
+    ok("covariance", job, "--method", "lstsq", "--covariance-box", 8, "--iterations", 1, "--force")
+    discarded = set(Job(job).require("covariance").warnings)
+    assert discarded and discarded <= set(summary(job)["warnings"])
+    ok("laplacian", job, "--coords", tiny / "z.npy", "-r", 3, "--force")
+    assert not discarded & set(summary(job)["warnings"])
+
+
 def flip_bytes(path):
     content = bytearray(path.read_bytes())
     start = content.find(b"eigenvectors.npy") + 4000

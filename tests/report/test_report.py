@@ -74,14 +74,16 @@ class Tab:
             actions.move_to_element_with_offset(self[name], *place)
         (actions.release() if pressed else actions).perform()
 
-    def save_selection(self, target):
+    def save_selection(self):
+        """The download that the page's command names."""
         self["save"].click()
-        saved = self.downloads / "selection.json"
+        command = shlex.split(self.text("select-command"))
+        saved = self.downloads / command[command.index("--selection") + 1]
         for _ in range(600):
             if saved.exists() and saved.stat().st_size:
                 break
             time.sleep(0.05)
-        return shutil.move(saved, target)
+        return saved
 
     def errors(self):
         return [entry["message"] for entry in self.driver.get_log("browser") if entry["level"] == "SEVERE"]
@@ -211,7 +213,7 @@ def test_select_takes_exactly_the_particles_in_the_lasso(tab, spin, reduced, tmp
     dots, size = tab.run("return [explorer.cloud.pixels, explorer.cloud.size]")
     from_centre = np.subtract(dots, [size["width"] / 2, size["height"] / 2])
     assert np.mean(Outline(corners).contains_points(from_centre) == np.isin(drawn, members)) > 0.98  # to a pixel
-    file = tab.save_selection(tmp_path / "selection.json")
+    file = tab.save_selection()
     ok("select", job.path, "--selection", file, "-o", tmp_path / "inside.star", "--csv", tmp_path / "inside.csv")
     rows = np.loadtxt(tmp_path / "inside.csv", int, delimiter=",", skiprows=1, usecols=0)
 
@@ -221,6 +223,14 @@ def test_select_takes_exactly_the_particles_in_the_lasso(tab, spin, reduced, tmp
     assert len(outline) == len(corners) and rows.tolist() == (np.flatnonzero(expected) + 1).tolist()
     assert set(members) == set(rows) & set(drawn) and 100 < counted == len(members) < len(drawn)
     assert (len(rows) > counted) == sampled == ("random sample" in tab.text("reductions"))
+
+
+def test_the_command_of_a_second_lasso_reads_the_second_download(tab, spin):
+    tab.open(spin / "job")
+    for side in (-190, 190):
+        tab.pointer("cloud", (0, -150), (side, 0), (0, 150), pressed=True)
+        saved = json.loads(tab.save_selection().read_text())
+        assert saved["outline"] == tab.run("return explorer.lasso.outline")
 
 
 def test_a_selection_from_another_result_or_a_broken_one_is_refused(tiny):
@@ -284,6 +294,11 @@ def test_the_landscapes_states_and_places_can_be_shown(tab, two_state, tmp_path)
     assert relative_error(shown, np.tensordot(found.weights[1], job.volumes(), 1).ravel()) < 0.01
     command = shlex.split(tab.text("map-command"))
     assert ok(*command[1:-1], tmp_path / "state.star").out.startswith(f"{found.counts[1]} of")
+    pixel, size = tab.run("return [explorer.cloud.pixelOf(explorer.states[0]), explorer.cloud.size]")
+    number = round(pixel[0] - size["width"] / 2), round(pixel[1] - size["height"] / 2)
+    tab.pointer("cloud", number, pressed=True)
+    assert tab.text("showing").startswith("Showing state 1,")
+    assert tab.run("return [...explorer.view.weights]") == pytest.approx(found.weights[0], abs=1e-6)
     tab.choose("dot-colour", "landscape")
     tab.pointer("cloud", (0, 0))
     energy = float(re.search(r"free energy of ([\d.]+)", tab.text("showing"))[1])

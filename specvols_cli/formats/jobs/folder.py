@@ -130,8 +130,14 @@ class JobFolder:
             "format_version": FORMAT_VERSION,
             "stages": [stage.name for stage in stages],
             **merged,
-            "warnings": [warning for stage in stages for warning in stage.warnings],
+            "warnings": self.warnings(),
         }
+
+    def warnings(self) -> list[str]:
+        """Those of the stages that are up to date, and that the job's maps rest on."""
+        unused = unused_stages(self)
+        stages = [self.get(name) for name in self.layout if name not in unused]
+        return [warning for stage in stages if stage for warning in stage.warnings]
 
     def covariance_in_use(self) -> CovarianceResult | None:
         """The covariance stage, unless it is not done or the graph was built on other coordinates."""
