@@ -122,6 +122,13 @@ def test_stages_one_by_one_give_the_same_maps_from_anywhere(tiny, monkeypatch):
     assert relative_error(particle_maps(tiny / "steps"), particle_maps(tiny / "job")) < 1e-4
 
 
+def test_the_suggested_step_follows_the_verdict(spin, still, tmp_path):
+    moving = ok("specvols", shutil.copytree(spin, tmp_path / "spin") / "job").err
+    assert "Next: specvols deform" in moving
+    resting = ok("specvols", shutil.copytree(still, tmp_path / "still") / "job").err
+    assert "Next: read the report" in resting and "specvols movie" not in resting
+
+
 def test_another_tools_embedding_replaces_two_stages(spin, tmp_path):
     angles = 4 * np.load(spin / "data/truth.npz")["states"]
     np.save(tmp_path / "z.npy", np.c_[np.cos(angles), np.sin(angles)])
