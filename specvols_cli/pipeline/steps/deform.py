@@ -34,6 +34,8 @@ from specvols_cli.stages.deformation.start import Known
 from specvols_cli.stages.poses.nuisances import CONTRAST, POSE, SHIFTS, START_VARIANCES, TURNS
 from specvols_cli.stages.volumes.inputs import Fitted
 
+# One set of nodes cannot fill the combinations of more, for this model or for the spectral volumes that judge it.
+_MOST_PARTS = 2
 _COARSE_BOX = 32  # enough to tell in which combinations the spectral volumes differ most
 
 
@@ -41,8 +43,14 @@ def compute(session: Session, options: DeformOptions) -> Output:
     covariance = session.job.covariance_in_use()
     if covariance and not covariance.significant_components:
         return _declined("no motion was detected.")
-    if LaplacianResult.of(session.job).r == 1:
+    laplacian = LaplacianResult.of(session.job)
+    if laplacian.r == 1:
         return _declined("the job has only one spectral volume, so there is no motion to start from.")
+    parts = len(laplacian.independent_parts or ())
+    if parts > _MOST_PARTS:
+        return _declined(
+            f"{parts} parts move independently, which is more than one deformation can follow.", moves=True
+        )
     session.kept = session.kept or Kept(session.mean.box)
     known = _known(session)
     rng = np.random.default_rng(session.seed)
@@ -54,7 +62,7 @@ def compute(session: Session, options: DeformOptions) -> Output:
         gain=round(verdict.gain.mean, 3), gain_error=round(verdict.gain.error, 3), rounds=verdict.rounds
     )
     if verdict.deformed is None:
-        output = _declined(_comparison("no better than", verdict.gain))
+        output = _declined(_comparison("no better than", verdict.gain), moves=True)
     else:
         sentence = _comparison("better than" if verdict.gain.is_clear else "as well as", verdict.gain)
         output = _output(session, known, verdict.deformed, sentence, budget, rng)
@@ -64,8 +72,7 @@ def compute(session: Session, options: DeformOptions) -> Output:
 
 def needs_fallback(job: Job) -> bool:
     """Whether there is a motion that the deformation could not follow. Rigid bodies follow turns of any size."""
-    result = DeformResult.of(job)
-    return not result.helps and result.rounds > 0
+    return DeformResult.of(job).unexplained
 
 
 def _comparison(how: str, gain: Gain) -> str:
@@ -75,9 +82,9 @@ def _comparison(how: str, gain: Gain) -> str:
     )
 
 
-def _declined(reason: str) -> Output:
+def _declined(reason: str, *, moves: bool = False) -> Output:
     verdict = f"{reason} No map is deformed."
-    return Output(DeformResult.contents(helps=False, verdict=verdict), headline=verdict)
+    return Output(DeformResult.contents(helps=False, verdict=verdict, unexplained=moves), headline=verdict)
 
 
 def _known(session: Session) -> Known:

@@ -26,6 +26,7 @@ LEARNERS = 50_000  # particles from which the fields are learned; all are placed
 _JUDGES = 5000  # particles that teach the priors and judge models: gains of 0.05 per particle then stand out
 _MOST_ROUNDS = 8
 _SLACK = 0.1  # log likelihood per particle by which rounds differ through the noise of the half-sets' maps alone
+_HOPELESS = 2  # likewise: to make good more than this, the remainder would have to be the model
 _SETTLED = 0.1  # the growth in a round of the motion's effect on the images
 
 
@@ -225,6 +226,9 @@ def fit_deformation(known: Known, rng: np.random.Generator) -> Verdict:
     best = fitting.best_round()
     if best is None:
         return Verdict(0, None, None)
+    gain = fitting.gain(best.judged, fitting.rival)
+    if gain.mean < -_HOPELESS:
+        return Verdict(best.number, gain, None)
     deformed, gain = fitting.finished(best)
     # To claim a motion takes a clear gain. An occupancy claims no more than the spectral volumes do, and gives its
     # changes all the detail of the one map, which these shells hardly show. It only must not lose.

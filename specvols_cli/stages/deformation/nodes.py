@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.engine.operators.warping import Warp
+from specvols_cli.engine.operators.warping import OCCUPANCY, Warp
 from specvols_cli.imaging import fourier
 from specvols_cli.inference.clustering import cluster_means, k_means, spread_out
 from specvols_cli.runtime.agreement import agreed
@@ -22,7 +22,7 @@ _CLUSTER_ROUNDS = 8
 _ENERGY = 0.995  # of the differences between the nodes' images, that the volumes must hold
 _SPARE_VOLUMES = 2  # beyond one for each coordinate, at least, so that a curve can show
 _LEAST_STRENGTH = 0.03  # of a coordinate's effect on an image, over the noise: with less it is only a guess
-_LEAST_SHARE = 0.02  # of the strongest coordinate's effect: a motion's curvature leaves about that much
+_LEAST_SHARE = 0.02  # of the strongest effect, for a displacement: a motion's curvature leaves about that much
 
 
 def with_fixed_signs(vectors: NDArray) -> NDArray:
@@ -88,7 +88,9 @@ def renewed(fit: Fit, draws: NDArray, rng: np.random.Generator) -> tuple[Fit, No
     """
     dimensions = fit.features.dimensions
     strengths, axes = np.linalg.eigh(fit.effects[:dimensions, :dimensions])
-    least = max(_LEAST_STRENGTH, _LEAST_SHARE * strengths[-1] * fit.displaces)
+    weighs = fit.coefficients[:, :dimensions, OCCUPANCY].any((0, 2))
+    mostly_displaces = weighs @ axes**2 < 0.5
+    least = np.maximum(_LEAST_STRENGTH, _LEAST_SHARE * strengths[-1] * mostly_displaces)
     kept = np.flatnonzero(strengths > least)[::-1]
     if not len(kept):
         return None

@@ -105,6 +105,12 @@ def _alternated(fit: Fit, surrogates: list[Surrogate], warp: Warp, allowed: NDAr
     return fit
 
 
+def _held_out_gains(fit: Fit, surrogates: list[Surrogate], warp: Warp) -> NDArray:
+    """(r,): what each volume gains in the half-set that did not fit it."""
+    first, second = fit.volumes(warp)
+    return -surrogates[0].losses(second) - surrogates[1].losses(first)
+
+
 @agreed
 def _with_one_term_each(at_rest: Fit, surrogates: list[Surrogate], warp: Warp) -> Fit:
     """Each coordinate either displaces or weighs, by how well either predicts its volume in the other half-set.
@@ -116,7 +122,7 @@ def _with_one_term_each(at_rest: Fit, surrogates: list[Surrogate], warp: Warp) -
         _alternated(at_rest, surrogates, warp, term[None], steps)
         for term, steps in zip(terms, _FIRST_STEPS, strict=True)
     ]
-    moved, weighed = (-sum(map(Surrogate.losses, surrogates, fit.volumes(warp)[::-1]))[1:] for fit in fits)
+    moved, weighed = (_held_out_gains(fit, surrogates, warp)[1:] for fit in fits)
     log.debug(
         f"deform: held-out gains when moved {moved.round().tolist()}, and when weighed {weighed.round().tolist()}"
     )

@@ -23,6 +23,7 @@ class DeformResult(StageResult):
 
     helps = Fact[bool]("deform_helps")  # whether held-out particles chose it over the spectral volumes
     verdict = Fact[str]("deform_verdict")
+    unexplained = Fact[bool]("deform_unexplained", default=False)  # whether there is a motion that it could not follow
     gain = Fact[float | None]("deform_gain", default=None)  # in log likelihood per particle
     gain_error = Fact[float | None]("deform_gain_error", default=None)
     rounds = Fact[int]("deform_rounds", default=0)
