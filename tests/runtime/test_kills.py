@@ -15,8 +15,8 @@ from specvols_cli.formats.io import mrc
 COMMANDS = [
     "run ../data/particles.star -o job -r 4",
     "bodies job --most-bodies 2",
-    "landscape job -o landscape --maps --mask ../data/region.mrc",
     "deform job",
+    "landscape job -o landscape --maps --mask ../data/region.mrc",
 ]
 BOX = 24
 KILLS = 3  # of each command, at most

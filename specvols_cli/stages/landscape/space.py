@@ -18,6 +18,7 @@ from specvols_cli.stages.landscape.features import Classes, Features, of_classes
 from specvols_cli.stages.landscape.likelihoods import Likelihoods, with_fixed_signs
 
 MOST_AXES = 24  # work per particle and node grows with their square
+_FAINTEST = 1e-3  # of the leading axis's energy. Deformed maps have few axes, and the rest would be their rounding
 
 
 def along(axes: NDArray, volumes: NDArray) -> NDArray:
@@ -32,11 +33,13 @@ def _half_spectra(scene: Scene, features: Features, label: str) -> tuple[NDArray
 
 
 @agreed
-def _agreeing_axes(halves: NDArray, coverage: NDArray) -> NDArray:
-    """(f, d): the combinations of the spectra that the half-sets agree on most."""
+def _agreeing_axes(halves: NDArray, coverage: NDArray, faintest: float | None = None) -> NDArray:
+    """(f, d): the combinations of the spectra that the half-sets agree on most, down to a `faintest` share."""
     first, second = halves.reshape(2, halves.shape[1], -1)
     shared = ((first * coverage.ravel()) @ second.conj().T).real.astype(float)
-    axes = np.linalg.eigh(shared + shared.T)[1]
+    energies, axes = np.linalg.eigh(shared + shared.T)
+    if faintest is not None:
+        axes = axes[:, energies >= min(faintest * energies[-1], energies[-1])]
     return with_fixed_signs(axes[:, ::-1][:, :MOST_AXES])
 
 
@@ -59,7 +62,7 @@ def first_volumes(scene: Scene, features: Features, label: str) -> NDArray:
 def of_deformed_maps(scene: Scene, maps: NDArray) -> NDArray:
     """From each half-set's filtered maps (2, m, B, B, B) of some conformations."""
     deviations = (maps - maps.mean(1, keepdims=True)) * masks.sphere(scene.box)
-    return _of_norm_one(along(_agreeing_axes(deviations, np.ones(1)), deviations))
+    return _of_norm_one(along(_agreeing_axes(deviations, np.ones(1), _FAINTEST), deviations))
 
 
 def next_volumes(scene: Scene, classes: Classes, volumes: NDArray, label: str) -> NDArray:
