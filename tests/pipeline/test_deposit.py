@@ -3,6 +3,7 @@
 import csv
 import html
 import re
+import shutil
 from xml.etree import ElementTree
 
 import mrcfile
@@ -53,7 +54,7 @@ def assert_same(folder, other):
 
 @pytest.mark.slow
 def test_the_resolution_is_that_of_the_truth(project, tmp_path):
-    folder, _ = project
+    folder = shutil.copytree(project[0], tmp_path / "project")  # a job's report shows its latest deposit
     ok("landscape", folder / "job", "-o", tmp_path / "landscape", "--states", 5)  # so small that they miss Nyquist
     deposit = specvols_cli.deposit(folder / "job", tmp_path, landscape=tmp_path / "landscape")
     truth = dict(np.load(folder / "data/truth.npz"))

@@ -371,6 +371,7 @@ def test_a_million_particles_of_400_px_fit_into_25_mb(spin, monkeypatch, r):
         laplacian=saying(small.laplacian, r=r),
         cloud=cloud,
         sampled=small.sampled.take(repeated),
+        molecule=np.arange(n),
         contrast=small.contrast[repeated],
         volumes=volumes,
         variance=volumes[0] ** 2,

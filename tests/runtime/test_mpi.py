@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from support import MPIRUN, ROOT, needs_mpi, ok, particle_maps, relative_error, spawn, summary
 
+pytestmark = pytest.mark.slow
+
 
 @needs_mpi
 @pytest.mark.parametrize("count", [2, 3])
@@ -73,8 +75,6 @@ def test_a_stopped_rank_waits_until_a_slower_one_has_saved(tiny):
 import signal, time
 from specvols_cli.commands.main import main
 from specvols_cli.runtime import checkpoint, ranks
-
-pytestmark = pytest.mark.slow
 batch_done = checkpoint.Pass.batch_done
 def signalled(self):
     if self.store:
