@@ -18,7 +18,7 @@ from specvols_cli.stages.deformation import canonical, fields, placing, start
 from specvols_cli.stages.deformation.fit import Fit
 from specvols_cli.stages.deformation.grid import Grid, working_box
 from specvols_cli.stages.deformation.nodes import MOST_NODES, MOST_VOLUMES, Nodes, renewed
-from specvols_cli.stages.deformation.placing import NUISANCES, Alignment, Comparison, Placed, Sample
+from specvols_cli.stages.deformation.placing import NUISANCES, Alignment, Comparison, Jury, Placed
 from specvols_cli.stages.deformation.start import Known
 from specvols_cli.stages.deformation.surrogate import Surrogate
 
@@ -104,10 +104,10 @@ class _Fitting:
 
     def judged(self, comparison: Comparison, nodes: Nodes, variances: NDArray, label: str) -> _Judged:
         """Judges keep the job's poses: where the nuisances are linearised must not favour one model."""
-        sample = Sample.of(comparison, self.known.alignment, self.judges, label)
-        variances, shares = sample.learned(replace(self.known.alignment, variances=variances), nodes)
+        jury = Jury.of(comparison, self.known.alignment, self.judges, label)
+        variances, shares = jury.learned(replace(self.known.alignment, variances=variances), nodes)
         nodes = replace(nodes, shares=shares)
-        return _Judged(nodes, variances, sample.log_likelihoods(variances, nodes))
+        return _Judged(nodes, variances, jury.log_likelihoods(variances, nodes))
 
     @agreed
     def gain(self, model: _Judged, over: _Judged) -> Gain:

@@ -181,7 +181,7 @@ def _by_half_set(add: Callable[[Slices], None]) -> Callable[[Slices], None]:
 
 
 @dataclass(frozen=True)
-class Sample:
+class Jury:
     """The equations of some particles, from which the priors are learned and by which models are judged."""
 
     equations: Equations
@@ -189,7 +189,7 @@ class Sample:
     averages: NDArray  # (b,) the log likelihood of the average map
 
     @classmethod
-    def of(cls, comparison: Comparison, alignment: Alignment, chosen: NDArray, label: str) -> "Sample":
+    def of(cls, comparison: Comparison, alignment: Alignment, chosen: NDArray, label: str) -> "Jury":
         rows = np.flatnonzero(chosen)
         m = comparison.varying.shape[1]
         grams = np.zeros((len(rows), m, m), np.float32)
