@@ -1,4 +1,4 @@
-"""A map for every cryo-EM particle, by Laplacian spectral volumes. docs/python.md describes the library.
+"""A map for every cryo-EM particle, by Laplacian spectral volumes. docs/reference/python.md describes the library.
 
 Its functions load on first use, so that importing this package is instant.
 """

@@ -1,4 +1,4 @@
-"""The library's front door: all the stages at once, or one of them. docs/python.md describes both."""
+"""The library's front door: all the stages at once, or one of them. docs/reference/python.md describes both."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path

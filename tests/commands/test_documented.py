@@ -56,7 +56,7 @@ def test_the_readme(project):
 @pytest.mark.slow
 @needs_relion
 def test_the_tutorial(project):
-    for line in shell_lines("docs/tutorial.md"):
+    for line in shell_lines("docs/guide/tutorial.md"):
         run_line(line)
     assert (project / "movie/movie.cxc").exists() and (project / "state1.mrc").exists()
 
@@ -72,7 +72,7 @@ def test_the_examples_in_the_help(tmp_path, monkeypatch):
 
 
 def test_every_option_is_documented():
-    text = (ROOT / "docs/commands.md").read_text()
+    text = (ROOT / "docs/reference/commands.md").read_text()
     for name in COMMANDS:
         for option in cli.get_command(click.Context(cli), name).params:
             if isinstance(option, click.Option):
@@ -85,7 +85,7 @@ def anchors_of(page):
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
         for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / name if name else page
             assert target.exists(), (page, name)

@@ -119,7 +119,7 @@ def test_the_python_page(tiny, monkeypatch):
     star.write_star(tiny / "data/Refine3D/job012/run_data.star", star.read_star(tiny / "data/particles.star"))
     monkeypatch.chdir(tiny / "data")
     names = {}
-    for block in re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL):
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / "docs/reference/python.md").read_text(), re.DOTALL):
         exec(block, names)
     assert names["first"].shape == (16, 16, 16) and len(names["volumes"]) == 5
 

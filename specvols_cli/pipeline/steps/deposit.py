@@ -1,4 +1,4 @@
-"""`deposit`: from each state to a map that a journal accepts. docs/deposit.md describes it."""
+"""`deposit`: from each state to a map that a journal accepts. docs/mathematics/deposit.md describes it."""
 
 import os
 from dataclasses import dataclass, replace

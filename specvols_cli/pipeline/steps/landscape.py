@@ -1,4 +1,4 @@
-"""`landscape`: which states a job's particles are in, and how many are in each. docs/landscape.md describes it."""
+"""`landscape`: which states a job's particles are in, and how many are in each: docs/mathematics/landscape.md."""
 
 import os
 from dataclasses import replace

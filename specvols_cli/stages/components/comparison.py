@@ -1,4 +1,4 @@
-"""Do the conditions' molecules differ, or only their grids? See docs/conditions.md.
+"""Do the conditions' molecules differ, or only their grids? See docs/mathematics/conditions.md.
 
 The conditions' averages are fitted with the volumes of `grids`. What that leaves in one half-set is a template, which
 the other half-set tests. All particles of a condition add up, so this sees far fainter changes than a variance does.

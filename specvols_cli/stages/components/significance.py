@@ -1,6 +1,6 @@
 """Is the motion real? Components are tested on particles that had no part in fitting them, beside decoys.
 
-See section 6 of docs/mathematics.md.
+See section 6 of docs/mathematics/model.md.
 """
 
 from collections.abc import Mapping

@@ -1,1 +1,1 @@
-"""One map, deformed: docs/deform.md."""
+"""One map, deformed: docs/mathematics/deform.md."""

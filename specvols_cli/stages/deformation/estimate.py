@@ -1,4 +1,4 @@
-"""The `deform` stage's method, from the job's eigenvectors to the held-out verdict: docs/deform.md."""
+"""The `deform` stage's method, from the job's eigenvectors to the held-out verdict: docs/mathematics/deform.md."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -1,1 +1,1 @@
-"""From a state to a map that can be deposited: docs/deposit.md."""
+"""From a state to a map that can be deposited: docs/mathematics/deposit.md."""

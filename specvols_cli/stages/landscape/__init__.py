@@ -1,1 +1,1 @@
-"""The steps of `landscape`, arrays in and arrays out. Docstrings cite the equations of docs/landscape.md."""
+"""The steps of `landscape`, arrays in and arrays out. The equations are in docs/mathematics/landscape.md."""

@@ -1,4 +1,4 @@
-"""The `bodies` stage's method, from the bodies that the maps suggest to the held-out verdict: docs/bodies.md."""
+"""The `bodies` stage's method, from the suggested bodies to the held-out verdict: docs/mathematics/bodies.md."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace

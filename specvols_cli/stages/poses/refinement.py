@@ -1,4 +1,4 @@
-"""Local refinement of poses, B factors and defoci, in turn with the motion: section 5 of docs/mathematics.md.
+"""Local refinement of poses, B factors and defoci, in turn with the motion: section 5 of docs/mathematics/model.md.
 
 Each round compares a particle with its own map, made from the other half-set, and moves the point at which the
 nuisances' derivatives are taken to their posterior mean. The same pass makes each half-set's next mean and factors.
