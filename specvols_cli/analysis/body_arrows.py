@@ -7,16 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.analysis.body_motion import Mode
+from specvols_cli.analysis.pictures import body_colour
 from specvols_cli.imaging import twists
 
-_COLOURS = ("gray", "orange", "blue", "green", "purple", "red", "cyan", "yellow")
 _ARROWS = 6  # of each mode
 _SEGMENT_DEGREES = 15  # of a curved arrow
 _AXIS_LENGTH, _THICKNESS = 0.5, 0.004  # boxes
 
 
 def _colour(body: int) -> str:
-    return _COLOURS[body % len(_COLOURS)]
+    return body_colour(body + 1)[0]
 
 
 def _far_apart(mass: NDArray) -> NDArray:

@@ -10,6 +10,22 @@ from scipy import ndimage
 
 Focus = tuple[int, ...]
 _PANEL = 216  # pixels
+# Body 1 has the first, in the report and in ChimeraX, which knows these names as browsers do.
+BODY_COLOURS = {
+    "gray": "#808080",
+    "orange": "#ffa500",
+    "royalblue": "#4169e1",
+    "seagreen": "#2e8b57",
+    "orchid": "#da70d6",
+    "crimson": "#dc143c",
+    "turquoise": "#40e0d0",
+    "sienna": "#a0522d",
+}
+
+
+def body_colour(number: int) -> tuple[str, str]:
+    """The name and the hexadecimal code of the colour of a body, which counts from 1."""
+    return list(BODY_COLOURS.items())[(number - 1) % len(BODY_COLOURS)]
 
 
 def busiest_point(variance: NDArray) -> Focus:
