@@ -128,7 +128,7 @@ def misfit(positions: NDArray, masses: NDArray, volume: NDArray, pixel_size: flo
         return f"{fits} with the other hand. Flip the refinement's hand, or give a model that was built into this map."
     if best.scale != 1:
         return (
-            f"{fits} if the map's pixel size were {pixel_size / best.scale:.3g} A and not {pixel_size:.3g} A. "
+            f"{fits} if the map's pixel size were {pixel_size / best.scale:.3g} Å and not {pixel_size:.3g} Å. "
             "Correct the pixel size in the particle file, or refine the model against this map."
         )
     shift = ", ".join(f"{length:z.1f}" for length in best.shift * field)

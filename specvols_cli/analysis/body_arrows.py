@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from specvols_cli.analysis.body_motion import Mode
 from specvols_cli.analysis.pictures import body_colour
 from specvols_cli.imaging import twists
+from specvols_cli.runtime import words
 
 _ARROWS = 6  # of each mode
 _SEGMENT_DEGREES = 15  # of a curved arrow
@@ -38,7 +39,7 @@ def arrows(motions: Sequence[Sequence[Mode]], masses: Sequence[NDArray], field_o
 
     for body, (modes, mass) in enumerate(zip(motions, masses, strict=True)):
         for mode in modes:
-            lines += [f".comment body {body + 1} {mode.sentence()}", f".color {_colour(body)}"]
+            lines += [f".comment body {body + 1} {words.in_ascii(mode.sentence())}", f".color {_colour(body)}"]
             if mode.kind == "turn":
                 point = np.array(mode.point) / field_of_view
                 reach = np.array(mode.axis) * _AXIS_LENGTH / 2

@@ -34,11 +34,9 @@ class Mode:
     def sentence(self) -> str:
         axis = "({:.2f}, {:.2f}, {:.2f})".format(*self.axis)
         if self.kind == "shift":
-            return f"shifts over {self.angstroms:.1f} A along {axis}"
+            return f"shifts over {self.angstroms:.1f} Å along {axis}"
         point = "({:.0f}, {:.0f}, {:.0f})".format(*self.point)
-        words = (
-            f"turns over {self.degrees:.1f} degrees ({self.angstroms:.1f} A) about the axis {axis} through {point} A"
-        )
+        words = f"turns over {self.degrees:.1f}° ({self.angstroms:.1f} Å) about the axis {axis} through {point} Å"
         notes = [f"its own C{self.symmetry} axis"] * (self.symmetry > 1)
         notes += ["so it takes every angle"] * (self.degrees * self.symmetry > _NEARLY_ALL * 360)
         return ", ".join([words, *notes])

@@ -58,7 +58,7 @@ class Stops:
 def _diffusion(cloud: Cloud) -> NDArray:
     values = cloud.eigenvalues[1:]
     if not len(values):
-        raise InputError("one eigenvector shows no motion. Run `specvols laplacian` again with a larger -r.")
+        raise InputError("one spectral volume shows no motion. Run `specvols laplacian` again with a larger -r.")
     smallest = values[values > 1e-9].min(initial=1)
     return cloud.eigenvectors[:, 1:] / np.sqrt(np.maximum(values, 0.01 * smallest))
 

@@ -1,12 +1,13 @@
 """The test of motion, the components' places and the state of the poses, in words."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from specvols_cli.analysis.sample_verdicts import Merged, comparison_sentence
+from specvols_cli.runtime.words import listed
 from specvols_cli.stages.components.comparison import Comparison
 from specvols_cli.stages.components.covariance import Covariance
 from specvols_cli.stages.components.places import Place
@@ -20,6 +21,7 @@ _BLURRING_DEGREES = 1  # an error of the angles, per axis, that is worth a warni
 _BLURRING_SHIFT = 1 / 8  # one of the shifts, over the resolution: it costs the finest detail a quarter of its amplitude
 _NONLINEAR_DEGREES = 3  # beyond this, what a pose error leaves after its first-order fit can rival a motion
 
+_IN_THE_TEST = "when found in one half of the particles and tested in the other"
 _GROUNDS = {
     "ordered": "on well-ordered density",
     "unresolved": "on the molecule",
@@ -34,15 +36,10 @@ _SURROUNDINGS = {
 }
 
 
-def _listed(items: Iterable[object]) -> str:
-    *others, last = map(str, items)
-    return f"{', '.join(others)} and {last}" if others else last
-
-
 def _named(noun: str, indices: Sequence[int]) -> str:
     """Such as "Components 2 and 3"."""
     plural = "s" if len(indices) > 1 else ""
-    return f"{noun}{plural} {_listed(index + 1 for index in indices)}"
+    return f"{noun}{plural} {listed(index + 1 for index in indices)}"
 
 
 def verdict(test: HeldOut, comparison: Comparison | None = None, merged: Merged | None = None) -> str:
@@ -70,30 +67,31 @@ def _finding(test: HeldOut, comparison: Comparison | None, merged: Merged | None
         explained = np.setdiff1d(explained, merged.components)
     blamed = [test.causes[index] for index in explained]
     causes = dict.fromkeys(cause if cause in _SURROUNDINGS else "the imaging" for cause in blamed)
-    others = f" Another {len(explained)} do too, but are explained by {_listed(causes)}." if causes else ""
+    one = len(explained) == 1
+    excuse = f"but {'is' if one else 'are'} explained by {listed(causes)}" if causes else ""
+    others = f" Another {'does' if one else f'{len(explained)} do'} too, {excuse}." if causes else ""
     if test.significant:
-        return (
-            f"motion detected: {test.significant} of {tested} components stand above the noise in particles that did "
-            f"not fit them.{others}"
-        )
+        return f"motion detected: {_standing(test.significant, tested)}, {_IN_THE_TEST}.{others}"
     if merged:
+        follow = "follows" if len(merged.components) == 1 else "follow"
         return (
-            f"samples may have been merged: {len(merged.components)} of {tested} components stand above the noise "
-            f"(z = {test.z_scores[merged.components].max():.0f}), but follow the {merged.unit}. That is not counted, "
+            f"samples may have been merged: {_standing(len(merged.components), tested)} "
+            f"(z = {test.z_scores[merged.components].max():.0f}), but {follow} the {merged.unit}. That is not counted, "
             f"since ice or optics could do it too, and the maps leave it out.{others}"
         )
     headline = "the conditions differ, but faintly" if comparison and comparison.is_real else "no motion detected"
     if causes:
-        return (
-            f"{headline}: {len(explained)} of {tested} components stand above the noise, but are explained by "
-            f"{_listed(causes)}."
-        )
-    return f"{headline}: none of the {tested} components stands above the noise in particles that did not fit it."
+        return f"{headline}: {_standing(len(explained), tested)}, {excuse}."
+    return f"{headline}: none of the {tested} components stands above the noise, {_IN_THE_TEST}."
+
+
+def _standing(count: int, tested: int) -> str:
+    return f"{count} of {tested} components {'stands' if count == 1 else 'stand'} above the noise"
 
 
 def place_in_words(place: Place) -> str:
     x, y, z = map(round, place.centre)
-    return f"{_GROUNDS[place.ground]}, about {place.radius:.0f} A around ({x}, {y}, {z}) A from the box's centre"
+    return f"{_GROUNDS[place.ground]}, about {place.radius:.0f} Å around ({x}, {y}, {z}) Å from the box's centre"
 
 
 def place_entry(place: Place) -> dict[str, Any]:
@@ -178,14 +176,14 @@ def surroundings_warnings(covariance: Covariance) -> list[str]:
 
     warnings = []
     for (cause, is_certain), indices in groups.items():
-        shares = _listed(f"{covariance.survey.suspicions[index].share:.0%}" for index in indices)
+        shares = listed(f"{covariance.survey.suspicions[index].share:.0%}" for index in indices)
         finding = f"{_named('Component', indices)}: {shares} of the variance is explained by {_SURROUNDINGS[cause]}."
         if indices[0] in test.set_aside:
             outcome = f"That is {_fate(indices, covariance)}. To study it, add --keep-surroundings."
         elif is_certain:
             outcome = "That is counted, as the options ask, but it is no motion of the molecule within."
         else:
-            outcome = "The rest may be the molecule's, so it is counted. Look at the eigenvolumes."
+            outcome = "The rest may be the molecule's, so it is counted. Look at eigenvolume_*.mrc."
         warnings.append(f"{finding} {outcome}")
     if (outside := covariance.survey.varying_outside) and test.significant:
         warnings.append(
@@ -236,25 +234,25 @@ def _refined_faults(refined: Refined, appraisal: Appraisal) -> list[str]:
 
     faults = []
     if appraisal.fitted or (poses_were_off and angle_gain >= enough):
-        faults.append(f"the angles were off by about {before.degrees:.1f} degrees per axis (now {after.degrees:.1f})")
+        faults.append(f"the angles were off by about {before.degrees:.1f}° per axis (now {after.degrees:.1f}°)")
     if appraisal.fitted or (poses_were_off and shift_gain >= enough):
-        faults.append(f"the shifts were off by about {before.angstroms:.1f} A per axis (now {after.angstroms:.1f})")
+        faults.append(f"the shifts were off by about {before.angstroms:.1f} Å per axis (now {after.angstroms:.1f} Å)")
     if appraisal.gains.defocus > WORTHWHILE:
         change = np.sqrt(np.mean(refined.adjustments.defoci**2))
-        faults.append(f"the defoci were off (changed by about {change:.0f} A)")
+        faults.append(f"the defoci were off (changed by about {change:.0f} Å)")
     # Wrong poses blur the mean, which passes for a spread of B factors until they are mended.
     blur_left = refined.variances[BLUR.start] / max(appraisal.variances[BLUR.start], 1e-30)
     if appraisal.gains.blur > WORTHWHILE and (not faults or appraisal.gains.blur * blur_left > WORTHWHILE / 2):
-        faults.append(f"the B factors were off (changed by about {refined.adjustments.b_factors.std():.0f} A^2)")
+        faults.append(f"the B factors were off (changed by about {refined.adjustments.b_factors.std():.0f} Å²)")
     return faults
 
 
 def _unrefined_faults(error: PoseError, resolution: float) -> list[str]:
     faults = []
     if error.degrees > _BLURRING_DEGREES:
-        faults.append(f"angles are off by about {error.degrees:.1f} degrees per axis")
+        faults.append(f"angles are off by about {error.degrees:.1f}° per axis")
     if error.angstroms > _BLURRING_SHIFT * resolution:
-        faults.append(f"shifts are off by about {error.angstroms:.1f} A per axis")
+        faults.append(f"shifts are off by about {error.angstroms:.1f} Å per axis")
     return faults
 
 
@@ -272,12 +270,12 @@ def pose_warnings(
     already_fitted = appraisal is not None and appraisal.fitted
     if refined and appraisal:
         reason = "The poses had been fitted to one consensus map, which hides a part of any motion. " * already_fitted
-        faults = _listed(_refined_faults(refined, appraisal))
+        faults = listed(_refined_faults(refined, appraisal))
         optimistic_to = 2 * field_of_view / len(refined.mean_change)
         warnings.append(
             f"{reason}The particles were refined, since {faults}: see particles_refined.star. Each half-set was "
             "aligned to the other's map, so they are no longer strictly independent, and their FSC is optimistic up "
-            f"to {optimistic_to:.0f} A."
+            f"to {optimistic_to:.0f} Å."
         )
     elif error and not already_fitted and (excessive := _unrefined_faults(error, resolution)):
         warnings.append(
@@ -287,7 +285,7 @@ def pose_warnings(
     remaining = refined.error_after if refined else error
     if anything_moves and remaining and remaining.degrees > _NONLINEAR_DEGREES:
         warnings.append(
-            f"The angles are so uncertain ({remaining.degrees:.1f} degrees per axis) that a weak component may be only "
+            f"The angles are so uncertain ({remaining.degrees:.1f}° per axis) that a weak component may be only "
             "pose error."
         )
     return warnings

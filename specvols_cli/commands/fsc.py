@@ -45,7 +45,7 @@ def command(
         with foreseen(), context.running(threads):
             resolutions = compare_maps(first, second, mask, output, force)
         for threshold, resolution in resolutions.items():
-            click.echo(f"resolution at FSC {threshold}: {resolution:.2f} A")
+            click.echo(f"resolution at FSC {threshold}: {resolution:.2f} Å")
     elif mask:
         raise click.UsageError("--mask applies only to two maps.")
     else:

@@ -10,7 +10,7 @@ import click
 from specvols_cli import __version__
 from specvols_cli.commands.stage import command_of
 from specvols_cli.pipeline.table import STAGES
-from specvols_cli.runtime import checkpoint, ranks
+from specvols_cli.runtime import checkpoint, ranks, words
 from specvols_cli.runtime.errors import InputError, UsageError, foreseen
 from specvols_cli.runtime.progress import log_to_stderr
 
@@ -71,6 +71,8 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our own threads call BLAS; idle BLAS threads spin
     checkpoint.stop_on_signals()
     sys.excepthook = ranks.crash
+    words.make_tolerant(sys.stdout)
+    words.make_tolerant(sys.stderr)
     log_to_stderr()
     gc.set_threshold(200_000)  # the libraries' many objects make each collection slow
     sys.setswitchinterval(2e-4)  # so that a background import soon yields the GIL to a thread between two loops

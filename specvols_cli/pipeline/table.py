@@ -73,7 +73,7 @@ _TABLE = (
     ),
     Stage(
         "covariance",
-        "Find the eigenvolumes, and test on held-out particles whether they are real.",
+        "Find the ways in which the molecules differ (the components), and test whether they are real.",
         "",
         "steps",
         stage_options.CovarianceOptions,
@@ -84,7 +84,7 @@ _TABLE = (
     ),
     Stage(
         "coords",
-        "Estimate each particle's coefficients of the eigenvolumes, with their uncertainty.",
+        "Estimate each particle's coordinate along each component, with its uncertainty.",
         "",
         "steps",
         Options,
@@ -104,7 +104,7 @@ _TABLE = (
     ),
     Stage(
         "specvols",
-        "Reconstruct one full-resolution volume per eigenvector.",
+        "Reconstruct the spectral volumes, from which each particle's map is summed.",
         "",
         "steps",
         stage_options.SpecvolsOptions,
@@ -159,7 +159,8 @@ _TABLE = (
     Stage(
         "landscape",
         "Find the states, their shares of the particles with error bars, and the free energy between them.",
-        "The shares are fitted to the images by likelihood. A continuum without basins is reported as one.",
+        "The shares are fitted to the images by likelihood. A state is a basin of the free energy, and a continuum "
+        "is reported as one.",
         "job -o landscape --maps",
         LandscapeOptions,
         needs=("specvols",),
@@ -195,7 +196,7 @@ _TABLE = (
     Stage(
         "deposit",
         "Write each state's half-maps, resolution, sharpened map and particles, as a journal asks for them.",
-        "Without --landscape or --states, it does so for the job's sharpest single map.",
+        "Without --landscape (basins) or --states (K-means groups), it does so for the job's sharpest single map.",
         "job --landscape landscape -o deposit",
         DepositOptions,
         needs=("mean",),  # and whichever later stages the job has

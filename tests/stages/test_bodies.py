@@ -232,7 +232,7 @@ def test_a_screw_and_a_shift_in_numbers():
     assert turn.degrees == pytest.approx(0.98 * 57.3, abs=0.1)
     assert np.linalg.norm(np.cross(np.subtract(turn.point, [0, 20, 0]), turn.axis)) < 0.2
     (shift,) = body_motion.modes(amounts * [0, -0.05, 0, 0, 0, 0], mass, template, 200)
-    assert shift.sentence() == "shifts over 9.8 A along (0.00, 1.00, 0.00)"
+    assert shift.sentence() == "shifts over 9.8 Å along (0.00, 1.00, 0.00)"
 
 
 def test_the_corrected_fsc_does_not_credit_a_tight_mask():

@@ -4,12 +4,14 @@ States, nodes and conditions count from 0. An array that ends in 3 holds a value
 """
 
 from dataclasses import dataclass
+from math import comb
 from string import ascii_uppercase
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import stats
+
+from specvols_cli.runtime.words import listed as listed
 
 Columns = dict[str, Any]
 
@@ -20,10 +22,6 @@ _WHOLE = 0.9  # of a state's particles: if so many have a part, or lack it, the 
 
 def share_text(value: float, low: float, high: float) -> str:
     return f"{value:.1%} ({low:.1%} to {high:.1%})"
-
-
-def listed(words: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
 def share_columns(shares: NDArray) -> Columns:
@@ -53,7 +51,7 @@ class PossibleStates:
         untaken = np.flatnonzero(~self.taken)
         lines = [
             f"possible state within state {self.within[i] + 1}: {share_text(*self.shares[i])}, "
-            f"barrier {self.barriers[i]:.1f} kT, evidence {self.evidence[i]:.1f} nats"
+            f"behind a barrier of {self.barriers[i]:.1f} kT that may be chance"
             for i in untaken[:_PRINTED]
         ]
         further = len(untaken) - _PRINTED
@@ -126,7 +124,9 @@ class Subunits:
     def if_independent(self) -> NDArray:
         """(g + 1,) the counts' shares if each subunit ignored the others."""
         order = len(self.counts) - 1
-        return stats.binom.pmf(np.arange(order + 1), order, 1 - self.shares[0, 0])
+        common = float(self.shares[0, 0])
+        # Written out, since importing scipy.stats would take longer than the rest of a report.
+        return np.array([comb(order, k) * (1 - common) ** k * common ** (order - k) for k in range(order + 1)])
 
     def of_state(self, state: int) -> str:
         return "subunits " + " ".join(map(str, self.in_states[state] + 1))
@@ -185,10 +185,11 @@ class Comparison:
     occupancies: NDArray  # (C, 3) with a mask; else (0, 3)
 
     def summary(self) -> str:
-        differing = self.p_values < SIGNIFICANT
+        count = np.count_nonzero(self.p_values < SIGNIFICANT)
+        differ = "differs" if count == 1 else "differ"
         if len(self.pairs) == 1:
             return self._of_pair(0)
-        return f"{differing.sum()} of the {len(self.pairs)} pairs of conditions that were compared differ."
+        return f"Of the {len(self.pairs)} pairs of conditions that were compared, {count} {differ}."
 
     def _of_pair(self, pair: int) -> str:
         first, second = self.names[self.pairs[pair]]
@@ -203,7 +204,7 @@ class Comparison:
 
     def _of_difference(self, pair: int, state: int) -> str:
         value, low, high = 100 * self.differences[pair, state]
-        text = f"  state {state + 1}: {value:+.1f} points ({low:+.1f} to {high:+.1f})"
+        text = f"  state {state + 1}: {value:+.1f} percentage points ({low:+.1f} to {high:+.1f})"
         if not state:
             return text
         value, low, high = self.energies[pair, state]

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from specvols_cli.analysis.cloud import Cloud
 from specvols_cli.formats.jobs.folder import JobFolder
 from specvols_cli.formats.jobs.results import SpecvolsResult
+from specvols_cli.runtime import words
 from specvols_cli.runtime.errors import InputError, UsageError, foreseen
 from specvols_cli.stages.volumes.reconstruct import combine, variance_map
 
@@ -118,7 +119,7 @@ class LinearModel(Model):
 
     def truncated(self, terms: int) -> Self:
         if terms > self.terms:
-            raise InputError(f"{self.job.path} has only {self.terms} volumes. Lower -r.")
+            raise InputError(f"{self.job.path} has only {words.counted(self.terms, 'volume')}. Lower -r.")
         shorter = copy(self)
         shorter.terms = terms
         shorter._volumes = None

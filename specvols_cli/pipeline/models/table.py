@@ -34,7 +34,7 @@ _TABLE = (
         "covariance",
         "CovarianceModel",
         stage="coords",
-        purpose="the mean plus the low-resolution eigenvolumes",
+        purpose="the mean plus the low-resolution components",
         on_graph=False,
     ),
     ModelRow(

@@ -44,7 +44,7 @@ class MeanOptions(Solving, Input):
 @dataclass(frozen=True)
 class CovarianceOptions(Iterating):
     q: int | None = option(
-        None, Count(1, limits.COMPONENTS), "Eigenvolumes.", short="-q", automatic="the significant ones"
+        None, Count(1, limits.COMPONENTS), "Components to keep.", short="-q", automatic="the significant ones"
     )
     covariance_box: int | None = option(None, BOX, "Their box.", metavar="B", automatic="from the data; lstsq 16")
     method: str = option(
@@ -65,9 +65,9 @@ class LaplacianOptions(Options):
     r: int | None = option(
         None,
         Count(1, limits.SPECTRAL_VOLUMES),
-        "Eigenvectors, and so spectral volumes.",
+        "Spectral volumes, one for each eigenvector of the graph.",
         short="-r",
-        automatic="as many as held-out images support",
+        automatic="as many as the images support",
     )
     k: int | None = option(
         None, Count(2, limits.NEIGHBOURS), "Neighbours.", short="-k", automatic="from the number of particles"

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from specvols_cli.formats.io import star
 from specvols_cli.formats.jobs.results import Exclusions, MeanResult
 from specvols_cli.formats.particles.reader import Particles
+from specvols_cli.runtime import words
 from specvols_cli.stages.mean.junk import Judgement
 
 _NAMED = 10  # faulty images that a warning names one by one
@@ -41,5 +42,6 @@ def fault_warnings(particles: Particles, faults: NDArray) -> list[str]:
     names = [particles.stacks.image_name(i) if tilts else f"row {i + 1}" for i in faulty[:_NAMED]]
     listed = "; ".join(f"{name}: {faults[i]}" for name, i in zip(names, faulty, strict=False))
     rest = f"; and {len(faulty) - _NAMED:,} more" if len(faulty) > _NAMED else ""
-    ending = "Their particles' other images are used." if tilts else "They are listed in excluded.star."
-    return [f"{len(faulty):,} images of {particles.path} cannot be used, and are left out ({listed}{rest}). {ending}"]
+    ending = "The other images of a tilt series are still used." if tilts else "See excluded.star."
+    left_out = f"{words.counted(len(faulty), 'image')} of {particles.path} cannot be used"
+    return [f"{left_out}, and {'is' if len(faulty) == 1 else 'are'} left out ({listed}{rest}). {ending}"]

@@ -10,6 +10,7 @@ from specvols_cli.pipeline.job import Job
 from specvols_cli.pipeline.options.inputs import Reading
 from specvols_cli.pipeline.steps import inputs
 from specvols_cli.pipeline.table import CHAIN
+from specvols_cli.runtime import words
 from specvols_cli.runtime.errors import InputError, foreseen
 
 
@@ -67,4 +68,4 @@ def _unusable(particles: Particles) -> list[str]:
         return []
     images = np.flatnonzero(reasons != "")
     first = f"{particles.stacks.where(images[0])}: {reasons[images[0]]}"
-    return [f"{len(images):,} images will be left out. The first is {first}."]
+    return [f"{words.counted(len(images), 'image')} will be left out. The first is {first}."]

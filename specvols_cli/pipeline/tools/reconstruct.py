@@ -18,10 +18,11 @@ from specvols_cli.formats.user.atoms import written_beside
 from specvols_cli.pipeline.job import Job, indices
 from specvols_cli.pipeline.models.base import Model
 from specvols_cli.pipeline.models.table import SPECTRAL
+from specvols_cli.pipeline.options.landscape import K_MEANS
 from specvols_cli.pipeline.options.tools import ReconstructOptions
 from specvols_cli.pipeline.tools import guard
 from specvols_cli.pipeline.tools.atoms import MovingAtoms, model_of_maps
-from specvols_cli.runtime import threads
+from specvols_cli.runtime import threads, words
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log
 
@@ -81,7 +82,9 @@ def write_maps(job: Job, output: Path, options: ReconstructOptions) -> Reconstru
             write_map(output / "variance.mrc", model.variance_map(), mean.pixel_size)
         if states:
             star.write_table(output / outputs.STATES_TABLE, "states", _state_columns(states, list(of_states)))
-    log.info(f"reconstruct: {len(maps)} maps in {output}")
+    log.info(f"reconstruct: {words.counted(len(maps), 'map')} in {output}")
+    if options.states:
+        log.info(f"reconstruct: {K_MEANS}")
     return Reconstruction(maps, states, atom_files)
 
 

@@ -9,6 +9,7 @@ from scipy import fft
 
 from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.imaging.corrections import Corrections
+from specvols_cli.runtime import words
 from specvols_cli.stages.checks.findings import Findings
 
 _NEAR = 0.1  # of the box: centres this close belong to one molecule
@@ -35,9 +36,10 @@ def check_overlaps(
     overlaps = find_overlaps(a, places, read)
     if overlaps.duplicates:
         later, earlier = (int(np.argmax(a.image == number)) + 1 for number in overlaps.duplicates[0])
+        duplicates = words.counted(len(overlaps.duplicates), "particle is a duplicate", "particles are duplicates")
         findings.add(
-            f"{len(overlaps.duplicates):,} particles are duplicates of others (particle {later} of {earlier}, for "
-            "one). Each shares its original's half-set and counts once with it in the test of motion.",
+            f"{duplicates} (particle {later} of {earlier}, for one). "
+            "Each shares its original's half-set and counts once with it in the test of motion.",
             duplicates=overlaps.duplicates,
         )
     if overlaps.chains and a.filament is None:
@@ -53,7 +55,8 @@ def check_overlaps(
     in_second_half = np.bincount(a.filament, a.half)
     divided = int(((in_second_half > 0) & (in_second_half < sizes)).sum())
     if divided and sizes.max() <= _LONGEST_FILAMENT * len(a):
-        warning = f"{divided:,} filaments had segments in both half-sets, so the halves were made anew, of whole ones."
+        filaments = words.counted(divided, "filament")
+        warning = f"{filaments} had segments in both half-sets, so the halves were made anew, of whole ones."
         findings.add(warning, whole_filaments=True)
     elif divided:
         findings.add("One filament has most of the segments, so the half-sets share noise and their FSC is optimistic.")

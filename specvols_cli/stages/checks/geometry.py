@@ -56,8 +56,8 @@ def check_shifts(a: Acquisition, sample: ExaminedImages, findings: Findings) -> 
     faults = {
         -1.0: "have the wrong sign, and are reversed",
         0.0: "have already been applied to the images, and are ignored",
-        a.pixel_size: "are in pixels, not angstroms, and are converted",
-        1 / a.pixel_size: "are in angstroms, not pixels, and are converted",
+        a.pixel_size: "are in pixels, not Å, and are converted",
+        1 / a.pixel_size: "are in Å, not pixels, and are converted",
     }
     agreements = {factor: fit(factor).agreement.sum(1, keepdims=True) for factor in (1, *faults, *_SHRINKAGES)}
 
@@ -78,7 +78,7 @@ def check_shifts(a: Acquisition, sample: ExaminedImages, findings: Findings) -> 
         findings.add(warning, shift_factor=fault)
     elif beats_given(shrinkage):
         findings.add(
-            f"The file's shifts are off by about {np.sqrt((1 - shrinkage) * variance):.1f} A per axis, at random. "
+            f"The file's shifts are off by about {np.sqrt((1 - shrinkage) * variance):.1f} Å per axis, at random. "
             "Check that the origins belong to this extraction."
         )
 
