@@ -132,4 +132,4 @@ def misfit(positions: NDArray, masses: NDArray, volume: NDArray, pixel_size: flo
             "Correct the pixel size in the particle file, or refine the model against this map."
         )
     shift = ", ".join(f"{length:z.1f}" for length in best.shift * field)
-    return f"{fits} with another origin. Move it by ({shift}) A: the map's first voxel is at (0, 0, 0)."
+    return f"{fits} with another origin. Move it by ({shift}) Å: the map's first voxel is at (0, 0, 0)."
