@@ -277,6 +277,7 @@ class Explorer {
 }
 
 const explorer = new Explorer(JSON.parse(byId("data").textContent));
+window.explorer = explorer; // for the console, and for tests
 
 // The still pictures are open in the file, so they stay open wherever the script or the surface fails.
 byId("stills").open = !explorer.surface && !explorer.maps.planar;

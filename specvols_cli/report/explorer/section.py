@@ -11,16 +11,19 @@ from specvols_cli.analysis import pictures
 from specvols_cli.analysis.lasso import named_axes
 from specvols_cli.formats.jobs import lasso
 from specvols_cli.report import markup, packing
+from specvols_cli.report.explorer.extras import Extras
 from specvols_cli.report.result import Result
 from specvols_cli.stages.volumes.reconstruct import combine
 
-SCRIPTS = ("maps.js", "colours.js", "mesh.js", "surface.js", "slices.js", "cloud.js", "lasso.js", "explorer.js")
+# In the order in which they are inlined.
+_SCRIPT_NAMES = ("maps", "colours", "mesh", "surface", "slices", "cloud", "lasso", "explorer")
+SCRIPTS = tuple(f"explorer/scripts/{name}.js" for name in _SCRIPT_NAMES)
 _MOST_COORDINATES = 64  # another tool's may number a thousand, and would crowd out the particles
 _ROOM_FOR_NODES = 0.25  # the most that a landscape takes of the particles' room
 _ANGSTROMS_PER_MICROMETRE = 1e4
 
 
-def explorer(result: Result) -> str:
+def explorer(result: Result, extras: Extras | None = None) -> str:
     cloud = result.cloud
     colourings = _colourings(result)
     points = cloud.points[:, :_MOST_COORDINATES]
@@ -53,7 +56,8 @@ def explorer(result: Result) -> str:
     alarm = "No motion was detected, so the differences between these maps are noise."
     if result.samples_may_differ:
         alarm = "No component was counted, so these maps do not show how the samples differ. See the verdict."
-    return Template(markup.asset("explorer.html")).substitute(
+    return Template(markup.asset("explorer/explorer.html")).substitute(
+        style=markup.asset("explorer/explorer.css"),
         alarm=markup.paragraph(alarm, "warning") if result.only_noise else "",
         reductions=escape(" ".join(_reductions(result, len(rows), nodes["count"] if nodes else 0))),
         data=markup.script_data(data),

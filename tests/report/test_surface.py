@@ -1,0 +1,77 @@
+"""The explorer's map, in real browsers."""
+
+import re
+
+import numpy as np
+import pytest
+from browser_support import RIGHT_ARROW, wait_for
+from support import ok, relative_error, volume
+
+from specvols_cli.imaging import fourier
+
+pytestmark = pytest.mark.slow
+
+
+def test_the_surface_follows_the_pointer_and_the_controls(tab, spin):
+    tab.open(spin / "job")
+    seen = [tab.picture("#surface")]
+    tab.pointer("cloud", (-120, 0))
+    seen.append(tab.picture("#surface"))
+    tab.pointer("surface", (0, 0))
+    assert tab.picture("#surface") == seen[0]  # a place that was not clicked is not kept
+    tab.pointer("cloud", (150, 0), pressed=True)
+    tab.pointer("surface", (0, 0))
+    for step in (
+        lambda: None,
+        lambda: tab.pointer("surface", (0, 0), (60, 20), pressed=True),
+        tab["zoom-in"].click,
+        lambda: tab["contour"].send_keys(RIGHT_ARROW * 3),
+        lambda: tab.choose("map-colour", "gain and loss"),
+        lambda: tab["frame"].send_keys(RIGHT_ARROW * 2),
+    ):
+        step()
+        seen.append(tab.picture("#surface"))
+    assert len(set(seen)) == len(seen) and "frame 3 of 24" in tab.text("showing")
+
+    tab.choose("map-view", "slices")
+    before = tab.picture("#slices canvas"), tab.picture("#cloud")
+    tab["play"].click()
+    wait_for(lambda: tab["frame"].get_property("value") != "3")
+    tab["play"].click()
+    assert tab.picture("#slices canvas") != before[0] and tab.picture("#cloud") != before[1]
+
+    clouds = set()
+    for colouring in ("crowding", "view", "contrast", "defocus (µm)"):
+        tab.choose("dot-colour", colouring)
+        clouds.add(tab.picture("#cloud"))
+    assert len(clouds) == 4
+
+
+def test_the_surface_of_a_ball_is_a_sphere_and_the_view_keeps_the_hand(tab, spin):
+    tab.open(spin / "job")
+    centre, radius = np.array([9.3, 11.6, 13.1]), 7
+    ball = -np.linalg.norm(np.indices((24, 24, 24))[::-1].reshape(3, -1).T - centre, axis=1)
+    tab.run(f"window.mesh = contour({ball.tolist()}, 24, {-radius}, (voxel) => voxel % 24)")
+    mesh = {name: tab.run(f"return [...mesh.{name}]") for name in ("positions", "shares", "normals", "triangles")}
+    positions = np.reshape(mesh["positions"], (-1, 3))
+    assert np.linalg.norm(positions - centre, axis=1) == pytest.approx(radius, abs=0.1)
+    assert mesh["shares"] == pytest.approx(positions[:, 0])
+    assert (np.sum(np.reshape(mesh["normals"], (-1, 3)) * (positions - centre), 1) > 0).all()
+    enclosed = np.linalg.det(positions[np.reshape(mesh["triangles"], (-1, 3))]).sum() / 6
+    assert enclosed == pytest.approx(4 / 3 * np.pi * radius**3, rel=0.04)
+    assert np.linalg.det(tab.run("const {right, up, near} = explorer.surface.axes; return [right, up, near]")) > 0.999
+
+
+def test_a_particles_map_is_that_of_reconstruct(tab, reduced, tmp_path):
+    tab.open(reduced)
+    box = tab.run("return explorer.maps.box")
+    assert box < 32 and f"coarser than the job's: {box} px" in tab.text("reductions")
+    mean = fourier.resize(volume(reduced / "specvol_000.mrc"), box)
+    tab["single"].click()
+    for place in ((-120, 0), (40, 90)):
+        tab.pointer("cloud", place)
+        row = int(re.search(r"--rows (\d+)", tab.text("map-command"))[1])
+        ok("reconstruct", reduced, "--rows", row, "-o", tmp_path)
+        expected = fourier.resize(volume(tmp_path / f"particle_{row:08d}.mrc"), box)
+        shown = np.reshape(tab.run("return Array.from(explorer.surface.shown[0])"), expected.shape)
+        assert relative_error(shown - mean, expected - mean) < 0.02
