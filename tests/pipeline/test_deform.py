@@ -167,7 +167,7 @@ def test_ranks_give_the_same_result(hinge):
 
 def test_landscape_takes_the_deformed_map(hinge, tmp_path):
     job = shutil.copytree(hinge, tmp_path / "hinge") / "job"
-    assert "the deformed map gains +" in ok("landscape", job, "-o", tmp_path / "landscape").err
+    assert "sought with the deformed map" in ok("landscape", job, "-o", tmp_path / "landscape").err
     found = landscapes.stored(tmp_path / "landscape")[0]
     places = found.node_axes[found.nearest_nodes, 0]
     assert len(found.shares) == 1 and abs(correlation(places, angles_of(hinge / "data"))) > 0.9

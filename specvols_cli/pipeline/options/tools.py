@@ -6,6 +6,7 @@ from pathlib import Path
 from specvols_cli.pipeline.models.table import MODELS, ModelRow
 from specvols_cli.pipeline.options.base import Force, Threads, option
 from specvols_cli.pipeline.options.kinds import Bounds, Choice, Count, FileName, Flag, Folder, Numbers, Pair, Point
+from specvols_cli.pipeline.options.landscape import K_MEANS_HELP
 from specvols_cli.runtime.errors import UsageError
 
 Ranges = tuple[range, ...]
@@ -31,7 +32,7 @@ class ReconstructOptions(Threads):
         repeated=True,
     )
     states: int | None = option(
-        None, Count(1, _LONGEST_SERIES), "K representative states: state_001.mrc ... and states.star.", metavar="K"
+        None, Count(1, _LONGEST_SERIES), f"{K_MEANS_HELP} Writes state_001.mrc ... and states.star.", metavar="K"
     )
     landscape: Path | None = option(None, Folder(), "The states of this landscape, in the same files.", metavar="DIR")
     variance: bool = option(False, Flag(), "Where the molecule moves: variance.mrc.")
@@ -76,12 +77,12 @@ class SelectOptions(Force):
     states: int | None = option(
         None,
         Count(1, _LONGEST_SERIES),
-        "Split into K states, as reconstruct does.",
+        K_MEANS_HELP,
         metavar="K",
         automatic="the graph's pieces, or 5",
     )
     landscape: Path | None = option(
-        None, Folder(), "Take the states from this folder of `specvols landscape`.", metavar="DIR"
+        None, Folder(), "Take the states, which are basins, from this folder of `specvols landscape`.", metavar="DIR"
     )
     state: Ranges | None = option(None, Numbers(), "Keep these states.", metavar="LIST")
     range: tuple[tuple[int, float, float], ...] | None = option(

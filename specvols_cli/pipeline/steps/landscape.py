@@ -26,7 +26,7 @@ from specvols_cli.pipeline.steps.landscape_result import Measured
 from specvols_cli.pipeline.steps.working import deformed_maps, region_and_nuisances
 from specvols_cli.pipeline.table import LANDSCAPE, Stage
 from specvols_cli.pipeline.tools import page
-from specvols_cli.runtime import memory, ranks
+from specvols_cli.runtime import memory, ranks, words
 from specvols_cli.runtime.errors import InputError, foreseen
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.landscape import differences, envelopes, estimate, features
@@ -107,7 +107,7 @@ def compute(session: Session, options: LandscapeOptions) -> Output:
         warnings=result.warnings,
         pixel_size=session.mean.pixel_size,
         tables=tables,
-        headline=f"states {len(result.shares)}, nodes {len(result.node_shares)}",
+        headline=words.counted(len(result.shares), "state"),
     )
 
 
@@ -150,7 +150,7 @@ def _census(
     laplacian = LaplacianResult.of(session.job)
     start = features.of_eigenvectors(laplacian.eigenvectors, included, laplacian.uncertainty(scene.box))
     if start.means.shape[1] == 1:
-        raise InputError("one eigenvector shows no motion. Run `specvols laplacian` again with a larger -r.")
+        raise InputError("one spectral volume shows no motion. Run `specvols laplacian` again with a larger -r.")
     deformation = _deformation(session.job)
     return estimate.take_census(
         scene,

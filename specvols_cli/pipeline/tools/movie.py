@@ -21,7 +21,7 @@ from specvols_cli.pipeline.models.base import Model
 from specvols_cli.pipeline.options.tools import MovieOptions
 from specvols_cli.pipeline.tools import guard
 from specvols_cli.pipeline.tools.atoms import MovingAtoms, model_of_maps
-from specvols_cli.runtime import threads
+from specvols_cli.runtime import threads, words
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.volumes.reconstruct import combine, variance_map
@@ -77,9 +77,8 @@ def make_movie(job: Job, output: Path, options: MovieOptions) -> Movie:
         outputs.write_movie_record(output, specvols.record, vars(path) | {"frame": path.frame + 1})
 
     if path.in_gap.any():
-        log.warning(
-            f"{path.in_gap.sum()} frames lie where there are no particles; they are only blends of their neighbours."
-        )
+        frames_lie = words.counted(path.in_gap.sum(), "frame lies", "frames lie")
+        log.warning(f"{frames_lie} where there are no particles. Such frames are only blends of their neighbours.")
     shape = "a closed loop" if path.closed else "an open path"
     log.info(f"movie: {options.frames} frames on {shape}. See {output / _PREVIEW}")
     return Movie(frames, path.points, path.closed, path.in_gap, all_models)

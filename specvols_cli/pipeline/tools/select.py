@@ -15,6 +15,7 @@ from specvols_cli.formats.jobs.results import BodiesResult, MeanResult, Poses, S
 from specvols_cli.formats.relion import writer as relion_writer
 from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.pipeline.job import Job, indices
+from specvols_cli.pipeline.options.landscape import K_MEANS
 from specvols_cli.pipeline.options.tools import SelectOptions
 from specvols_cli.pipeline.tools import guard
 from specvols_cli.runtime.errors import InputError
@@ -95,6 +96,8 @@ def choose(job: Job, options: SelectOptions, described: bool) -> tuple[NDArray, 
         columns |= {"specvolsState": states.labels + 1, "specvolsExcluded": excluded.astype(int)}
         if landscape:
             columns["specvolsStateProbability"] = landscape.probabilities
+        if options.states:
+            log.info(f"select: {K_MEANS}")
         if options.state:
             chosen &= np.isin(states.labels, indices(options.state, len(states.counts), "state"))
         for number, low, high in options.range or ():

@@ -140,7 +140,8 @@ def _best_space(scene: Scene, start: Features, deformed: NDArray | None) -> tupl
     of_deformed = space.of_deformed_maps(scene, deformed)
     rival = sketch(space.measure(scene, of_deformed, "landscape, likelihoods of the deformed map"))
     gain = (rival.evidence() - sketched.evidence()) / scene.particles
-    log.info(f"landscape: the deformed map gains {gain:+.3f} in log likelihood per particle over free volumes")
+    log.info(f"landscape: the states are sought with {'the deformed map' if gain > 0 else 'free volumes'}")
+    log.debug(f"landscape: the deformed map gains {gain:+.3f} in log likelihood per particle over free volumes")
     return (space.along(rival.axes, of_deformed), rival) if gain > 0 else (volumes, sketched)
 
 
@@ -190,7 +191,7 @@ def take_census(
     whole = Distribution.fitted(sketched, folds, rng, copies=copies.per_molecule, turns=turns)
     nodes = whole.nodes
     populations = whole.populations
-    log.info(
+    log.debug(
         f"landscape: {len(motions)} axes, {nodes.anchors} anchors and {len(nodes)} nodes, "
         f"smoothed over {populations.width:.2f} of a particle's error"
     )
