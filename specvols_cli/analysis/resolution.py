@@ -20,6 +20,13 @@ _BAND_STEP = 1.08  # the ratio of neighbouring bands' frequencies
 _BAND_WIDTH = 0.08  # of its frequency, as a standard deviation
 _WINDOW = 2  # wavelengths, as a standard deviation: in a narrower one, chance carries some places to the last shell
 _LOCAL_BOX = 48  # on which the local resolution is found: the windows are wider than its voxels
+_TICKS = 5
+
+
+def resolution_ticks(finest: float) -> dict[float, str]:
+    """For a chart's axis of frequencies in 1/Å: a few of them, and their resolutions in Å."""
+    frequencies = finest * np.arange(1, _TICKS + 1) / _TICKS
+    return {frequency: f"{1 / frequency:.1f}" for frequency in frequencies.tolist()}
 
 
 def corrected_fsc(halves: NDArray, mask: NDArray, rng: np.random.Generator) -> NDArray:

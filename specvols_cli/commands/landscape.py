@@ -18,10 +18,12 @@ from specvols_cli.runtime.progress import log
 @click.option("-o", "--output", required=True, type=options.FOLDER, metavar="DIR", help="Folder for the results.")
 @options.of(LANDSCAPE.options)
 def command(job: Path, output: Path, **given: Any) -> None:
+    from specvols_cli.analysis.next_steps import as_argument
     from specvols_cli.pipeline.steps.landscape import landscape
 
     states = landscape(job, output, **given)
     if ranks.index() == 0:
         click.echo("\n".join(states.lines()))
-    select = ["specvols", "select", str(job), "--landscape", str(output), "--state", "1", "-o", "state1.star"]
+    select = ["specvols", "select", as_argument(job), "--landscape", as_argument(output), "--state", "1"]
+    select += ["-o", as_argument(output / "state1.star")]
     log.info(f"Next: see {output / 'landscape_2d.png'}, or {shlex.join(select)}")

@@ -34,21 +34,12 @@ def help_of(stage: table.Stage) -> str:
 
 def suggest(job: "Job", after: str) -> None:
     """Name the next command."""
-    from specvols_cli.formats.jobs.results import BodiesResult, DeformResult, MeanResult
+    from specvols_cli.analysis.next_steps import as_argument, next_steps
+    from specvols_cli.formats.jobs.results import MeanResult
 
-    folder = shlex.quote(str(job.path))
-    planar = MeanResult.of(job).planar
-    covariance = job.covariance_in_use()
-    movie = f"specvols movie {folder} -o movie"
-    if following := table.following(after, planar):
-        log.info(f"Next: specvols {following.name} {folder}")
-    elif after == BodiesResult.stage and BodiesResult.of(job).helps:
-        log.info(f"Next: specvols movie {folder} --model bodies -o movie")
-    elif planar:
-        log.info(f"Next: specvols reconstruct {folder} --rows 1-5 -o denoised")
-    elif covariance and covariance.significant_components == 0:
-        log.info("Next: read the report, which says what else to try. A movie of this job would show noise.")
-    elif DeformResult.if_done(job):
-        log.info(f"Next: {movie}")
+    if following := table.following(after, MeanResult.of(job).planar):
+        log.info(f"Next: specvols {following.name} {shlex.quote(as_argument(job.path))}")
+    elif steps := next_steps(job, job.path):
+        log.info(f"Next: {steps[0].command}  # to {steps[0].purpose}")
     else:
-        log.info(f"Next: specvols deform {folder} for one sharp map and its motion in angstroms, or {movie}")
+        log.info("Next: read the report, which says what else to try. A movie of this job would show no motion.")

@@ -1,7 +1,8 @@
 """What the parts of the page share: a finished job's results, with its maps at the page's resolution."""
 
-import shlex
+from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Protocol
 
 from numpy.typing import NDArray
@@ -10,6 +11,7 @@ from specvols_cli.analysis import paths, pictures
 from specvols_cli.analysis.cloud import Cloud
 from specvols_cli.formats.jobs import deposits, landscapes
 from specvols_cli.formats.jobs.folder import JobFolder
+from specvols_cli.formats.jobs.record import DamagedError, Record
 from specvols_cli.formats.jobs.results import (
     BodiesResult,
     CoordsResult,
@@ -35,6 +37,14 @@ class Shown(Protocol):
     def linear_volumes(self, box: int) -> NDArray: ...
 
 
+def landscape_record(job: JobFolder) -> Record | None:
+    """The options and the command of the landscape that the job holds. One of format 1 does not say them."""
+    try:
+        return job.recorded(Path(landscapes.RECORD).stem)
+    except DamagedError:
+        return None
+
+
 @dataclass(frozen=True)
 class Result:
     job: JobFolder
@@ -57,6 +67,7 @@ class Result:
     landscape: landscapes.Landscape | None
     states: PageStates | None
     deposit: deposits.Deposit | None
+    commands: Sequence[str] = ()  # that make it all again
 
     @classmethod
     def of(cls, model: Shown, acquisition: Acquisition) -> "Result":
@@ -124,6 +135,5 @@ class Result:
 
     @property
     def argument(self) -> str:
-        """The job's folder as a word of a shell command."""
-        path = str(self.job.path)
-        return shlex.quote(f"./{path}" if path.startswith("-") else path)
+        """The job's folder in the page's commands, which are run from there. So they hold wherever it is moved."""
+        return "."

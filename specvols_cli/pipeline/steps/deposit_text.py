@@ -14,6 +14,7 @@ from specvols_cli.imaging.acquisition import CTF_COLUMNS, Acquisition
 from specvols_cli.pipeline.options.deposit import DepositOptions
 from specvols_cli.pipeline.session import Session
 from specvols_cli.pipeline.tools.atoms import best_mover
+from specvols_cli.runtime import words
 
 _DEFOCUS_RANGE = (0.01, 0.99)  # of the images
 _UNKNOWN = ""  # a particle file does not say it
@@ -90,7 +91,7 @@ class Writer:
             "Particles analysed (no.)": str(self._molecules),
             "Final particle images (no.)": str(deposited.particles),
             "Particles that inform the map": "its own" if deposited.source == "particles" else "all",
-            "Map resolution (Å)": f"{deposited.resolution:.1f}",
+            "Map resolution (Å)": words.resolution(deposited.resolution, mean.pixel_size).replace(" Å", ""),
             "FSC threshold": str(THRESHOLD),
             "Map resolution range (Å)": _span(deposited.local_range),
             "Resolution by direction (Å)": _span(deposited.directional_range),
@@ -120,7 +121,7 @@ class Writer:
             sentences.append(f"They were expanded by {self._symmetry} symmetry, with all copies in one half-set.")
         included = len(np.unique(self.acquisition.image[~self.session.job.excluded()]))
         if excluded := self._molecules - included:
-            sentences.append(f"{excluded:,} of them were excluded.")
+            sentences.append(f"{excluded:,} of them {'was' if excluded == 1 else 'were'} excluded.")
         if self.is_refined:
             sentences.append("Poses were refined locally, each half-set against the other's map.")
         if self.options.landscape:
@@ -164,6 +165,9 @@ class Writer:
             f"It was also measured in cones of {CONE_DEGREES}° half-angle, and locally in Gaussian windows.",
             "Maps were weighted by their FSC, and low-pass filtered at their overall or local resolution.",
         ]
+        pixel_size = self.session.mean.pixel_size
+        if capped := [deposited for deposited in maps if words.is_nyquist(deposited.resolution, pixel_size)]:
+            sentences.append(f"{_subject(capped, maps)}, the resolution is the Nyquist limit of the pixels.")
         if sharpened := [deposited for deposited in maps if deposited.b_factor]:
             factors = ", ".join(f"{deposited.b_factor:.0f}" for deposited in sharpened)
             sentences.append(

@@ -12,9 +12,11 @@ from specvols_cli.runtime.progress import log
 
 def write(session: Session) -> None:
     """For a job that is already held."""
-    from specvols_cli.report.page import render  # matplotlib is slow to import
+    from specvols_cli.pipeline.tools import recipe  # only a command that writes a report imports these
+    from specvols_cli.report.page import render
 
-    write_text(session.job.path / REPORT, render(session.job.model(), session.particles.acquisition))
+    page = render(session.job.model(), session.particles.acquisition, commands=recipe.commands(session))
+    write_text(session.job.path / REPORT, page)
 
 
 def show(session: Session, record: Path) -> None:
