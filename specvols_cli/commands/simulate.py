@@ -24,6 +24,7 @@ def command(kind: str, files: tuple[Path, ...], output: Path, threads: int | Non
     KIND is one of:
       spin, stretch     the paper's two motions of an ion channel
       hinge, two-state  a nodding head; two states at 70% and 30%
+      two-samples       a hinge, open in 20% of optics group 1 and 60% of 2
       still             no motion
       clock2d, clock3d  the paper's clocks; clock2d is a plain stack
       maps FILES        each particle is one of these MRC maps

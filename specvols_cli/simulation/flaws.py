@@ -41,7 +41,7 @@ class Circumstances:
     @classmethod
     def draw(cls, ideal: Acquisition, flaws: Collection[str], rng: np.random.Generator) -> "Circumstances":
         n = len(ideal)
-        micrograph = np.arange(len(ideal)) // PER_MICROGRAPH
+        micrograph = np.arange(n) // PER_MICROGRAPH + ideal.group  # so that no micrograph holds two samples
 
         def on(name: str) -> bool:
             return name in flaws or "all" in flaws

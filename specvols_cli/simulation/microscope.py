@@ -15,19 +15,28 @@ from specvols_cli.simulation.phantoms import Phantom
 DEFOCI = np.linspace(15_000, 25_000, 7)  # angstroms, as in the paper
 
 
-def random_acquisition(n: int, box: int, pixel_size: float, with_ctf: bool, rng: np.random.Generator) -> Acquisition:
-    """Uniform views, no shifts, and the paper's defoci at 300 kV."""
+def sample_of_each(n: int, samples: int) -> NDArray:
+    """The sample (n,), from 0, of each particle of a file that joins samples of equal size."""
+    return np.arange(n) * min(samples, n) // n
+
+
+def random_acquisition(
+    n: int, box: int, pixel_size: float, with_ctf: bool, rng: np.random.Generator, samples: int = 1
+) -> Acquisition:
+    """Uniform views, no shifts, and the paper's defoci at 300 kV. Each sample is an optics group."""
     defocus = rng.choice(DEFOCI, n)
     rows = np.arange(n)
     parameters = np.column_stack([defocus, defocus, np.tile([0, 300, 2.7, 0.1, 0, 0, 1], (n, 1))])
+    sample = sample_of_each(n, samples)
+    groups = tuple(OpticsGroup(index + 1, box, pixel_size) for index in range(sample[-1] + 1))
     return Acquisition(
         Rotation.random(n, rng).as_matrix(), np.zeros((n, 2)), parameters if with_ctf else None,
-        (OpticsGroup(1, box, pixel_size),), np.zeros(n, int), np.asarray(rows % 2, np.int8), rows, np.ones(n),
+        groups, sample, np.asarray(rows % 2, np.int8), rows, np.ones(n),
     )  # fmt: skip
 
 
 def clean_images(phantom: Phantom, states: NDArray, acquisition: Acquisition, rows: NDArray) -> NDArray:
-    """Noise-free images (len(rows), N, N) for rows of one optics group that spans the map's field of view."""
+    """Noise-free images (len(rows), N, N) for rows with the same optics, which span the map's field of view."""
     group = acquisition.groups[acquisition.group[rows[0]]]
     box = group.box
     warp = np.reshape(group.magnification, (2, 2))

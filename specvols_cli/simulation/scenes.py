@@ -7,14 +7,24 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.simulation import phantoms
+from specvols_cli.simulation import microscope, phantoms
 from specvols_cli.simulation.phantoms import Phantom
 
 Draw = Callable[[np.random.Generator, int], NDArray]
 
+_OPEN_SHARES = np.array([0.2, 0.6])  # in each of two samples; neither state is rare, and together they are unequal
+_OPEN_ANGLE = np.radians(20)  # enough to part the states even in a box of 32
+
 
 def _angles(rng: np.random.Generator, n: int) -> NDArray:
     return rng.uniform(0, 2 * np.pi, (n, 1))
+
+
+def _shut_or_open(rng: np.random.Generator, n: int) -> NDArray:
+    """The angles (n, 1) of a hinge that is open more often in the second sample than in the first."""
+    sample = microscope.sample_of_each(n, len(_OPEN_SHARES))
+    is_open = rng.random(n) < _OPEN_SHARES[sample]
+    return _OPEN_ANGLE * is_open[:, None]
 
 
 @dataclass(frozen=True)
@@ -27,6 +37,7 @@ class Scene:
     count: int = 10_000
     noise: float | None = 30.0  # noise energy over signal energy; None is a standard deviation of 0.5
     ctf: bool = True
+    samples: int = 1  # each is an optics group
 
 
 SCENES = {
@@ -34,6 +45,7 @@ SCENES = {
     "stretch": Scene(lambda rng, n: rng.integers(-16, 17, (n, 2)) / 108, phantoms.stretch),
     "hinge": Scene(lambda rng, n: rng.normal(0, np.radians(10), (n, 1)), phantoms.hinge),
     "two-state": Scene(lambda rng, n: np.pi / 4 * (rng.random((n, 1)) < 0.3), phantoms.spin),
+    "two-samples": Scene(_shut_or_open, phantoms.hinge, samples=len(_OPEN_SHARES)),
     "still": Scene(lambda rng, n: np.zeros((n, 1)), phantoms.spin),
     "clock2d": Scene(_angles, box=128, noise=None, ctf=False),
     "clock3d": Scene(_angles, box=256, count=100_000, noise=0.0, ctf=False),

@@ -7,7 +7,7 @@ from specvols_cli.pipeline.options.kinds import BOX, Amount, Count, Flag, Names
 from specvols_cli.runtime import limits
 from specvols_cli.runtime.errors import UsageError
 
-KINDS = ("spin", "stretch", "hinge", "two-state", "still", "clock2d", "clock3d", "maps", "model")
+KINDS = ("spin", "stretch", "hinge", "two-state", "two-samples", "still", "clock2d", "clock3d", "maps", "model")
 FLAWS = ("views", "ice", "blur", "defocus", "crowd", "poses", "lost", "junk", "all")
 _PIXEL_SIZES = (0.05, 999)  # angstroms: those that `run` reads
 _MOST_NOISE = 1e12  # beyond this, single precision keeps nothing of the signal

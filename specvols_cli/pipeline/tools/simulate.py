@@ -46,6 +46,8 @@ def simulate(kind: str, files: Sequence[Path], output: Path, options: SimulateOp
         raise UsageError("FILES go with `maps` and `model`, and with nothing else.")
     if (options.tilts and not with_ctf) or (options.flaws and planar):
         raise UsageError("--tilts and --flaws need a 3D kind, and --tilts a CTF too (--ctf).")
+    if options.tilts and scene.samples > 1:
+        raise UsageError(f"--tilts writes one sample, and `{kind}` has {scene.samples}. Choose another kind.")
     specimen = _specimen(kind, files, options)
     count = options.count or (_TILT_SERIES if options.tilts else scene.count)
     delivery = Delivery(output, options.force, guard.given(*files))
@@ -57,7 +59,7 @@ def simulate(kind: str, files: Sequence[Path], output: Path, options: SimulateOp
         states = scene.draw(rng, count)
     else:
         states = rng.integers(len(specimen.truth["conformations"]), size=(count, 1))
-    acquisition = microscope.random_acquisition(count, specimen.box, specimen.pixel_size, with_ctf, rng)
+    acquisition = microscope.random_acquisition(count, specimen.box, specimen.pixel_size, with_ctf, rng, scene.samples)
     phantom = scenes.phantom(specimen.truth)
     power = microscope.signal_power(phantom, states, acquisition)
     if not 0 < power < np.inf:
