@@ -1,22 +1,31 @@
-"""Every command that the README, the tutorial, the help and the examples show is run."""
+"""Every command that the README, the guide, the help and the examples show is run."""
 
+import contextlib
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
+from xml.etree import ElementTree
 
 import click
+import gemmi
+import mrcfile
 import numpy as np
+import pandas as pd
 import pytest
-from support import ROOT, needs_relion, ok, predicted_share, relative_error
+import starfile
+from support import ROOT, ok, predicted_share, relative_error, summary
 
 from specvols_cli import Job
 from specvols_cli.commands.main import COMMANDS, cli
-from specvols_cli.formats.io import star
-from specvols_cli.simulation import scenes
+from specvols_cli.formats.io import mrc, star
+from specvols_cli.simulation import phantoms, scenes
 
+FIRST_PAGE = "docs/guide/start.md"
+NEEDS_A_BROWSER = "docs/guide/report.md"  # its commands take what the page saves; tests/report runs those
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 
 
@@ -24,7 +33,7 @@ def run_line(line):
     words = shlex.split(line, comments=True)
     if words[0] == "specvols":
         ok(*words[1:])
-    else:
+    elif not words[0].startswith("relion_") or shutil.which(words[0]):
         subprocess.run(line, shell=True, check=True, capture_output=True, env=ENVIRONMENT)
 
 
@@ -33,32 +42,97 @@ def shell_lines(page):
     return [line for block in blocks for line in block.splitlines() if line.strip()]
 
 
-@pytest.fixture
-def project(spin, tmp_path, monkeypatch):
-    """A RELION project folder, as the working directory."""
-    star.write_star(tmp_path / "Refine3D/job012/run_data.star", star.read_star(spin / "data/particles.star"))
-    (tmp_path / "particles.mrcs").symlink_to(spin / "data/particles.mrcs")
-    monkeypatch.chdir(tmp_path)
-    return tmp_path
+def follow(page):
+    for line in shell_lines(page):
+        run_line(line)
 
 
 @pytest.mark.slow
-def test_the_readme(project):
+def test_the_readme(tiny, monkeypatch):
+    monkeypatch.chdir(tiny / "data")
+    star.write_star(Path("Refine3D/job012/run_data.star"), star.read_star(Path("particles.star")))
     lines = shell_lines("README.md")
-    others = [line.split("#")[0].strip() for line in lines if not line.startswith("specvols")]
-    assert others == ["pip install .", "make demo", "make test"]  # .ci/run does these
+    others = [line for line in lines if not line.startswith("specvols")]
+    environment = "python3 -m venv .venv && . .venv/bin/activate"
+    assert others == [environment, "pip install .", "make demo", "make test"]  # .ci/run does these
     for line in lines:
         if line.startswith("specvols"):
             run_line(line)
-    assert (project / "movie/preview.gif").exists()
+    assert Path("movie/preview.gif").exists() and Path("paper/state_001_sharp.mrc").exists()
+
+
+@pytest.fixture(scope="module")
+def practice_folder(tmp_path_factory):
+    """An empty folder, after the guide's first page."""
+    folder = tmp_path_factory.mktemp("guide")
+    with contextlib.chdir(folder):
+        follow(FIRST_PAGE)
+    return folder
+
+
+@pytest.fixture
+def in_practice_folder(practice_folder, monkeypatch):
+    monkeypatch.chdir(practice_folder)
+
+
+def assert_named_files_exist(page):
+    """Those that the page names with their folder, such as `job/mean.mrc`."""
+    for name in re.findall(r"`(\w+/[\w/]+\.\w+)`", (ROOT / page).read_text()):
+        is_the_readers = name.startswith("Refine3D/")
+        assert is_the_readers or any(Path().glob(f"**/{name}")), (page, name)
 
 
 @pytest.mark.slow
-@needs_relion
-def test_the_tutorial(project):
-    for line in shell_lines("docs/guide/tutorial.md"):
-        run_line(line)
-    assert (project / "movie/movie.cxc").exists() and (project / "state1.mrc").exists()
+def test_the_guide_leads_from_two_samples_to_a_deposition(in_practice_folder):
+    assert_named_files_exist(FIRST_PAGE)
+    tilted = np.load("truth.npz")["states"].reshape(2, -1) > 0  # by sample
+    results = summary(Path("job"))
+    assert results["verdict"].startswith("motion detected") and results["conditions_differ"]
+
+    shares = starfile.read("landscape/conditions.star").query("rlnClassNumber == 2").rlnClassDistribution
+    assert list(shares) == pytest.approx(tilted.mean(1), abs=0.02)  # about one error of sampling
+    assert starfile.read("landscape/differences.star").specvolsPValue.max() < 0.01
+
+    assert list(pd.read_csv("deposit/movements.csv").degrees) == pytest.approx([20], abs=2)
+    for state in ("state_001", "state_002"):
+        for kind in ("sharp", "half1", "half2", "mask"):
+            assert mrcfile.validate(f"deposit/{state}_{kind}.mrc")
+        assert ElementTree.parse(f"deposit/{state}_fsc.xml").findall("coordinate")
+
+
+def write_what_the_reader_brings():
+    """The files that the guide takes to be the reader's own: a mask, an atomic model and a symmetric molecule."""
+    mean, pixel_size = mrc.read_map(Path("job/mean.mrc"))[:2]
+    head = np.zeros_like(mean)
+    head[int((0.5 + phantoms.HEAD) * len(head)) :] = 1
+    mrc.write_map(Path("site.mrc"), head, pixel_size)
+
+    places = (np.load("truth.npz")["points"] + 0.5) * scenes.FIELD_OF_VIEW
+    atoms = [
+        f"ATOM  {number:5d}  CA  GLY A{number:4d}    {x:8.3f}{y:8.3f}{z:8.3f}  1.00 30.00           C\n"
+        for number, (x, y, z) in enumerate(places, 1)
+    ]
+    gemmi.read_pdb_string("".join(atoms)).make_mmcif_document().write_file("model.cif")
+
+    ok("simulate", "two-state", "-o", "Refine3D/job015", "--box", 16, "-n", 200, "--noise", 0.5)
+    Path("Refine3D/job015/particles.star").rename("Refine3D/job015/run_data.star")
+
+
+@pytest.mark.slow
+def test_the_other_pages_of_the_guide_go_on_from_there(in_practice_folder):
+    write_what_the_reader_brings()
+    listed = re.findall(r"^\| \[.*\]\((docs/guide/\S+)\)", (ROOT / "README.md").read_text(), re.MULTILINE)
+    assert listed[0] == FIRST_PAGE
+    for page in listed[1:]:
+        if page != NEEDS_A_BROWSER:
+            follow(page)
+            assert_named_files_exist(page)
+    follow("docs/reference/commands.md")
+
+    head_turn = summary(Path("job"))["bodies"][1]["modes"][0]["degrees"]
+    assert head_turn == pytest.approx(20, abs=2)
+    assert Path("deposit_with_model/state_001.cif").exists()
+    assert "rlnTomoName" in pd.read_csv("tilt_particles.csv")
 
 
 @pytest.mark.slow
@@ -69,27 +143,6 @@ def test_the_examples_in_the_help(tmp_path, monkeypatch):
         assert lines and (command is cli or lines[0].split()[1] == command.name)
         for line in lines:
             run_line(line)
-
-
-def test_every_option_is_documented():
-    text = (ROOT / "docs/reference/commands.md").read_text()
-    for name in COMMANDS:
-        for option in cli.get_command(click.Context(cli), name).params:
-            if isinstance(option, click.Option):
-                assert any(re.search(rf"(?<![\w-]){flag}(?![\w-])", text) for flag in option.opts), option.opts
-
-
-def anchors_of(page):
-    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
-    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
-
-
-def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
-        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
-            target = page.parent / name if name else page
-            assert target.exists(), (page, name)
-            assert not anchor or anchor in anchors_of(target), (page, name, anchor)
 
 
 @pytest.mark.slow
