@@ -4,7 +4,6 @@ import contextlib
 import os
 import re
 import shlex
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -17,7 +16,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import starfile
-from support import ROOT, ok, predicted_share, relative_error, summary
+from support import ROOT, correlation, needs_relion, ok, predicted_share, relative_error, relion, summary, volume
 
 from specvols_cli import Job
 from specvols_cli.commands.main import COMMANDS, cli
@@ -25,6 +24,7 @@ from specvols_cli.formats.io import mrc, star
 from specvols_cli.simulation import phantoms, scenes
 
 FIRST_PAGE = "docs/guide/start.md"
+STATE_MAPS = ("landscape/state_001.mrc", "landscape/state_002.mrc")
 NEEDS_A_BROWSER = "docs/guide/report.md"  # its commands take what the page saves; tests/report runs those
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 
@@ -33,7 +33,7 @@ def run_line(line):
     words = shlex.split(line, comments=True)
     if words[0] == "specvols":
         ok(*words[1:])
-    elif not words[0].startswith("relion_") or shutil.which(words[0]):
+    else:
         subprocess.run(line, shell=True, check=True, capture_output=True, env=ENVIRONMENT)
 
 
@@ -85,7 +85,7 @@ def assert_named_files_exist(page):
 @pytest.mark.slow
 def test_the_guide_leads_from_two_samples_to_a_deposition(in_practice_folder):
     assert_named_files_exist(FIRST_PAGE)
-    tilted = np.load("truth.npz")["states"].reshape(2, -1) > 0  # by sample
+    tilted = np.load("practice/truth.npz")["states"].reshape(2, -1) > 0  # by sample
     results = summary(Path("job"))
     assert results["verdict"].startswith("motion detected") and results["conditions_differ"]
 
@@ -100,6 +100,15 @@ def test_the_guide_leads_from_two_samples_to_a_deposition(in_practice_folder):
         assert ElementTree.parse(f"deposit/{state}_fsc.xml").findall("coordinate")
 
 
+@pytest.mark.slow
+@needs_relion
+def test_relion_reconstructs_a_state_of_the_practice_set(in_practice_folder, tmp_path):
+    ok("select", "job", "--landscape", "landscape", "--state", 2, "-o", tmp_path / "tilted.star")
+    relion(f"relion_reconstruct --i {tmp_path}/tilted.star --o {tmp_path}/tilted.mrc --ctf", "practice")
+    upright, tilted = (correlation(volume(tmp_path / "tilted.mrc"), volume(Path(name))) for name in STATE_MAPS)
+    assert tilted > max(upright, 0.9)
+
+
 def write_what_the_reader_brings():
     """The files that the guide takes to be the reader's own: a mask, an atomic model and a symmetric molecule."""
     mean, pixel_size = mrc.read_map(Path("job/mean.mrc"))[:2]
@@ -107,7 +116,7 @@ def write_what_the_reader_brings():
     head[int((0.5 + phantoms.HEAD) * len(head)) :] = 1
     mrc.write_map(Path("site.mrc"), head, pixel_size)
 
-    places = (np.load("truth.npz")["points"] + 0.5) * scenes.FIELD_OF_VIEW
+    places = (np.load("practice/truth.npz")["points"] + 0.5) * scenes.FIELD_OF_VIEW
     atoms = [
         f"ATOM  {number:5d}  CA  GLY A{number:4d}    {x:8.3f}{y:8.3f}{z:8.3f}  1.00 30.00           C\n"
         for number, (x, y, z) in enumerate(places, 1)
