@@ -80,7 +80,7 @@ def test_the_6d_convolution_is_the_sum_over_particles():
 
 
 def test_grid_agrees_with_cg():
-    """The tolerance is the one that docs/validation/accuracy.md states."""
+    """The tolerance is the one that docs/validation/paper.md states."""
     n, box = 2000, 32
     a, rng = acquisition(n, box), np.random.default_rng(4)
     weights = np.c_[np.ones(n), rng.standard_normal(n)]
