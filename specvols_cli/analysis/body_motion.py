@@ -32,10 +32,10 @@ class Mode:
     ends: list[list[float]]  # the twists at the ends of the range
 
     def sentence(self) -> str:
-        axis = "({:.2f}, {:.2f}, {:.2f})".format(*self.axis)
+        axis = "({:z.2f}, {:z.2f}, {:z.2f})".format(*self.axis)
         if self.kind == "shift":
             return f"shifts over {self.angstroms:.1f} Å along {axis}"
-        point = "({:.0f}, {:.0f}, {:.0f})".format(*self.point)
+        point = "({:z.0f}, {:z.0f}, {:z.0f})".format(*self.point)
         words = f"turns over {self.degrees:.1f}° ({self.angstroms:.1f} Å) about the axis {axis} through {point} Å"
         notes = [f"its own C{self.symmetry} axis"] * (self.symmetry > 1)
         notes += ["so it takes every angle"] * (self.degrees * self.symmetry > _NEARLY_ALL * 360)

@@ -21,6 +21,12 @@ _ON_SURFACE = 3000  # places at which two surfaces are compared
 _NEARLY_ALL = 0.99  # of a surface; the rest may be specks of noise
 
 
+def sampled(volume: NDArray, places: NDArray) -> NDArray:
+    """(m,): a map's values at places (m, 3)."""
+    box = len(volume)
+    return ndimage.map_coordinates(volume, places[:, ::-1].T * box + box // 2, order=1, mode="nearest")
+
+
 @dataclass(frozen=True)
 class View:
     """A surface from one direction. P of the picture's pixels show it."""
@@ -35,8 +41,7 @@ class View:
 
     def sampled(self, volume: NDArray) -> NDArray:
         """(P,): the values on the surface of a map of any box."""
-        box = len(volume)
-        return ndimage.map_coordinates(volume, self.places[:, ::-1].T * box + box // 2, order=1, mode="nearest")
+        return sampled(volume, self.places)
 
     def painted(self, colours: NDArray) -> NDArray:
         """RGB bytes, with these colours (P, 3) on white."""

@@ -2,11 +2,15 @@
 
 from collections import Counter
 from html import escape
+from pathlib import Path
 
+from specvols_cli.analysis.next_steps import next_steps, unused_name
 from specvols_cli.formats.jobs import landscapes
 from specvols_cli.report import markup
+from specvols_cli.report.older import in_todays_words
 from specvols_cli.report.result import Result
-from specvols_cli.report.states import interval
+from specvols_cli.report.sections.moves import moves
+from specvols_cli.runtime.words import capitalised
 
 _UNTESTED = (
     "not tested: these coordinates did not come from specvols' own test, so nothing says that the motion is real."
@@ -17,45 +21,37 @@ _NAMED_STATES = 4  # more shares than this do not read as a sentence
 
 
 def answer(result: Result) -> str:
-    findings = [*_meaning(result), *_states(result), *_parts(result), _exclusions(result), *_limits(result)]
+    findings = [*_meaning(result), *_states(result), *_declined(result), _exclusions(result), *_limits(result)]
     found = markup.section("What was found", markup.bullets(map(escape, findings)), _facts(result))
-    steps = markup.section("What to try next", markup.bullets(_next_steps(result)))
-    return f'{_verdict(result)}{_warnings(result)}<div id="answer" class="pair">{found}{steps}</div>'
-
-
-def _capitalised(text: str) -> str:
-    return text[:1].upper() + text[1:]
+    where = markup.paragraph("Run the commands in the folder that holds this page.", "note")
+    steps = markup.section("What to try next", markup.bullets(_next_steps(result)), where, name="next")
+    return f'{_verdict(result)}{moves(result)}{_warnings(result)}<div id="answer" class="pair">{found}{steps}</div>'
 
 
 def _verdict(result: Result) -> str:
     untested = _UNTESTED_STACK if result.planar else _UNTESTED
     verdict = result.covariance.verdict if result.covariance else untested
-    headline, _, detail = verdict.partition(": ")
+    headline, _, detail = in_todays_words(verdict).partition(": ")
     mood = "real" if result.tested and not result.only_noise else "doubtful"
     return (
-        f'<p id="verdict" class="{mood}"><strong>{escape(_capitalised(headline))}.</strong> '
-        f"{escape(_capitalised(detail))}</p>"
+        f'<p id="verdict" class="{mood}"><strong>{escape(capitalised(headline))}.</strong> '
+        f"{escape(capitalised(detail))}</p>"
     )
 
 
 def _warnings(result: Result) -> str:
-    warnings = [*result.warnings, *(result.landscape.warnings if result.landscape else ())]
+    warnings = [*map(in_todays_words, result.warnings), *(result.landscape.warnings if result.landscape else ())]
     if len(warnings) > 1:
         return f'<div class="warning">{markup.bullets(map(escape, warnings))}</div>'
     return "".join(markup.paragraph(warning, "warning") for warning in warnings)
 
 
 def _meaning(result: Result) -> list[str]:
-    if not result.tested:
+    if not result.only_noise:
         return []
-    if result.only_noise and result.samples_may_differ:
+    if result.samples_may_differ:
         return ["The samples may well differ, but the coordinates and the particles' maps do not show how."]
-    if result.only_noise:
-        return ["This does not prove the molecule rigid: a small or rare change may need more particles to show."]
-    return [
-        "The molecules differ from one another, by movement or by parts that come and go. A component is one pattern "
-        "of change, and a single motion often needs several."
-    ]
+    return ["This does not prove the molecule rigid: a small or rare change may need more particles to show."]
 
 
 def _states(result: Result) -> list[str]:
@@ -65,7 +61,7 @@ def _states(result: Result) -> list[str]:
     states = result.states
     sentences = []
     if landscape:
-        sentences.append(_capitalised(landscape.verdict))
+        sentences.append(capitalised(landscape.verdict))
     elif states:
         sentences.append(f"The particles fall into {len(states.shares)} separate states.")
     else:
@@ -83,27 +79,23 @@ def _states(result: Result) -> list[str]:
     return [" ".join(sentences)]
 
 
-def _parts(result: Result) -> list[str]:
-    """What is known of single parts of the molecule."""
-    sentences = [result.laplacian.independence, *(stage.verdict for stage in (result.deform, result.bodies) if stage)]
-    if result.landscape and len(result.landscape.occupancies):
-        value, low, high = result.landscape.occupancies[0]
-        sentences.append(f"The masked region is occupied in {value:.1%} of the particles ({interval(low, high)}).")
-    if result.landscape:
-        sentences += result.landscape.summaries()
-    return [_capitalised(sentence) for sentence in sentences if sentence]
+def _declined(result: Result) -> list[str]:
+    """The models that were tried, and that gave nothing."""
+    tried = {"deform": result.deform, "bodies": result.bodies}
+    return [
+        f"From {name}: {in_todays_words(stage.verdict)}" for name, stage in tried.items() if stage and not stage.helps
+    ]
 
 
 def _exclusions(result: Result) -> str:
     excluded = int((~result.cloud.included).sum())
-    total = result.mean.particle_count
-    rows = "particles" if result.molecule.max() + 1 == total else "symmetry copies"
+    rows = f"{result.mean.particle_count:,} {result.rows_noun}"
     if not excluded:
-        return f"All {total:,} {rows} were used."
+        return f"All {rows} were used."
     reasons = Counter(result.exclusion_counts)
     why = "; ".join(f"{reason} ({count:,})" for reason, count in reasons.most_common(_NAMED_REASONS))
     others = "; and others" if len(reasons) > _NAMED_REASONS else ""
-    return f"Excluded from the fit: {excluded:,} of {total:,} {rows}, listed in excluded.star. Why: {why}{others}."
+    return f"Excluded from the fit: {excluded:,} of {rows}, listed in excluded.star. Why: {why}{others}."
 
 
 def _limits(result: Result) -> list[str]:
@@ -111,7 +103,7 @@ def _limits(result: Result) -> list[str]:
     limits = [result.covariance.search_limit if result.covariance else None, result.laplacian.r_limit]
     warned = " ".join(result.warnings).lower()
     unsaid = [limit for limit in limits if limit and limit.lower() not in warned]
-    return [f"There may be more to find. {_capitalised(limit)}" for limit in unsaid]
+    return [f"There may be more to find. {capitalised(limit)}" for limit in unsaid]
 
 
 def _facts(result: Result) -> str:
@@ -119,13 +111,13 @@ def _facts(result: Result) -> str:
     deformed = result.deform.resolution if result.deform else None
     facts = {
         "Box": f"{mean.box} px of {mean.pixel_size:.4g} Å",
-        "Mean's resolution": mean.resolution and f"{mean.resolution:.1f} Å",
-        "Deformed map's resolution": deformed and f"{deformed:.1f} Å",
+        "Mean's resolution": mean.resolution and result.resolution(mean.resolution),
+        "Sharp map's resolution": deformed and result.resolution(deformed),
         "Coordinates": result.cloud.points.shape[1],
         "Spectral images" if result.planar else "Spectral volumes": result.laplacian.r,
     }
-    listed = "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in facts.items() if value)
-    return f"<dl>{listed}</dl>"
+    note = "Nyquist: the pixel size sets this resolution, and not the data. Smaller pixels may show more."
+    return markup.facts(facts) + (markup.paragraph(note, "note") if "Nyquist" in str(facts) else "")
 
 
 def _next_steps(result: Result) -> list[str]:
@@ -139,27 +131,18 @@ def _next_steps(result: Result) -> list[str]:
             "around it. That makes the test more sensitive there."
         )
         steps.append("Add particles, such as those that a 3D classification set aside: it may have removed the motion.")
-    elif result.path:
-        viewer = "as images" if result.planar else "at full size, for ChimeraX"
-        steps.append(f"Write the movie {viewer}: {markup.command(f'specvols movie {job} -o movie')}")
-    if result.path and not (result.only_noise or result.planar):
-        if not result.landscape:
-            landscape = markup.command(f"specvols landscape {job} -o landscape --maps")
-            steps.append(f"Find the states and their shares, which this page then shows: {landscape}")
-        if not result.deform:
-            deform = markup.command(f"specvols deform {job}")
-            steps.append(f"Get one sharp map, and its motion in Å: {deform}")
-        elif result.deform.helps:
-            steps.append(f"Open the job's {markup.command('canonical.mrc')}, the molecule with its motion undone.")
-        if not result.bodies:
-            steps.append(f"Sharpen the parts that move rigidly: {markup.command(f'specvols bodies {job}')}")
-        elif result.bodies.helps:
-            steps.append(f"Open the job's {markup.command('bodies.cxc')} in ChimeraX to see the sharpened parts.")
+    elif not result.path:
+        steps.append(f"Run again with a larger {markup.command('-r')}: one spectral volume shows no change.")
+    for step in next_steps(result.job, Path(job)):
+        steps.append(f"{escape(capitalised(step.purpose))}: {markup.command(step.command)}")
+    stages = {"deform.cxc": result.deform, "bodies.cxc": result.bodies}
+    if scripts := [markup.command(name) for name, stage in stages.items() if stage and stage.helps]:
+        steps.append(f"Open {' or '.join(scripts)} in ChimeraX, for the sharp maps and their arrows.")
+    if result.shows_motion:
         steps.append("Draw a lasso below to take a group of particles back to your refinement.")
     if result.poses_refined:
         steps.append(f"Reconstruct from the improved poses in {markup.command('particles_refined.star')}.")
-    if not result.cloud.included.all():
-        steps.append(
-            f"Look at the excluded particles: {markup.command(f'specvols select {job} --outliers -o outliers.star')}"
-        )
-    return steps or [f"Run {markup.command('specvols laplacian')} with a larger -r: one eigenvector shows no change."]
+    if not (result.cloud.included.all() or result.planar):
+        select = f"specvols select {job} --outliers -o {unused_name(result.job, 'outliers.star')}"
+        steps.append(f"Look at the excluded particles: {markup.command(select)}")
+    return steps

@@ -2,10 +2,12 @@
 
 import base64
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from importlib.resources import files
 from typing import Any
+
+_SIDE_BY_SIDE = 3  # columns of figures that fit beside their names on a phone
 
 
 def asset(name: str) -> str:
@@ -24,28 +26,76 @@ def bullets(html: Iterable[str]) -> str:
     return "<ul>" + "".join(f"<li>{item}</li>" for item in html) + "</ul>"
 
 
-def section(title: str, *html: str) -> str:
-    return f"<section><h2>{escape(title)}</h2>{''.join(html)}</section>"
+def section(title: str, *html: str, name: str = "") -> str:
+    opening = f'<section id="{name}">' if name else "<section>"
+    return f"{opening}<h2>{escape(title)}</h2>{''.join(html)}</section>"
 
 
-def grid(html: Iterable[str]) -> str:
-    return f'<div class="grid">{"".join(html)}</div>'
+def folded(title: str, *html: str) -> str:
+    return f"<details><summary>{escape(title)}</summary>{''.join(html)}</details>"
 
 
-def figure(png: bytes, text: str, style: str = "chart") -> str:
-    source = base64.b64encode(png).decode()
-    image = f'<img class="{style}" alt="{escape(text)}" src="data:image/png;base64,{source}">'
-    return f"<figure>{image}<figcaption>{escape(text)}</figcaption></figure>"
+def lines(texts: Iterable[str]) -> str:
+    return "<pre>" + escape("\n".join(texts)) + "</pre>"
 
 
-def table(heading: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """All cells are text."""
+def grid(html: Iterable[str], style: str = "grid") -> str:
+    return f'<div class="{style}">{"".join(html)}</div>'
 
-    def row(tag: str, cells: Sequence[str]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    body = "".join(row("td", cells) for cells in rows)
-    return f'<div class="wide"><table>{row("th", heading)}{body}</table></div>'
+def data_address(content: bytes, kind: str = "png") -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def captioned(html: str, text: str) -> str:
+    return f"<figure>{html}<figcaption>{escape(text)}</figcaption></figure>"
+
+
+def figure(png: bytes, text: str, style: str) -> str:
+    return captioned(f'<img class="{style}" alt="{escape(text)}" src="{data_address(png)}">', text)
+
+
+def swatch(colour: str) -> str:
+    return f'<span class="key-colour" style="background:{colour}"></span>'
+
+
+def key(colours: Mapping[str, str]) -> str:
+    """What each colour stands for. It is text that wraps, so none can be left out or cover another."""
+    entries = "".join(f"<span>{swatch(colour)}{escape(text)}</span>" for text, colour in colours.items())
+    return f'<div class="key">{entries}</div>' if entries else ""
+
+
+def ramp_key(low: str, colours: Sequence[str], high: str) -> str:
+    ramp = f'<span class="key-ramp" style="background:linear-gradient(to right,{",".join(colours)})"></span>'
+    return f'<div class="key"><span>{escape(low)}{ramp}{escape(high)}</span></div>'
+
+
+def facts(texts: Mapping[str, object]) -> str:
+    """Names with their values. One without a value is left out."""
+    pairs = [(escape(name), escape(str(value))) for name, value in texts.items() if value]
+    return "<dl>" + "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in pairs) + "</dl>"
+
+
+def table(heading: Sequence[str], rows: Iterable[Sequence[str]], stacked: bool = False) -> str:
+    """All cells are text. On a phone, each row of a `stacked` table becomes a block, with a line for each cell."""
+
+    def row(cells: Sequence[str]) -> str:
+        named = zip(heading, cells, strict=True)
+        return "<tr>" + "".join(f'<td data-name="{escape(name)}">{escape(cell)}</td>' for name, cell in named) + "</tr>"
+
+    head = "".join(f"<th>{escape(name)}</th>" for name in heading)
+    style = "stacked" if stacked else "plain"
+    return f'<table class="{style}"><thead><tr>{head}</tr></thead><tbody>{"".join(map(row, rows))}</tbody></table>'
+
+
+def side_by_side(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """A table with any number of columns, cut into several that each repeat the first."""
+
+    def part(cells: Sequence[str], start: int) -> list[str]:
+        return [cells[0], *cells[start : start + _SIDE_BY_SIDE]]
+
+    starts = range(1, len(heading), _SIDE_BY_SIDE)
+    return grid((table(part(heading, start), [part(row, start) for row in rows]) for start in starts), "tables")
 
 
 def script_data(value: Any) -> str:

@@ -6,26 +6,38 @@ from html import escape
 from string import Template
 
 from specvols_cli.imaging.acquisition import Acquisition
-from specvols_cli.report import markup, stills
+from specvols_cli.report import markup
 from specvols_cli.report.answer import answer
 from specvols_cli.report.explorer import SCRIPTS, Extras, explorer
-from specvols_cli.report.methods import methods
-from specvols_cli.report.paper import paper
 from specvols_cli.report.result import Result, Shown
+from specvols_cli.report.sections import (
+    bodies,
+    conditions,
+    deformation,
+    evidence,
+    methods,
+    moves,
+    paper,
+    populations,
+    stills,
+)
 from specvols_cli.runtime import threads
 
 # The places in page.html, and what fills each.
 _PARTS = {
-    "nuisances": stills.nuisances,
-    "motion": stills.motion,
-    "resolution": stills.resolution,
-    "evidence": stills.evidence,
-    "states": stills.states,
-    "bodies": stills.bodies,
-    "maps": stills.maps,
     "answer": answer,
-    "paper": paper,
-    "methods": methods,
+    "states": populations.states,
+    "subunits": populations.subunits,
+    "conditions": conditions.section,
+    "bodies": bodies.section,
+    "deformation": lambda result: deformation.section(result, with_picture=moves.shows_bodies(result)),
+    "motion": stills.motion,
+    "maps": stills.maps,
+    "evidence": evidence.reality,
+    "resolution": evidence.resolution,
+    "nuisances": evidence.nuisances,
+    "paper": paper.paper,
+    "methods": methods.methods,
 }
 
 

@@ -1,13 +1,15 @@
 """What the parts of the page share: a finished job's results, with its maps at the page's resolution."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Protocol
 
+import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.analysis import paths, pictures
+from specvols_cli.analysis import paths, pictures, surfaces
 from specvols_cli.analysis.cloud import Cloud
 from specvols_cli.formats.jobs import deposits, landscapes
 from specvols_cli.formats.jobs.folder import JobFolder
@@ -20,12 +22,15 @@ from specvols_cli.formats.jobs.results import (
     LaplacianResult,
     MeanResult,
 )
+from specvols_cli.imaging import fourier, masks
 from specvols_cli.imaging.acquisition import Acquisition
-from specvols_cli.report import packing
+from specvols_cli.report import packing, portraits
 from specvols_cli.report.states import PageStates, page_states
-from specvols_cli.stages.volumes.reconstruct import variance_map
+from specvols_cli.runtime import words
+from specvols_cli.stages.volumes.reconstruct import combine, variance_map
 
 _FRAMES = 24  # as in `specvols movie`
+_PORTRAIT_BOX = 96  # a picture of a few hundred pixels shows no finer map
 
 
 class Shown(Protocol):
@@ -43,6 +48,21 @@ def landscape_record(job: JobFolder) -> Record | None:
         return job.recorded(Path(landscapes.RECORD).stem)
     except DamagedError:
         return None
+
+
+def _coarse(volume: NDArray) -> NDArray:
+    return fourier.resize(volume, min(len(volume), _PORTRAIT_BOX))
+
+
+@dataclass(frozen=True)
+class DeformedMaps:
+    """Those of `deform`, and the mean, on one box that is enough for pictures."""
+
+    mean: NDArray
+    canonical: NDArray
+    displacement: NDArray
+    local_resolution_before: NDArray
+    local_resolution: NDArray
 
 
 @dataclass(frozen=True)
@@ -132,6 +152,55 @@ class Result:
     @property
     def pixel_size(self) -> float:
         return self.mean.field_of_view / self.box
+
+    @property
+    def shows_motion(self) -> bool:
+        """Whether its maps differ, in three dimensions and by more than noise."""
+        return bool(self.path) and not (self.only_noise or self.planar)
+
+    @property
+    def rows_noun(self) -> str:
+        return "particles" if self.molecule.max() + 1 == self.mean.particle_count else "symmetry copies"
+
+    def resolution(self, angstroms: float) -> str:
+        return words.resolution(angstroms, self.mean.pixel_size)
+
+    @cached_property
+    def average(self) -> NDArray:
+        """Of the particles' maps."""
+        return combine(self.cloud.eigenvectors[self.cloud.sample].mean(0), self.volumes)
+
+    @cached_property
+    def level(self) -> float:
+        return pictures.contour_level(self.average)
+
+    @cached_property
+    def views(self) -> list[surfaces.View]:
+        return surfaces.views(self.average, self.level)
+
+    def compared(self, weights: Mapping[str, NDArray]) -> str:
+        """Portraits of the maps with these weights, under their names."""
+        maps = {name: combine(values, self.volumes) for name, values in weights.items()}
+        return portraits.compared(maps, self.average, self.views, self.level, self.mean.field_of_view)
+
+    @cached_property
+    def body_maps(self) -> NDArray:
+        assert self.bodies
+        return np.array([_coarse(self.bodies.record.map(entry["map"])) for entry in self.bodies.entries])
+
+    @cached_property
+    def deformed_maps(self) -> DeformedMaps:
+        deform = self.deform
+        assert deform
+        canonical = _coarse(deform.volume)
+        box = len(canonical)
+        return DeformedMaps(
+            mean=_coarse(self.mean.volume),
+            canonical=canonical,
+            displacement=masks.interpolate(deform.displacement, box),
+            local_resolution_before=masks.interpolate(deform.local_resolution_before, box),
+            local_resolution=masks.interpolate(deform.local_resolution, box),
+        )
 
     @property
     def argument(self) -> str:

@@ -16,6 +16,10 @@ class PageStates:
     weights: NDArray  # (K, r) of each state's map
     centres: NDArray  # (K, d)
 
+    @property
+    def indices(self) -> range:
+        return range(len(self.shares))
+
     def share(self, state: int) -> str:
         text = f"{self.shares[state]:.1%}"
         return text if self.intervals is None else f"{text} ({interval(*self.intervals[state])})"

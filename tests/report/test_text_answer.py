@@ -1,43 +1,70 @@
-"""The answer at the top of the page."""
+"""The top of the page: what was found, and the commands that it suggests."""
 
-import re
+import shlex
+import shutil
 from dataclasses import replace
 
 import numpy as np
-import pytest
+from report_support import commands_in, result_of, saying, text_of
+from support import ok
 
-from specvols_cli.formats.jobs.results import BodiesResult
-from specvols_cli.pipeline.job import Job
-from specvols_cli.report import stills
 from specvols_cli.report.answer import answer
-from specvols_cli.report.result import Result
-
-pytestmark = pytest.mark.slow
-
-
-def saying(stage, **facts):
-    """A stage's result with these entries in its summary."""
-    return type(stage)(replace(stage.record, summary=stage.record.summary | facts))
+from specvols_cli.report.older import in_todays_words
+from specvols_cli.report.sections.methods import methods
 
 
 def test_the_answer_tells_what_the_stages_found(spin):
-    job = Job(spin / "job")
-    result = Result.of(job.model(), job.particle_set().acquisition)
-    body = {"map": "body_01.mrc", "share": 0.4, "resolution_before": 9, "resolution_after": 6, "motion": "Turns."}
-    bodies = BodiesResult(result.laplacian.record)
+    result = result_of(spin / "job")
     result = replace(
         result,
         warnings=["<b>one", "<b>two"],
         exclusion_counts={"junk": 2, "<b>blank": 5},
         laplacian=saying(result.laplacian, independence="Parts A and B move independently."),
         covariance=saying(result.covariance, search_limit="the data hold more components.", poses_refined=True),
-        bodies=saying(bodies, bodies_verdict="2 bodies predict better.", bodies_help=True, bodies=[body]),
         cloud=replace(result.cloud, included=np.arange(2000) >= 7),
     )
     assert answer(replace(result, warnings=["The data hold more components."])).count("more components") == 1
     text = answer(result)
-    assert "2 bodies predict" in text and "bodies.cxc" in text and "specvols bodies" not in text
-    assert re.findall("<td>(.*?)</td>", stills.bodies(result)) == ["body_01.mrc", "40%", "9.0 Å", "6.0 Å", "Turns."]
     assert "<b>" not in text
     for words in ("two", "7 of 2,000", "blank (5); junk (2)", "A and B", "more components", "particles_refined.star"):
         assert words in text
+    assert "7 were excluded from every fit (<b>blank, 5; junk, 2)" in text_of(methods(result))
+
+
+def test_a_resolution_is_marked_only_at_nyquist(spin):
+    result = result_of(spin / "job")
+    for pixels, marked in ((2, True), (2.2, False)):
+        mean = saying(result.mean, resolution=round(pixels * result.mean.pixel_size, 2))
+        assert ("Å (Nyquist)" in answer(replace(result, mean=mean))) == marked
+
+
+def test_every_suggested_command_runs_from_the_pages_folder_wherever_that_has_moved(hinged, tmp_path, monkeypatch):
+    job = shutil.copytree(hinged, tmp_path / "moved, with a space") / "job"
+    (job / "deposit.npz").unlink()
+    (job / "movie_bodies").write_text("the user's")
+    monkeypatch.chdir(job)
+    ok("report", ".")
+    suggested = commands_in((job / "report.html").read_text(), "next")
+    assert [words[0] for words in suggested][:3] == ["movie", "movie", "deposit"]
+    outputs = [words[words.index("-o") + 1] for words in suggested]
+    assert len(set(outputs)) == len(outputs) and "movie_bodies_2" in outputs
+    for words in suggested:
+        ok(*words)
+    assert all((job / output).exists() for output in outputs)
+
+
+def test_the_terminal_suggests_what_the_page_does_first_and_writes_into_the_job(hinged, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(hinged, tmp_path / "project"))
+    shutil.move("job", "-my job")
+    line = ok("deform", "./-my job").err.splitlines()[-1]
+    words = shlex.split(line.removeprefix("Next: "), comments=True)
+    assert words[:3] == ["specvols", "movie", "./-my job"] and words[-1].startswith("./-my job/movie")
+
+
+def test_an_earlier_releases_sentences_are_reworded_but_not_the_names_in_them():
+    stored = "off by about 2.0 degrees per axis and about 1.0 A per axis, optimistic up to 11 A. Condition 2 A differs."
+    assert in_todays_words(stored) == (
+        "off by about 2.0° per axis and about 1.0 Å per axis, optimistic up to 11 Å. Condition 2 A differs."
+    )
+    stored = "2 bodies predict held-out particles no better (+0.01 +- 0.05 in log likelihood per particle)."
+    assert in_todays_words(stored) == "2 bodies explain the images no better."

@@ -188,10 +188,10 @@ class Comparison:
         count = np.count_nonzero(self.p_values < SIGNIFICANT)
         differ = "differs" if count == 1 else "differ"
         if len(self.pairs) == 1:
-            return self._of_pair(0)
+            return self.of_pair(0)
         return f"Of the {len(self.pairs)} pairs of conditions that were compared, {count} {differ}."
 
-    def _of_pair(self, pair: int) -> str:
+    def of_pair(self, pair: int) -> str:
         first, second = self.names[self.pairs[pair]]
         if self.node_shares.shape[1] == 1:
             return f"Conditions {first} and {second} have the same one state. Their maps may still differ in detail."
@@ -202,17 +202,25 @@ class Comparison:
         within = self.state_p_values[pair].min() >= SIGNIFICANT
         return f"Conditions {first} and {second} differ{', by a shift within a basin' * bool(within)} ({chance})."
 
-    def _of_difference(self, pair: int, state: int) -> str:
-        value, low, high = 100 * self.differences[pair, state]
-        text = f"  state {state + 1}: {value:+.1f} percentage points ({low:+.1f} to {high:+.1f})"
+    def change_text(self, pair: int, state: int) -> str:
+        return "{:+.1f} percentage points ({:+.1f} to {:+.1f})".format(*100 * self.differences[pair, state])
+
+    def energy_text(self, pair: int, state: int) -> str:
+        """The ΔΔG against the first state; "" if nothing is known of it."""
         if not state:
-            return text
+            return ""
         value, low, high = self.energies[pair, state]
         if not self.bounds_only[pair, state]:
-            return f"{text}, ΔΔG against state 1 {value:+.2f} kT ({low:+.2f} to {high:+.2f})"
+            return f"{value:+.2f} kT ({low:+.2f} to {high:+.2f})"
         if low < 0 < high:
-            return text
-        return f"{text}, ΔΔG against state 1 " + (f"above {low:+.1f} kT" if low >= 0 else f"below {high:+.1f} kT")
+            return ""
+        return f"above {low:+.1f} kT" if low >= 0 else f"below {high:+.1f} kT"
+
+    def _of_difference(self, pair: int, state: int) -> str:
+        energy = self.energy_text(pair, state)
+        return f"  state {state + 1}: {self.change_text(pair, state)}" + f", ΔΔG against state 1 {energy}" * bool(
+            energy
+        )
 
     def lines(self) -> list[str]:
         states = range(self.shares.shape[1]) if self.shares.shape[1] > 1 else range(0)
@@ -222,7 +230,7 @@ class Comparison:
             lines += [f"  state {state + 1}: {share_text(*self.shares[index, state])}" for state in states]
             lines += [f"  occupancy: {share_text(*self.occupancies[index])}"] if len(self.occupancies) else []
         for pair, (first, second) in enumerate(self.names[self.pairs]):
-            lines.append(self._of_pair(pair) + f" From {first} to {second}:" * bool(states))
+            lines.append(self.of_pair(pair) + f" From {first} to {second}:" * bool(states))
             lines += [self._of_difference(pair, state) for state in states]
         return lines
 

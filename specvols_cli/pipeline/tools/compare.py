@@ -53,7 +53,7 @@ def compare_maps(first: Path, second: Path, mask: Path | None, output: Path, for
     curve = fourier.shell_correlation(*fourier.to_spectrum(maps))
     shells = star.shell_columns(box, pixel_size)
     files.write(
-        shells | {"rlnFourierShellCorrelation": curve}, plots.fsc(shells["rlnResolution"], {"": {"FSC": curve}})
+        shells | {"rlnFourierShellCorrelation": curve}, plots.png(plots.fsc(shells["rlnResolution"], {"FSC": curve}))
     )
     return {threshold: fourier.resolution(curve, box * pixel_size, threshold) for threshold in _THRESHOLDS}
 
@@ -84,7 +84,7 @@ def compare_with_truth(folder: Path, simulation: Path, count: int, output: Path,
     labelled = {f"r = {r}": curve for r, curve in curves.items()}
     files.write(
         columns=shells | {f"specvolsFscR{r:03d}": curve for r, curve in curves.items()},
-        plot=plots.fsc(shells["rlnResolution"], {"Mean-subtracted FSC": labelled}),
+        plot=plots.png(plots.fsc(shells["rlnResolution"], labelled, "Mean-subtracted FSC")),
     )
     return {r: float(curve[1 : mean.box // 2].mean()) for r, curve in curves.items()}
 

@@ -1,0 +1,35 @@
+"""Reading a report without a browser."""
+
+import html
+import re
+import shlex
+from dataclasses import replace
+
+from specvols_cli.pipeline.job import Job
+from specvols_cli.report.result import Result
+
+
+def result_of(folder):
+    job = Job(folder)
+    return Result.of(job.model(), job.particle_set().acquisition)
+
+
+def saying(stage, **facts):
+    """A stage's result with these entries in its summary."""
+    return type(stage)(replace(stage.record, summary=stage.record.summary | facts))
+
+
+def text_of(page):
+    """What can be read of some HTML, folded or not."""
+    without_code = re.sub(r"<(script|style)\b.*?</\1>", "", page, flags=re.DOTALL)
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", without_code)).split())
+
+
+def section_of(page, name):
+    return page.partition(f'<section id="{name}">')[2].partition("</section>")[0]
+
+
+def commands_in(page, name):
+    """The words after `specvols` of each command in a section."""
+    lines = map(html.unescape, re.findall(r"<code>(specvols .*?)</code>", section_of(page, name)))
+    return [shlex.split(line)[1:] for line in lines]
