@@ -1,5 +1,6 @@
 import os
 import shutil
+from contextlib import chdir
 from pathlib import Path
 
 import pytest
@@ -51,3 +52,29 @@ def tiny_original(tmp_path_factory):
 def tiny(tiny_original, tmp_path):
     """A private, moved copy of a very small project with a finished job."""
     return shutil.copytree(tiny_original, tmp_path / "project")
+
+
+@pytest.fixture(scope="session")
+def hinged(tmp_path_factory):
+    """Two samples of a hinge that opens by 20°, with every optional stage. The job came about as untidily as one may.
+
+    Its stages were copied, replaced, run from several folders, and run in another order than their table's.
+    """
+    folder = tmp_path_factory.mktemp("hinged")
+    with chdir(folder):
+        ok("simulate", "two-samples", "-o", "data", "--box", 20, "-n", 400, "--noise", 0.1)
+        ok("mean", "data/particles.star", "-o", "first", "--downsample", 16, "--conditions", "rlnOpticsGroup")
+        shutil.copy("first/mask.mrc", "my <img src=x> mask.mrc")
+        ok("covariance", "job", "--from", "first", "--no-refine", "--focus-mask", "my <img src=x> mask.mrc")
+        shutil.rmtree("first")
+    with chdir(folder / "job"):
+        ok("coords", ".")
+        ok("laplacian", ".", "-r", 3)
+        ok("laplacian", ".", "-r", 4, "--force")
+        ok("specvols", ".")
+        ok("landscape", ".", "-o", "../landscape", "--states", 2)
+    with chdir(folder):
+        ok("deform", "job")
+        ok("bodies", "job", "--seed", 1)
+        ok("deposit", "job", "--landscape", "landscape", "-o", "paper")
+    return folder

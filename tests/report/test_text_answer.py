@@ -5,12 +5,15 @@ import shutil
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from report_support import commands_in, result_of, saying, text_of
 from support import ok
 
 from specvols_cli.report.answer import answer
 from specvols_cli.report.older import in_todays_words
 from specvols_cli.report.sections.methods import methods
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_answer_tells_what_the_stages_found(spin):
@@ -49,7 +52,7 @@ def test_every_suggested_command_runs_from_the_pages_folder_wherever_that_has_mo
     outputs = [words[words.index("-o") + 1] for words in suggested]
     assert len(set(outputs)) == len(outputs) and "movie_bodies_2" in outputs
     for words in suggested:
-        ok(*words)
+        ok(*words, *["--frames", 2] * (words[0] == "movie"))
     assert all((job / output).exists() for output in outputs)
 
 

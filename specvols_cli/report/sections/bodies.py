@@ -101,7 +101,7 @@ class _Assembly:
                 return len(places)
             start, end = np.array(body["modes"][0]["ends"])
             across = twists.velocities(places) @ (end - start) @ view.axes[:2].T
-            return float(np.square(across).sum())
+            return float(np.square(across).sum()) / max(len(places), 1) ** 0.5
 
         return max(self.views, key=merit)
 

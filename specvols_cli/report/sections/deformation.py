@@ -123,6 +123,6 @@ def section(result: Result, with_picture: bool) -> str:
     figures += [picture(result)] if with_picture and moves(result) else []
     figures.append(chart.figure("The half-maps' agreement. The motion was fitted only in the shaded range."))
     heading = ["Motion", "Displacement (r.m.s.)", "Change of density", "How much of it one particle shows"]
-    listing = markup.table(heading, map(_motion_row, deform.motions or ()))
+    listing = markup.table(heading, map(_motion_row, deform.motions or ()), stacked=True)
     parts = [markup.paragraph(text), markup.grid(figures, "pair"), listing]
     return markup.section("One sharp map, and its motion", *parts, name="deformation")

@@ -96,10 +96,11 @@ def _profile(landscape: Landscape) -> list[str]:
     chart = Chart(Axis.between(path.title, -3, 103), Axis.around(landscape_curves.ENERGY, [0, max(highest, 2)]))
     chart.band(path.way, path.energies - path.margins, path.energies + path.margins, "#cfdff0", "95% interval")
     chart.line(path.way, path.energies, charts.BLUE)
+    caption = "The free energy along the easiest way. Low is common, and 1 kT higher is 2.7 times as rare."
     if len(landscape.shares) > 1:
-        for place, state, colour in zip(path.passed, path.states, charts.SERIES[1:], strict=False):
-            chart.dots([path.way[place]], [path.energies[place]], colour, f"state {state + 1}", size=9)
-    return [chart.figure("The free energy along the easiest way. Low is common, and 1 kT higher is 2.7 times as rare.")]
+        chart.dots(path.way[path.passed], path.energies[path.passed], "black", size=8)
+        caption += f" The dots are states {words.listed(path.states + 1)}."
+    return [chart.figure(caption)]
 
 
 def states(result: Result) -> str:
