@@ -5,8 +5,21 @@ import re
 import shlex
 from dataclasses import replace
 
+import numpy as np
+
+from specvols_cli.formats.jobs.landscape_findings import Subunits
 from specvols_cli.pipeline.job import Job
 from specvols_cli.report.result import Result
+
+TWO_SUBUNITS = Subunits(
+    shares=np.array([[0.6, 0.5, 0.7], [0.4, 0.3, 0.5]]),
+    chances=np.zeros((0, 2)),
+    molecules=np.zeros(0),
+    operators=np.zeros(0),
+    counts=np.array([[0.5, 0.4, 0.6], [0.2, 0.1, 0.3], [0.3, 0.2, 0.4]]),
+    coupling=np.array([0.5, 0.4, 0.6]),
+    in_states=np.eye(2, dtype=int),
+)
 
 
 def result_of(folder):

@@ -21,12 +21,16 @@ class PageStates:
         return range(len(self.shares))
 
     def share(self, state: int) -> str:
-        text = f"{self.shares[state]:.1%}"
-        return text if self.intervals is None else f"{text} ({interval(*self.intervals[state])})"
+        value = self.shares[state]
+        return f"{value:.1%}" if self.intervals is None else share_text(value, *self.intervals[state])
 
 
 def interval(low: float, high: float) -> str:
     return f"{100 * low:.1f} to {high:.1%}"
+
+
+def share_text(value: float, low: float, high: float) -> str:
+    return f"{value:.1%} ({interval(low, high)})"
 
 
 def page_states(cloud: Cloud, landscape: Landscape | None) -> PageStates | None:

@@ -7,11 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from report_support import result_of, section_of, text_of
+from report_support import TWO_SUBUNITS, result_of, section_of, text_of
 
-from specvols_cli.formats.jobs.landscape_findings import Parts, Subunits, share_text
+from specvols_cli.formats.jobs.landscape_findings import Parts
 from specvols_cli.report import charts
 from specvols_cli.report.sections import moves, populations
+from specvols_cli.report.states import share_text
 
 pytestmark = pytest.mark.slow
 JARGON = (
@@ -51,16 +52,15 @@ def test_the_table_says_what_each_state_is(hinged):
     assert "its surface lies up to" in populations.descriptions(replace(result, bodies=None), result.states)[1]
     parts = Parts(np.full((1, 3), 108.0), np.array([0.1]), np.array([[0.6, 0.5, 0.7]]), np.array([[1.0], [0.0]]))
     said = text_of(populations.states(replace(result, landscape=replace(result.landscape, parts=parts))))
-    assert "Has A." in said and "Lacks A." in said and "A 60.0% (50.0% to 70.0%) 10.0% (0, 0, 0) Å" in said
+    assert "Has A." in said and "Lacks A." in said and "A 60.0% (50.0 to 70.0%) 10.0% (0, 0, 0) Å" in said
 
 
 def test_subunits_are_counted_beside_what_chance_would_give(hinged):
     result = result_of(hinged / "job")
-    counts = np.array([[0.5, 0.4, 0.6], [0.2, 0.1, 0.3], [0.3, 0.2, 0.4]])
-    shares = np.array([[0.6, 0.5, 0.7], [0.4, 0.3, 0.5]])
-    found = Subunits(shares, *[np.zeros(0)] * 3, counts, coupling=np.array([0.5, 0.4, 0.6]), in_states=np.zeros(0))
-    said = text_of(populations.subunits(replace(result, landscape=replace(result.landscape, subunits=found))))
-    assert "0.50 kT" in said and "1 20.0% (10.0% to 30.0%) 48.0%" in said
+    result = replace(result, landscape=replace(result.landscape, subunits=TWO_SUBUNITS))
+    assert populations.descriptions(result, result.states)[0].endswith("1 in state 2, in the order 2 1.")
+    said = text_of(populations.subunits(result))
+    assert "0.50 kT" in said and "1 20.0% (10.0 to 30.0%) 48.0%" in said
 
 
 def test_the_conditions_stand_side_by_side(hinged, page):

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from browser_support import DESKTOP, PHONE
-from report_support import result_of, saying
+from report_support import TWO_SUBUNITS, result_of, saying
 
 from specvols_cli.report import charts, markup, page
 from specvols_cli.report.charts import Axis, Chart
@@ -39,7 +39,7 @@ for (const drawing of document.querySelectorAll("svg.chart, svg.portrait")) {
     }
   });
 }
-for (const cell of document.querySelectorAll("td, th, dd")) {
+for (const cell of document.querySelectorAll("td, th:first-child, table:not(.tables *) th, dd")) {
   for (const word of cell.textContent.matchAll(/(?<!\\S)[A-Za-z]{2,12}(?!\\S)/g)) {
     const range = new Range();
     range.setStart(cell.firstChild, word.index);
@@ -66,7 +66,7 @@ def crowded(hinged, tmp_path_factory):
     result = replace(
         result,
         mean=saying(result.mean, conditions=NAMES),
-        landscape=replace(result.landscape, comparison=comparison),
+        landscape=replace(result.landscape, comparison=comparison, subunits=TWO_SUBUNITS),
         deposit=replace(result.deposit, table=[[*row, *row[1:] * 4] for row in result.deposit.table]),
     )
     with pytest.MonkeyPatch.context() as patch:

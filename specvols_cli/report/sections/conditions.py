@@ -4,12 +4,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.analysis import landscape_curves
-from specvols_cli.formats.jobs.landscape_findings import Comparison, share_text
+from specvols_cli.formats.jobs.landscape_findings import Comparison
 from specvols_cli.formats.jobs.landscapes import Landscape
 from specvols_cli.imaging.conditions import Conditions
 from specvols_cli.report import charts, markup
 from specvols_cli.report.charts import Axis, Chart
 from specvols_cli.report.result import Result
+from specvols_cli.report.states import share_text
 
 _MOST_DRAWN = 8  # conditions in pictures and charts
 _MOST_PAIRS = 15  # whose differences are listed: all of six conditions
@@ -63,10 +64,11 @@ def _differences(comparison: Comparison) -> str:
     states = range(comparison.shares.shape[1])
     parts = []
     for pair, (first, second) in enumerate(comparison.names[comparison.pairs[:_MOST_PAIRS]]):
-        parts.append(markup.paragraph(comparison.of_pair(pair)))
+        direction = f" From {first} to {second}:" if len(states) > 1 else ""
+        parts.append(markup.paragraph(comparison.of_pair(pair) + direction))
         if len(states) > 1:
             rows = [[str(s + 1), comparison.change_text(pair, s), comparison.energy_text(pair, s)] for s in states]
-            parts.append(markup.table(["State", f"From {first} to {second}", "ΔΔG against state 1"], rows))
+            parts.append(markup.table(["State", "Change of its share", "ΔΔG against state 1"], rows))
     if len(comparison.pairs) > _MOST_PAIRS:
         parts.append(markup.paragraph("The other pairs are in the landscape's differences.star.", "note"))
     return "".join(parts)

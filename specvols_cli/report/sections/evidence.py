@@ -72,7 +72,7 @@ def _in_words(place: dict | None) -> str:
 def _component_row(number: int, component: dict) -> list[str]:
     outcome = "yes" if component["counted"] else f"no: {component['explained_by'] or 'noise'}"
     shares = ", ".join(f"{cause} {share:.0%}" for cause, share in component["shares"].items() if share > 0)
-    return [str(number), f"{component['z']:.1f}", outcome, shares, _in_words(component.get("place"))]
+    return [str(number), f"{component['z']:z.1f}", outcome, shares, _in_words(component.get("place"))]
 
 
 def resolution(result: Result) -> str:

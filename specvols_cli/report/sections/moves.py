@@ -8,7 +8,7 @@ from specvols_cli.analysis import paths, surfaces
 from specvols_cli.report import markup, portraits
 from specvols_cli.report.result import Result
 from specvols_cli.report.sections import bodies, deformation
-from specvols_cli.report.states import interval
+from specvols_cli.report.states import share_text
 from specvols_cli.runtime import words
 from specvols_cli.stages.volumes.reconstruct import combine
 
@@ -47,8 +47,7 @@ def _of_parts(result: Result) -> list[str]:
     told = [result.laplacian.independence] if result.laplacian.independence else []
     if landscape := result.landscape:
         if len(landscape.occupancies):
-            value, low, high = landscape.occupancies[0]
-            told.append(f"The masked region is occupied in {value:.1%} of the particles ({interval(low, high)}).")
+            told.append(f"The masked region is occupied in {share_text(*landscape.occupancies[0])} of the particles.")
         told += landscape.summaries()
     return [words.capitalised(sentence) for sentence in told]
 

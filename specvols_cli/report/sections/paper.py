@@ -37,7 +37,7 @@ def _files(result: Result) -> str:
     written = {re.sub(r"^state_\d+", "", file) for file in record.files}
     rows = [[f"state_NNN{end}" if end[0] in "_." else end, what] for end, what in _FILES.items() if end in written]
     folder = dict(pairwise(shlex.split(record.command))).get("-o", "its folder")
-    return markup.table([f"Written to {folder}", "What it is"], rows)
+    return markup.paragraph(f"Written to {folder}:") + markup.table(["File", "What it is"], rows)
 
 
 def _movements(movements: list[Movement], field_of_view: float) -> str:

@@ -7,14 +7,14 @@ from numpy.typing import NDArray
 
 from specvols_cli.analysis import landscape_curves, surfaces
 from specvols_cli.analysis.landscape_curves import Profile
-from specvols_cli.formats.jobs.landscape_findings import Parts, Subunits, share_text
+from specvols_cli.formats.jobs.landscape_findings import Parts, Subunits
 from specvols_cli.formats.jobs.landscapes import Landscape
 from specvols_cli.imaging import twists
 from specvols_cli.report import charts, markup
 from specvols_cli.report.charts import Axis, Chart
 from specvols_cli.report.result import Result
 from specvols_cli.report.sections import bodies
-from specvols_cli.report.states import PageStates
+from specvols_cli.report.states import PageStates, share_text
 from specvols_cli.runtime import words
 from specvols_cli.stages.volumes.reconstruct import combine
 
@@ -52,10 +52,21 @@ def _of_surface(result: Result, volume: NDArray, first: NDArray) -> str:
     return "" if shift is None else f"its surface lies up to {shift * result.pixel_size:.0f} Å away"
 
 
+def _of_subunits(pattern: NDArray) -> str:
+    """`pattern` (g,) holds each subunit's own state."""
+    kinds, counts = np.unique(pattern + 1, return_counts=True)
+    if len(kinds) == 1:
+        return f"All {len(pattern)} subunits are in their state {kinds[0]}."
+    held = words.listed(f"{count} in state {kind}" for kind, count in zip(kinds, counts, strict=True))
+    return f"Subunits: {held}, in the order {' '.join(map(str, pattern + 1))}."
+
+
 def descriptions(result: Result, states: PageStates) -> list[str]:
     """What each state is: by its parts or subunits, else by its bodies, else by its map."""
     landscape = result.landscape
-    if landscape and landscape.make_up(0):
+    if landscape and landscape.subunits and len(landscape.subunits.in_states):
+        return [_of_subunits(pattern) for pattern in landscape.subunits.in_states]
+    if landscape and landscape.parts:
         return [words.capitalised(landscape.make_up(state)) + "." for state in states.indices]
     if result.bodies and result.bodies.helps:
         differences = _of_bodies(result, states)[1:]
@@ -73,8 +84,8 @@ def _table(result: Result, states: PageStates) -> str:
     counts = np.bincount(states.labels[states.labels >= 0], minlength=len(states.shares))
     columns = {
         "State": [str(state + 1) for state in states.indices],
-        "Share (95% interval)" if landscape else "Share": [states.share(state) for state in states.indices],
-        "Particles": [f"{count:,}" for count in counts],
+        "Share": [states.share(state) for state in states.indices],
+        words.capitalised(result.rows_noun): [f"{count:,}" for count in counts],
     }
     if not result.planar:
         columns["What it is"] = descriptions(result, states)
@@ -111,8 +122,9 @@ def states(result: Result) -> str:
         text = "The particles fall into separate groups. These shares are only counts: a landscape fits them."
     elif result.states:
         text = (
-            "A state's share is fitted to all images, and is the figure to quote. The count of particles that are "
-            "likeliest in it, which a selection takes, can differ where states overlap."
+            "A state's share, with its 95% interval, is fitted to all images, and is the figure to quote. "
+            "The count of particles that are likeliest in it, "
+            "which a selection takes, can differ where states overlap."
         )
     else:
         text = landscape.verdict
@@ -143,7 +155,7 @@ def _counts(subunits: Subunits) -> list[str]:
     series = {"found, with 95% interval": subunits.counts, "if independent": np.tile(expected[:, None], 3)}
     chart = charts.shares(f"subunits {rarer}", 0, series, of="molecules")
     rows = [[str(count), share_text(*row), f"{expected[count]:.1%}"] for count, row in enumerate(subunits.counts)]
-    listing = markup.table([f"Subunits {rarer}", "Molecules (95% interval)", "If independent"], rows)
+    listing = markup.table([f"Subunits {rarer}", "Molecules", "If independent"], rows)
     return [
         chart.figure("More at both ends than expected means that the subunits change together."),
         f"<div>{listing}</div>",
