@@ -45,8 +45,8 @@ class Landscape:
     nearest_nodes: NDArray  # (n,) the node nearest to each particle's posterior mean; -1 if it is excluded
     node_shares: NDArray  # (J,)
     node_share_intervals: NDArray  # (J, 2)
-    node_weights: NDArray  # (J, r)
-    node_points: NDArray  # (J, d)
+    node_weights: NDArray  # (J, r) the average of the particles nearest to it
+    node_points: NDArray  # (J, d) likewise
     node_axes: NDArray  # (J, a) along the landscape's own axes, in units of one particle's error
     node_states: NDArray  # (J,)
     energies: NDArray  # (J,) free energy in kT above the lowest
@@ -58,6 +58,8 @@ class Landscape:
     memberships: NDArray | None = None  # (n, K) each particle's probability of each state; the rest is a stray's
     having: NDArray | None = None  # (n,) with a mask: each particle's probability of having the region
     aligned: NDArray | None = None  # (n,) true for the symmetry copy of each molecule that lies as its state's map does
+    volumes: NDArray | None = None  # (m, B, B, B) coarse. A node's own map is the job's mean plus a sum of them,
+    node_amounts: NDArray | None = None  # (J, m) with these weights
     possible: PossibleStates | None = None
     parts: Parts | None = None
     subunits: Subunits | None = None

@@ -94,9 +94,15 @@ def compute(session: Session, options: LandscapeOptions) -> Output:
     measured = _measure(session, options, inputs, grouping)
     memory.release()
     result = landscape_result.described(session, measured)
-    contents = landscapes.contents(result, specvols) | landscape_maps.regions(measured, result, session.mean.box)
+    maps = landscape_maps.regions(measured, result, session.mean.box)
+    mean = session.mean.volume
     if options.maps:
-        contents |= landscape_maps.fitted(inputs, measured, result)
+        volumes = landscape_maps.fine_volumes(inputs, measured.census)
+        maps |= landscape_maps.files(inputs, measured, result, volumes)
+        result = landscape_maps.with_own_maps(result, measured.census, volumes, less=mean)
+    elif measured.volumes is not None:
+        result = landscape_maps.with_own_maps(result, measured.census, measured.volumes, less=mean - inputs.mean)
+    contents = landscapes.contents(result, specvols) | maps
 
     def tables(folder: Path) -> None:
         maps_in = session.output if options.maps else None
@@ -191,6 +197,7 @@ def _measure(session: Session, options: LandscapeOptions, fitted: Fitted, groupi
     if options.maps and census.states.of_nodes.any():
         memberships, node_weights = census.for_maps()
         state_spectra = differences.of_states(scene, memberships, census.of_states(node_weights), session.mean.box)
+    needs_volumes = len(census.nodes) > 1 and not options.maps
     return Measured(
         census=census,
         copies=copies,
@@ -199,4 +206,5 @@ def _measure(session: Session, options: LandscapeOptions, fitted: Fitted, groupi
         occupancy=occupancy,
         parts=parts,
         state_spectra=state_spectra,
+        volumes=landscape_maps.coarse_volumes(scene, census) if needs_volumes else None,
     )

@@ -90,10 +90,16 @@ def _path_columns(landscape: Landscape) -> dict[str, NDArray]:
 
 
 def _write_references(path: Path, maps: list[Path]) -> None:
-    """A list for `relion_refine --ref`. RELION looks for maps from its project folder, taken to be the current one."""
+    """A list for `relion_refine --ref`. RELION looks for maps from its project folder, taken to be the current one.
+
+    A job is no project, and the report's commands are run from there.
+    """
     absolute = [Path(os.path.abspath(file)) for file in maps]
     project = Path.cwd()
-    names = [str(file.relative_to(project) if file.is_relative_to(project) else file) for file in absolute]
+    in_project = not (project / "mean.npz").exists()
+    names = [
+        str(file.relative_to(project) if in_project and file.is_relative_to(project) else file) for file in absolute
+    ]
     star.write_table(path, "model_classes", {"rlnReferenceImage": np.array(names)})
 
 

@@ -1,5 +1,6 @@
 """The maps and masks that `landscape` writes. Each is made only as it is written."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,17 +10,21 @@ from scipy import ndimage
 from specvols_cli.analysis.landscape_paths import touching_states
 from specvols_cli.formats.jobs.landscapes import Landscape
 from specvols_cli.formats.jobs.results import Contents
-from specvols_cli.imaging import masks
+from specvols_cli.imaging import fourier, masks
+from specvols_cli.inference import half_maps
 from specvols_cli.inference.maps import combine
+from specvols_cli.inference.scene import Scene
 from specvols_cli.pipeline.steps import landscape_files
 from specvols_cli.pipeline.steps.landscape_result import Measured
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.landscape import differences
 from specvols_cli.stages.landscape.conditions import ALL_PAIRS_UP_TO, pairs_of
 from specvols_cli.stages.landscape.differences import HalfSpectra
+from specvols_cli.stages.landscape.estimate import Census
 from specvols_cli.stages.volumes.inputs import VolumeInputs
 
 _SOFT_EDGE = 3  # voxels of the working box
+_RECORDED_BOX = 64  # about as fine as the report can show so many volumes
 
 
 def _soft_mask(region: NDArray, box: int) -> NDArray:
@@ -44,13 +49,33 @@ def _differences(spectra: HalfSpectra, kind: str, pairs: NDArray) -> Contents:
     return contents
 
 
-def fitted(inputs: VolumeInputs, measured: Measured, result: Landscape) -> Contents:
-    """Each state's and each node's, from the particles' soft memberships; each condition's; and the differences."""
-    census = measured.census
-    memberships, node_weights = census.for_maps()
+def coarse_volumes(scene: Scene, census: Census) -> NDArray:
+    """(1 + f, B, B, B): what each feature adds to the mean, at the working box."""
+    memberships, _ = census.for_maps()
+    spectra = scene.fit(memberships.means, memberships.uncertainty, "landscape, maps for the report")
+    return half_maps.by_place(spectra.masked_halves(scene.region), scene.region)
+
+
+def fine_volumes(inputs: VolumeInputs, census: Census) -> NDArray:
+    """(1 + f, N, N, N): each feature's, from the particles' soft memberships. The first holds the mean."""
+    memberships, _ = census.for_maps()
     # A likely stray's weights are all small. Its constant is not, since the mean was fitted to it.
     weights = np.c_[np.ones(len(memberships.means), np.float32), memberships.means[:, 1:]]
-    volumes = inputs.estimate(weights, memberships.uncertainty).volumes
+    return inputs.estimate(weights, memberships.uncertainty).volumes
+
+
+def with_own_maps(result: Landscape, census: Census, volumes: NDArray, *, less: NDArray) -> Landscape:
+    """The record keeps them coarsely, for the report. Without `less` (N, N, N), they add to the job's mean."""
+    box = min(volumes.shape[-1], _RECORDED_BOX)
+    coarse = np.array(fourier.resize(volumes, box), np.float32)
+    coarse[0] -= fourier.resize(less, box)
+    return replace(result, volumes=coarse, node_amounts=census.for_maps()[1])
+
+
+def files(inputs: VolumeInputs, measured: Measured, result: Landscape, volumes: NDArray) -> Contents:
+    """Each state's and each node's map, from the `fine_volumes`; each condition's; and the differences."""
+    census = measured.census
+    _, node_weights = census.for_maps()
     states, nodes = landscape_files.map_names(result)
     named = zip(states + nodes, np.r_[census.of_states(node_weights), node_weights], strict=True)
     contents = Contents(maps={name: partial(combine, row, volumes) for name, row in named})

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from specvols_cli.formats.jobs.landscape_findings import SIGNIFICANT, Parts, listed
 from specvols_cli.formats.jobs.landscapes import Landscape
@@ -31,6 +32,7 @@ class Measured:
     occupancy: Occupancy | None
     parts: list[Part]
     state_spectra: HalfSpectra | None
+    volumes: NDArray | None  # (1 + f, B, B, B) that the features add to the mean, unless finer ones are to be fitted
 
 
 def _counted(count: int, noun: str) -> str:
@@ -150,8 +152,7 @@ def described(session: Session, measured: Measured) -> Landscape:
     laplacian = LaplacianResult.of(session.job)
     included = ~session.job.excluded()
     classes = census.states.classes
-    node_weights = census.at_nodes(laplacian.eigenvectors)
-    node_points = census.at_nodes(laplacian.points)
+    node_points = census.at_nodes(laplacian.points, included)
     comparison = census.comparison
     if comparison and occupancy:
         comparison = replace(comparison, occupancies=occupancy.by_condition)
@@ -160,7 +161,7 @@ def described(session: Session, measured: Measured) -> Landscape:
         warnings=_warnings(session, measured),
         shares=census.draws.mean(0) @ classes,
         share_intervals=interval(census.draws @ classes),
-        weights=census.of_states(node_weights),
+        weights=census.at_states(laplacian.eigenvectors),
         points=census.of_states(node_points),
         peaks=np.where(classes.T, census.energies, np.inf).argmin(1),
         labels=np.where(included, census.chances.argmax(1), -1),
@@ -168,7 +169,7 @@ def described(session: Session, measured: Measured) -> Landscape:
         nearest_nodes=np.where(included, census.nearest_nodes, -1),
         node_shares=census.draws.mean(0),
         node_share_intervals=interval(census.draws),
-        node_weights=node_weights,
+        node_weights=census.at_nodes(laplacian.eigenvectors, included),
         node_points=node_points,
         node_axes=census.nodes.places,
         node_states=census.states.of_nodes,

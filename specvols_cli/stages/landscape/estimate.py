@@ -83,11 +83,19 @@ class Census:
         scaled = self.features.for_maps(self.slopes)
         return scaled, self.values / np.sqrt(scaled.reliabilities)
 
-    def at_nodes(self, values: NDArray) -> NDArray:
-        """The nodes' counterparts (J, e) of the particles' posterior means (n, e), by regression on the features."""
+    def at_nodes(self, values: NDArray, included: NDArray) -> NDArray:
+        """The nodes' averages (J, e) of their particles' values (n, e), so that nodes lie among the particles."""
+        counts = included if self.upright is None else included * self.upright  # a turned copy lies elsewhere
+        return self.nodes.averages(values, self.nearest_nodes, counts)
+
+    def at_states(self, values: NDArray) -> NDArray:
+        """The states' counterparts (K, e) of the particles' posterior means (n, e), by regression on the features.
+
+        That undoes the states' overlap. For single nodes it would mostly magnify noise.
+        """
         means = self.features.means.astype(float)
         weighted = values * means[:, :1]
-        return self.values @ np.linalg.lstsq(means.T @ means, means.T @ weighted)[0]
+        return self.of_states(self.values) @ np.linalg.lstsq(means.T @ means, means.T @ weighted)[0]
 
 
 def memory_bytes(n: int, r: int, nuisances: int, box: int, *, tables: int) -> float:

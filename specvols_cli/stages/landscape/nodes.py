@@ -40,6 +40,16 @@ class Nodes:
         tree = csgraph.minimum_spanning_tree(self.distances).toarray() > 0
         return ((self.distances < _LINKED * self.step) | tree | tree.T) & ~np.eye(len(self), dtype=bool)
 
+    def averages(self, values: NDArray, nearest: NDArray, counts: NDArray) -> NDArray:
+        """Each node's (J, e) of the values (n, e) of the particles that are `nearest` (n,) to it: equation L.19.
+
+        A particle counts `counts` (n,) times, and a neighbouring node about once. So an empty node lies between its
+        neighbours, and none lies beyond the particles.
+        """
+        sums = np.column_stack([np.bincount(nearest, counts * column, len(self)) for column in values.T])
+        links = self.linked * self.step / self.distances.clip(_CROWDED * self.step)
+        return np.linalg.solve(np.diag(np.bincount(nearest, counts, len(self))) + csgraph.laplacian(links), sums)
+
     def kernel(self, width: float) -> NDArray:
         """(J, J) a Gaussian of the distances, 1 on the diagonal."""
         return np.exp(-0.5 * (self.distances / width) ** 2) if width else np.eye(len(self))
