@@ -1,14 +1,19 @@
 """Chromium and Firefox, which open local files only, and a page in them that is used as a person would."""
 
+import base64
+import io
 import os
 import shutil
 import time
 
+import numpy as np
 import pytest
+from PIL import Image
 
 DESKTOP = (1280, 1000)
 PHONE = (390, 844)
 RIGHT_ARROW = "\ue014"
+SHIFT = "\ue008"
 _PATIENCE = 60  # seconds
 
 _CHROMIUM_FLAGS = (
@@ -112,6 +117,14 @@ class Tab:
     def picture(self, selector):
         return self.run(f"return document.querySelector('{selector}').toDataURL()")
 
+    def pixels(self, selector):
+        """(rows, columns, 3) of a canvas."""
+        png = base64.b64decode(self.picture(selector).partition(",")[2])
+        return np.array(Image.open(io.BytesIO(png)).convert("RGB"))
+
+    def array(self, expression):
+        return np.array(self.run(f"return Array.from({expression})"))
+
     def choose(self, name, text):
         self[name].find_element("xpath", f"option[. = '{text}']").click()
 
@@ -133,6 +146,9 @@ class Tab:
         if key:
             actions.key_up(key)
         actions.perform()
+
+    def slide(self, name, value):
+        self.run(f"const slider = document.getElementById('{name}'); slider.value = {value}; slider.oninput()")
 
     def touch(self, name, *strokes):
         """Put down a finger for each stroke, move them together through their places, and lift them."""

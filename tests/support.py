@@ -161,6 +161,15 @@ def write_project(folder, a, pixels):
     return folder / "particles.star"
 
 
+def write_pdb(path, positions):
+    lines = [
+        f"ATOM  {k:5d}  CA  GLY A{k:4d}    {x:8.3f}{y:8.3f}{z:8.3f}  1.00 30.00           C"
+        for k, (x, y, z) in enumerate(positions, 1)
+    ]
+    path.write_text("\n".join([*lines, "END", ""]))
+    return path
+
+
 def projections(images, volumes):
     """Our noise-free model of each image and the image itself, both as weighted samples."""
     from specvols_cli.engine.operators.projection import Projector

@@ -1,5 +1,6 @@
 """The cloud of particles in coordinate space: maps at any of its points, and representative states."""
 
+import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,7 +18,13 @@ _SAMPLE = 20_000
 _FOR_REACH = 500  # particles, which are enough for the quantile below
 _NEARLY_ALL = 0.99
 _STATES_OF_A_CONTINUUM = 5
+_ID_DIGITS = 8
 _STARTS, _ROUNDS = 8, 30  # of K-means
+
+
+def states_id(labels: NDArray) -> str:
+    """A short name for one way of putting the particles (n,) into states."""
+    return hashlib.sha256(np.asarray(labels, "<i4").tobytes()).hexdigest()[:_ID_DIGITS]
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def inside(outline: NDArray, x: NDArray, y: NDArray) -> NDArray:
 
 
 def lassoed(job: JobFolder, path: Path) -> NDArray:
-    """(n,) true for the particles within the selection file's outline, whether they are excluded or not."""
+    """(n,) true for the particles within the selection file's outlines, whether they are excluded or not."""
     lasso = read_lasso(path)
     laplacian = LaplacianResult.of(job)
     if lasso.result != laplacian.token:
@@ -40,7 +40,11 @@ def lassoed(job: JobFolder, path: Path) -> NDArray:
             "Give the job that it was drawn on, or draw it again in this job's report.html."
         )
     axes = named_axes(laplacian.points, laplacian.eigenvectors)
-    for name in lasso.axes:
-        if name not in axes:
-            raise InputError(f"{path} names the axis {name!r}, which {job.path} does not have. Draw the lasso again.")
-    return inside(lasso.outline, axes[lasso.axes[0]], axes[lasso.axes[1]])
+    chosen = np.zeros(len(laplacian.points), bool)
+    for part in lasso.parts:
+        if unknown := [name for name in part.axes if name not in axes]:
+            raise InputError(
+                f"{path} names the axis {unknown[0]!r}, which {job.path} does not have. Draw the lasso again."
+            )
+        chosen |= inside(part.outline, *(axes[name] for name in part.axes))
+    return chosen

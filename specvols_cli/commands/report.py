@@ -1,15 +1,18 @@
 """`specvols report`"""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
 from specvols_cli.commands import options
+from specvols_cli.pipeline.options.tools import ReportOptions
 
 
 @click.command("report")
 @options.job
-def command(job: Path) -> None:
+@options.of(ReportOptions)
+def command(job: Path, **given: Any) -> None:
     """Write JOB/report.html, one page that needs no network.
 
     \b
@@ -18,5 +21,6 @@ def command(job: Path) -> None:
     """
     from specvols_cli.pipeline.tools.page import report
 
-    with options.one_process():
-        report(job)
+    chosen = ReportOptions.exactly(given)
+    with options.one_process(chosen.threads):
+        report(job, chosen)

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import gemmi
 import numpy as np
 import pytest
-from support import correlation, ok, refused, relative_error, volume
+from support import correlation, ok, refused, relative_error, volume, write_pdb
 
 import specvols_cli
 from specvols_cli.analysis import atom_fit
@@ -29,15 +29,6 @@ def chain(seed, count=300):
         step = rng.standard_normal(3) - 1.5 * points[-1]
         points.append(points[-1] + 0.05 * step / np.linalg.norm(step))
     return np.array(points)
-
-
-def write_pdb(path, positions):
-    lines = [
-        f"ATOM  {k:5d}  CA  GLY A{k:4d}    {x:8.3f}{y:8.3f}{z:8.3f}  1.00 30.00           C"
-        for k, (x, y, z) in enumerate(positions, 1)
-    ]
-    path.write_text("\n".join([*lines, "END", ""]))
-    return path
 
 
 def reason(points):

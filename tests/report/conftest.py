@@ -2,11 +2,14 @@
 
 import shutil
 
+import numpy as np
 import pytest
+import starfile
 from browser_support import Chromium, Firefox
-from support import ok
+from support import ok, write_pdb
 
 from specvols_cli.report import packing
+from specvols_cli.simulation import phantoms, scenes
 
 
 def _running(kind, factory):
@@ -51,3 +54,21 @@ def reduced(spin, tmp_path_factory):
         patch.setattr(packing, "PARTICLE_BYTES", 80_000)
         ok("report", job)
     return job
+
+
+@pytest.fixture(scope="session")
+def complete(tmp_path_factory):
+    """A small project of a hinge, whose job has conditions, a deformed map, bodies, a landscape and a moving model."""
+    folder = tmp_path_factory.mktemp("complete")
+    job = folder / "job"
+    particles = folder / "data/particles.star"
+    ok("simulate", "hinge", "-o", folder / "data", "--box", 20, "-n", 900, "--noise", 1)
+    tables = starfile.read(particles)
+    tables["particles"]["sample"] = np.random.default_rng(0).choice(["apo", "<b>bound"], 900)
+    starfile.write(tables, particles)
+    ok("run", particles, "-o", job, "-r", 3, "--conditions", "sample", "--deform")
+    ok("bodies", job, "--most-bodies", 2)
+    ok("landscape", job, "-o", folder / "landscape", "--maps", "--states", 2)
+    write_pdb(folder / "model.pdb", (phantoms.channel_points(0) + 0.5) * scenes.FIELD_OF_VIEW)
+    ok("report", job, "--atoms", folder / "model.pdb")
+    return folder

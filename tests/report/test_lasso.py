@@ -4,9 +4,11 @@ import json
 
 import numpy as np
 import pytest
+from browser_support import PHONE, SHIFT
 from matplotlib.path import Path as Outline
 from support import ok, refused
 
+import specvols_cli
 from specvols_cli.analysis.lasso import inside
 from specvols_cli.pipeline.job import Job
 
@@ -22,9 +24,9 @@ def test_select_takes_exactly_the_particles_in_the_lasso(tab, spin, reduced, tmp
     tab.pointer("cloud", *corners, pressed=True)
     counted = int(tab.text("count").split()[0].replace(",", ""))
     drawn, members = tab.run(
-        "const {rows} = explorer.particles; return [[...rows], explorer.lasso.members.map(i => rows[i])]"
+        "const {rows} = explorer.dots.particles; return [[...rows], explorer.selection.lasso.members.map(i => rows[i])]"
     )
-    dots, size = tab.run("return [explorer.cloud.pixels, explorer.cloud.size]")
+    dots, size = tab.run("return [explorer.dots.cloud.pixels, explorer.dots.cloud.size]")
     from_centre = np.subtract(dots, [size["width"] / 2, size["height"] / 2])
     assert np.mean(Outline(corners).contains_points(from_centre) == np.isin(drawn, members)) > 0.98  # to a pixel
     file = tab.download("save")
@@ -45,7 +47,57 @@ def test_the_command_of_a_second_lasso_reads_the_second_download(tab, spin):
         tab.pointer("cloud", (0, -150), (side, 0), (0, 150), pressed=True)
         saved = tab.download("save")
         assert f"--selection {saved.name} " in tab.text("select-command")
-        assert json.loads(saved.read_text())["outline"] == tab.run("return explorer.lasso.outline")
+        assert json.loads(saved.read_text())["outline"] == tab.run("return explorer.selection.lasso.parts[0].outline")
+
+
+def members(tab):
+    """The rows inside the lasso."""
+    return set(tab.array("(explorer.selection.lasso?.members ?? []).map(i => explorer.dots.particles.rows[i])"))
+
+
+def test_a_lasso_can_be_added_to_and_undone_and_outlives_a_stray_click(tab, spin, tmp_path):
+    left, right = ([(0, -150), (side, 0), (0, 150)] for side in (-230, 230))
+    tab.open(spin / "job")
+    tab.pointer("cloud", *left, pressed=True)
+    first = members(tab)
+    tab.pointer("cloud", (100, 0), pressed=True)
+    tab.pointer("cloud", (100, 0), (107, 0), (107, 7), (100, 7), pressed=True)
+    tab.pointer("cloud", (-270, -200), (-260, -150), (-270, -100), pressed=True)  # around nothing
+    assert members(tab) == first and "marked in black" in tab.text("showing")
+    tab["show-lasso"].click()
+    assert "inside the lasso" in tab.text("showing")
+
+    tab.pointer("cloud", *right, pressed=True, key=SHIFT)
+    second = members(tab)
+    tab.choose("up", "eigenvector 3")
+    tab["add"].click()
+    tab.pointer("cloud", (-200, -240), (260, -240), (260, -100), (-200, -100), pressed=True)
+    third = members(tab)
+    assert set() < first < second < third
+    selection = specvols_cli.select(spin / "job", tmp_path / "inside.star", selection=tab.download("save"))
+    assert set(selection.rows) == third
+
+    tab["clear"].click()
+    for expected in (set(), third, second, first):
+        assert members(tab) == expected
+        tab["undo"].click()
+    assert not members(tab) and not tab["undo"].is_enabled()
+
+
+def test_a_finger_draws_a_lasso_once_it_is_asked_to(tab, spin):
+    stroke = [(0, -120), (0, 0), (0, 100), (-120, 100), (-120, -120)]
+    tab.open(spin / "job", PHONE)
+    tab.touch("cloud", [(60, 0)])
+    assert "marked in black" in tab.text("showing")
+    tab["lasso"].click()
+    tab.touch("cloud", stroke)
+    first = members(tab)
+    tab["add"].click()
+    tab.touch("cloud", [(-x, y) for x, y in stroke])
+    both = members(tab)
+    assert set() < first < both
+    tab.touch("cloud", stroke)
+    assert members(tab) == both
 
 
 def test_a_selection_from_another_result_or_a_broken_one_is_refused(tiny):
@@ -57,7 +109,9 @@ def test_a_selection_from_another_result_or_a_broken_one_is_refused(tiny):
         "outline": [[0, -1e6], [1e6, 0], [0, 1e6]],
     }
     for change, naming in (
-        ({"specvols_selection": 2}, "another version"),
+        ({"specvols_selection": 3}, "another version"),
+        ({"specvols_selection": 2}, "no list of parts"),
+        ({"specvols_selection": 2, "parts": [good, good | {"outline": []}]}, "part 2"),
         ({"axes": ["coordinate 1", "coordinate 99"]}, "coordinate 99"),
         ({"axes": "xy"}, "two axes"),
         ({"outline": [[0, 0], [1, 1]]}, "three corners"),

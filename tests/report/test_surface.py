@@ -8,6 +8,7 @@ from browser_support import RIGHT_ARROW, wait_for
 from support import ok, relative_error, volume
 
 from specvols_cli.imaging import fourier
+from specvols_cli.simulation.scenes import FIELD_OF_VIEW
 
 pytestmark = pytest.mark.slow
 
@@ -47,24 +48,25 @@ def test_the_surface_follows_the_pointer_and_the_controls(tab, spin):
     assert len(clouds) == 4
 
 
-def test_the_surface_of_a_ball_is_a_sphere_and_the_view_keeps_the_hand(tab, spin):
-    tab.open(spin / "job")
+def test_the_surface_of_a_ball_is_a_sphere_and_the_view_keeps_the_hand(chromium, spin):
+    chromium.open(spin / "job")
     centre, radius = np.array([9.3, 11.6, 13.1]), 7
     ball = -np.linalg.norm(np.indices((24, 24, 24))[::-1].reshape(3, -1).T - centre, axis=1)
-    tab.run(f"window.mesh = contour({ball.tolist()}, 24, {-radius}, (voxel) => voxel % 24)")
-    mesh = {name: tab.run(f"return [...mesh.{name}]") for name in ("positions", "shares", "normals", "triangles")}
+    mesh = chromium.run(f"return window.mesh = contour({ball.tolist()}, 24, {-radius}, (voxel) => voxel % 24)")
+    normals = chromium.array("vertexNormals(vectorsOf(mesh.positions), mesh.triangles)").reshape(-1, 3)
     positions = np.reshape(mesh["positions"], (-1, 3))
     assert np.linalg.norm(positions - centre, axis=1) == pytest.approx(radius, abs=0.1)
     assert mesh["shares"] == pytest.approx(positions[:, 0])
-    assert (np.sum(np.reshape(mesh["normals"], (-1, 3)) * (positions - centre), 1) > 0).all()
+    assert (np.sum(normals * (positions - centre), 1) > 0).all()
     enclosed = np.linalg.det(positions[np.reshape(mesh["triangles"], (-1, 3))]).sum() / 6
     assert enclosed == pytest.approx(4 / 3 * np.pi * radius**3, rel=0.04)
-    assert np.linalg.det(tab.run("const {right, up, near} = explorer.surface.axes; return [right, up, near]")) > 0.999
+    axes = chromium.run("return explorer.molecule.camera.axes")
+    assert np.linalg.det([axes["right"], axes["up"], axes["near"]]) > 0.999
 
 
 def test_a_particles_map_is_that_of_reconstruct(tab, reduced, tmp_path):
     tab.open(reduced)
-    box = tab.run("return explorer.maps.box")
+    box = tab.run("return explorer.molecule.maps.box")
     assert box < 32 and f"coarser than the job's: {box} px" in tab.text("reductions")
     mean = fourier.resize(volume(reduced / "specvol_000.mrc"), box)
     tab["single"].click()
@@ -73,5 +75,21 @@ def test_a_particles_map_is_that_of_reconstruct(tab, reduced, tmp_path):
         row = int(re.search(r"--rows (\d+)", tab.text("map-command"))[1])
         ok("reconstruct", reduced, "--rows", row, "-o", tmp_path)
         expected = fourier.resize(volume(tmp_path / f"particle_{row:08d}.mrc"), box)
-        shown = np.reshape(tab.run("return Array.from(explorer.surface.shown[0])"), expected.shape)
+        shown = np.reshape(tab.array("explorer.molecule.sum.map"), expected.shape)
         assert relative_error(shown - mean, expected - mean) < 0.02
+
+
+def test_each_slice_has_its_position_and_a_true_scale_bar(tab, spin):
+    tab.open(spin / "job")
+    tab.choose("map-view", "slices")
+    tab.run("")
+    for axis, panel in zip("zyx", tab["slices"].find_elements("xpath", "div"), strict=True):
+        slider = panel.find_element("tag name", "input")
+        slider.send_keys(RIGHT_ARROW)
+        tab.run("")
+        position = int(slider.get_property("value")) * FIELD_OF_VIEW / 32
+        words = panel.find_element("tag name", "output").text.split()
+        assert words[::3] == [axis, "Å"] and float(words[2]) == pytest.approx(position, abs=0.051)
+        side = min(panel.find_element("tag name", "canvas").size.values())
+        bar = panel.find_element("class name", "scale-bar")
+        assert bar.rect["width"] / side == pytest.approx(int(bar.text.removesuffix(" Å")) / FIELD_OF_VIEW, rel=0.02)

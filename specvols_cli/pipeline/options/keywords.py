@@ -129,6 +129,7 @@ class SelectKeywords(ForceKeywords, total=False):
     states: int | None
     landscape: Location | None
     state: NumberList | None
+    states_id: str | None
     range: CoordinateBounds | Sequence[CoordinateBounds] | None
     movie: Location | None
     frames: NumberList | None

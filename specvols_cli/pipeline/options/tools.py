@@ -5,7 +5,18 @@ from pathlib import Path
 
 from specvols_cli.pipeline.models.table import MODELS, ModelRow
 from specvols_cli.pipeline.options.base import Force, Threads, option
-from specvols_cli.pipeline.options.kinds import Bounds, Choice, Count, FileName, Flag, Folder, Numbers, Pair, Point
+from specvols_cli.pipeline.options.kinds import (
+    Bounds,
+    Choice,
+    Count,
+    FileName,
+    Flag,
+    Folder,
+    Numbers,
+    Pair,
+    Point,
+    Text,
+)
 from specvols_cli.pipeline.options.landscape import K_MEANS_HELP
 from specvols_cli.runtime.errors import UsageError
 
@@ -71,6 +82,16 @@ class MovieOptions(Threads, Force):
 
 
 @dataclass(frozen=True)
+class ReportOptions(Threads):
+    atoms: Path | None = option(
+        None, FileName(), "Show this PDB or mmCIF model, which lies in mean.mrc, as it moves.", metavar="MODEL"
+    )
+    local_resolution: bool = option(
+        False, Flag(), "Measure the mean's local resolution, to colour by. A job with a deformed map has it already."
+    )
+
+
+@dataclass(frozen=True)
 class SelectOptions(Force):
     """Conditions that a particle must all meet, and what is written of it."""
 
@@ -85,6 +106,9 @@ class SelectOptions(Force):
         None, Folder(), "Take the states, which are basins, from this folder of `specvols landscape`.", metavar="DIR"
     )
     state: Ranges | None = option(None, Numbers(), "Keep these states.", metavar="LIST")
+    states_id: str | None = option(
+        None, Text(), "Refuse if the states are no longer those of the report that gave this ID.", metavar="ID"
+    )
     range: tuple[tuple[int, float, float], ...] | None = option(
         None, Bounds(), "Keep coordinate I within these bounds; may be repeated.", metavar="I LOW HIGH", repeated=True
     )
@@ -106,6 +130,8 @@ class SelectOptions(Force):
             raise UsageError("--movie and --frames go together.")
         if self.landscape and self.states:
             raise UsageError("--landscape and --states exclude each other.")
+        if self.states_id is not None and not self.state:
+            raise UsageError("--states-id goes with --state.")
         if self.poses and self.body:
             raise UsageError("--poses and --body exclude each other.")
         if self.all and (self.state or self.range or self.frames or self.outliers or self.selection):

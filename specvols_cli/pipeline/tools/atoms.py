@@ -55,10 +55,10 @@ class MovingAtoms:
         moving.positions(model.cloud.eigenvectors[model.cloud.sample[0]])
         return moving
 
-    def positions(self, weights: NDArray, particle: int | None = None) -> NDArray:
-        """(P, 3) in angstroms, in a conformation or a particle."""
+    def positions(self, weights: NDArray, particle: int | None = None, *, among: NDArray | None = None) -> NDArray:
+        """(P, 3) in angstroms, in a conformation or a particle; of all atoms, or of those `among` them."""
         centre = MeanResult.of(self.model.job).field_of_view / 2
-        at_rest = self.atoms.positions
+        at_rest = self.atoms.positions if among is None else self.atoms.positions[among]
         return at_rest + self.model.displacements(at_rest - centre, weights, particle)
 
     def beside(self, map_path: Path) -> Path:

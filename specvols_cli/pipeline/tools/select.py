@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.analysis.cloud import Cloud
+from specvols_cli.analysis.cloud import Cloud, states_id
 from specvols_cli.analysis.lasso import lassoed
 from specvols_cli.formats.io import star
 from specvols_cli.formats.jobs import landscapes, outputs
@@ -92,6 +92,11 @@ def choose(job: Job, options: SelectOptions, described: bool) -> tuple[NDArray, 
         cloud = Cloud.of(job)
         landscape = landscapes.read(options.landscape, job) if options.landscape else None
         states = landscape or cloud.states(options.states)
+        if options.states_id not in (None, states_id(states.labels)):
+            raise InputError(
+                f"the states of {options.landscape or job.path} are not those of --states-id {options.states_id}: they "
+                "have been found again since that page was written. Reload report.html, and copy the command anew."
+            )
         columns = star.coordinate_columns(cloud.points)
         columns |= {"specvolsState": states.labels + 1, "specvolsExcluded": excluded.astype(int)}
         if landscape:

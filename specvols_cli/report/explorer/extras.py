@@ -1,20 +1,21 @@
 """What the explorer shows beyond the job's own results, if the pipeline hands it over."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from numpy.typing import NDArray
 
-from specvols_cli.formats.user.atoms import AtomicModel
+if TYPE_CHECKING:  # a plain report need not load gemmi
+    from specvols_cli.formats.user.atoms import AtomicModel
 
 
 class Moving(Protocol):
     """As `pipeline.tools.atoms.MovingAtoms`."""
 
     @property
-    def atoms(self) -> AtomicModel: ...
+    def atoms(self) -> "AtomicModel": ...
 
-    def positions(self, weights: NDArray) -> NDArray: ...
+    def positions(self, weights: NDArray, *, among: NDArray) -> NDArray: ...
 
 
 class Deforming(Protocol):

@@ -1,4 +1,4 @@
-// A lasso: an outline on two axes. `specvols select --selection` applies it to the particles that are not drawn too.
+// A lasso: some outlines, each on two axes. `specvols select --selection` applies it to particles that are not drawn too.
 
 // Six hexadecimal digits that follow from a text, by the FNV-1a hash.
 function shortDigest(text) {
@@ -18,17 +18,24 @@ function insideOutline(outline, x, y) {
 }
 
 class Lasso {
-  // `header` says which result this is, and which version of the file.
-  constructor(cloud, outline, header) {
-    const [x, y] = cloud.values;
-    this.particles = cloud.particles;
-    this.axes = cloud.axes;
-    this.outline = outline;
-    this.members = [...x.keys()].filter((index) => insideOutline(outline, x[index], y[index]));
-    const axes = this.axes.map((axis) => this.particles.axes[axis]);
-    this.text = JSON.stringify({ ...header, axes, outline }) + "\n";
+  // Each of the `parts` has the names of its `axes` and an `outline`. `result` says what they were drawn on.
+  constructor(particles, parts, result) {
+    Object.assign(this, { particles, parts });
+    const inside = new Uint8Array(particles.count);
+    for (const { axes, outline } of parts) {
+      const [x, y] = axes.map((name) => particles.along(particles.axes.indexOf(name)));
+      for (const index of x.keys()) inside[index] ||= insideOutline(outline, x[index], y[index]);
+    }
+    this.members = [...inside.keys()].filter((index) => inside[index]);
+    // formats/jobs/lasso.py reads this. One outline is saved in the first version, which every release can read.
+    const content = parts.length > 1 ? { specvols_selection: 2, parts } : { specvols_selection: 1, ...parts[0] };
+    this.text = JSON.stringify({ ...content, result }) + "\n";
     // A browser renames a second download of one name, and the command shown would then read the first.
     this.name = `selection-${shortDigest(this.text)}`;
+  }
+
+  outlinesOn(axes) {
+    return this.parts.filter((part) => String(part.axes) === String(axes)).map((part) => part.outline);
   }
 
   describe() {
@@ -42,7 +49,6 @@ class Lasso {
   }
 
   save() {
-    const href = URL.createObjectURL(new Blob([this.text], { type: "application/json" }));
-    create("a", { href, download: `${this.name}.json` }).click();
+    download(new Blob([this.text], { type: "application/json" }), `${this.name}.json`);
   }
 }

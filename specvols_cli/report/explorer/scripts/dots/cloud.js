@@ -1,15 +1,12 @@
 // The particles as dots on two axes, with the movie's path, the states and the lasso over them.
 
 const MARGIN = { left: 52, right: 10, top: 10, bottom: 40 };
-const INK = "#1d232a";
 const PATH_RED = "#d6402b";
 const NUMBER_WIDTH = 20;
 const CROWDING_CELLS = 40; // along each axis
 
 // In pixels. Rare places are drawn smaller, so that they do not clutter the common ones.
 const nodeRadius = (energy) => 3 + 9 * Math.exp(-energy / 2);
-
-const pixelsApart = ([x0, y0], [x1, y1]) => Math.hypot(x1 - x0, y1 - y0);
 
 // What an axis shows: all the values, unless a few strays would squeeze the rest.
 function axisRange(values) {
@@ -90,13 +87,13 @@ class Cloud {
     return cells.map((cell) => counts[cell]);
   }
 
-  // `selected`, if given, holds the only particles that keep their colour.
-  drawDots(colourOf, selected) {
-    this.size = fitCanvas(this.canvas);
+  // `selected`, if given, holds the only particles that keep their colour. `size` is as `fitCanvas` gives it.
+  drawDots(colourOf, selected, size) {
+    this.size = size;
     Object.assign(this.dots, { width: this.canvas.width, height: this.canvas.height });
     this.pixels = Array.from(this.values[0], (x, index) => this.toPixels([x, this.values[1][index]]));
     const pen = this.dots.getContext("2d");
-    pen.scale(devicePixelRatio, devicePixelRatio);
+    pen.scale(this.size.ratio, this.size.ratio);
     this.drawAxes(pen);
     const [[left, right], [bottom, top]] = this.edges;
     pen.beginPath();
@@ -138,7 +135,7 @@ class Cloud {
     const [[left, right], [bottom, top]] = this.edges;
     const [across, up] = this.axes.map((axis) => this.particles.axes[axis]);
     Object.assign(pen, {
-      font: "12px system-ui, sans-serif",
+      font: `12px ${FONT}`,
       fillStyle: "#56606b",
       strokeStyle: "#9aa5b0",
       textAlign: "center",
@@ -163,14 +160,14 @@ class Cloud {
     for (const tick of ticks(this.ranges[1])) pen.fillText(tick, left - 4, this.toPixels([0, tick])[1] + 4, left - 22);
   }
 
-  // `marks` may have the `members` and the `place` whose map is shown; `outline` is a lasso on the present axes.
-  draw(marks, outline) {
+  // `marks` may have the `members` and the `place` whose map is shown; `outlines` are on the present axes.
+  draw(marks, outlines) {
     if (!this.size.width) return;
     const pen = this.canvas.getContext("2d");
     pen.resetTransform();
     pen.clearRect(0, 0, this.canvas.width, this.canvas.height);
     pen.drawImage(this.dots, 0, 0);
-    pen.scale(devicePixelRatio, devicePixelRatio);
+    pen.scale(this.size.ratio, this.size.ratio);
     pen.lineJoin = "round";
     if (this.movie)
       this.stroke(
@@ -187,13 +184,10 @@ class Cloud {
       for (const [x, y] of (marks.members ?? []).map((index) => this.pixels[index]))
         pen.fillRect(x - side / 2, y - side / 2, side, side);
     }
-    if (outline)
-      this.stroke(
-        pen,
-        outline.map((corner) => this.toPixels(corner)),
-        true,
-        INK,
-      );
+    for (const outline of outlines) {
+      const corners = outline.map((corner) => this.toPixels(corner));
+      this.stroke(pen, corners, true, INK);
+    }
     this.numberStates(pen);
     if (marks.place) {
       pen.beginPath();
@@ -218,8 +212,8 @@ class Cloud {
   }
 
   numberStates(pen) {
-    Object.assign(pen, { font: "bold 13px system-ui, sans-serif", textAlign: "center", textBaseline: "middle" });
-    Object.assign(pen, { strokeStyle: "#fff", lineWidth: 4 });
+    Object.assign(pen, { font: `bold 13px ${FONT}`, textAlign: "center", textBaseline: "middle" });
+    Object.assign(pen, { strokeStyle: "#fff", fillStyle: INK, lineWidth: 4 });
     for (const { index, pixel } of this.stateNumbers()) {
       pen.strokeText(index + 1, ...pixel);
       pen.fillText(index + 1, ...pixel);

@@ -7,7 +7,8 @@ function decode(text, ArrayType = Float32Array) {
   return new ArrayType(bytes.buffer);
 }
 
-function decodeRounded(packed, size) {
+function decodeRounded(packed) {
+  const { size } = packed;
   const bytes = decode(packed.bytes, Int8Array);
   const scales = decode(packed.scales);
   const block = bytes.length / scales.length;
@@ -19,13 +20,45 @@ function decodeRounded(packed, size) {
   return values;
 }
 
-const largest = (values) => values.reduce((most, value) => Math.max(most, value), -Infinity);
-const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+function weightedSum(arrays, weights) {
+  const sum = new Float32Array(arrays[0].length);
+  arrays.forEach((array, index) => {
+    const weight = weights[index];
+    for (let i = 0; i < sum.length; i++) sum[i] += weight * array[i];
+  });
+  return sum;
+}
 
-// The values below which these shares of all values lie.
-function quantiles(values, ...shares) {
-  const sorted = Float64Array.from(values).sort();
-  return shares.map((share) => sorted[Math.round(share * (sorted.length - 1))]);
+// Values at the points of a coarse grid that spans the box, with x running fastest. Positions are in Å.
+class Grid {
+  constructor(values, side, spacing) {
+    Object.assign(this, { values, side, spacing, channels: values.length / side ** 3 });
+  }
+
+  // Interpolated between the eight points around a position.
+  at(position, channel = 0) {
+    const { values, side, spacing, channels } = this;
+    const x = clamp(position[0] / spacing, 0, side - 1);
+    const y = clamp(position[1] / spacing, 0, side - 1);
+    const z = clamp(position[2] / spacing, 0, side - 1);
+    const i = Math.min(Math.floor(x), side - 2);
+    const j = Math.min(Math.floor(y), side - 2);
+    const k = Math.min(Math.floor(z), side - 2);
+    const value = (point) => values[channels * point + channel];
+    const alongX = (point) => between(value(point), value(point + 1), x - i);
+    const alongY = (point) => between(alongX(point), alongX(point + side), y - j);
+    const first = i + side * (j + side * k);
+    return between(alongY(first), alongY(first + side * side), z - k);
+  }
+
+  vectorAt(position) {
+    return [this.at(position, 0), this.at(position, 1), this.at(position, 2)];
+  }
+}
+
+// A quantity in Å to colour by: its `grid`, and the `range` that it has over the molecule.
+function decodeQuantity(data) {
+  return data && { grid: new Grid(decodeRounded(data.values), data.side, data.spacing), range: data.range };
 }
 
 // Maps are flat arrays in which x runs fastest, then y, then z.
@@ -34,32 +67,38 @@ class Maps {
     const { planar, box, pixelSize, meanWeights, level, focus } = data;
     Object.assign(this, { planar, box, pixelSize, meanWeights, level, focus });
     const first = decode(data.first);
-    this.volumes = [first, ...data.others.map((packed) => decodeRounded(packed, first.length))];
+    this.volumes = [first, ...data.others.map(decodeRounded)];
     this.mean = this.combine(meanWeights);
+    this.ofLandscape = data.landscape && [this.mean, ...data.landscape.map(decodeRounded)];
     this.highest = largest(this.mean);
-    this.deviation = decodeRounded(data.variance, first.length).map(Math.sqrt);
+    this.localResolution = decodeQuantity(data.localResolution);
+    this.deviation = decodeRounded(data.variance).map(Math.sqrt);
     // Colours are at full strength from here: a surface lies at about half the density's peak, and changes half as much.
     this.strongChange = largest(this.deviation) / 2 || 1;
   }
 
+  // That of a view. A place of the landscape has a map of its own.
+  of({ weights, place }) {
+    return place?.amounts ? weightedSum(this.ofLandscape, [1, ...place.amounts]) : this.combine(weights);
+  }
+
   combine(weights) {
-    const map = new Float32Array(this.volumes[0].length);
-    this.volumes.forEach((volume, l) => {
-      const weight = weights[l];
-      for (let i = 0; i < map.length; i++) map[i] += weight * volume[i];
-    });
-    return map;
+    return weightedSum(this.volumes, weights);
   }
 }
 
-// A place is a `point` of coordinates with the `weights` of its map.
-const decodePlace = (place) => ({ ...place, point: decode(place.point), weights: decode(place.weights) });
+// A place is a `point` of coordinates with the `weights` of its map, and perhaps `amounts` of the landscape's volumes.
+function decodePlace(place) {
+  const { point, weights, amounts } = place;
+  return { ...place, point: decode(point), weights: decode(weights), amounts: amounts && decode(amounts) };
+}
 
 class Places {
   constructor(data) {
     this.count = data.count;
     this.points = decode(data.points);
     this.weights = decode(data.weights);
+    this.amounts = data.amounts && decode(data.amounts);
   }
 
   place(index) {
@@ -67,7 +106,7 @@ class Places {
       const width = table.length / this.count;
       return table.subarray(index * width, (index + 1) * width);
     };
-    return { point: row(this.points), weights: row(this.weights) };
+    return { point: row(this.points), weights: row(this.weights), amounts: this.amounts && row(this.amounts) };
   }
 }
 

@@ -79,26 +79,11 @@ function contour(map, box, level, shareAt) {
     }
   }
 
-  return { ...mesh, normals: vertexNormals(mesh) };
+  return mesh;
 }
 
-// The sum of the outward normals of the triangles around each vertex, weighted by their areas.
-function vertexNormals({ positions, triangles }) {
-  const normals = new Float32Array(positions.length);
-  for (let t = 0; t < triangles.length; t += 3) {
-    const a = 3 * triangles[t];
-    const b = 3 * triangles[t + 1];
-    const c = 3 * triangles[t + 2];
-    for (let axis = 0; axis < 3; axis++) {
-      const u = (axis + 1) % 3;
-      const v = (axis + 2) % 3;
-      const cross =
-        (positions[b + u] - positions[a + u]) * (positions[c + v] - positions[a + v]) -
-        (positions[b + v] - positions[a + v]) * (positions[c + u] - positions[a + u]);
-      normals[a + axis] += cross;
-      normals[b + axis] += cross;
-      normals[c + axis] += cross;
-    }
-  }
-  return normals;
+// The same, with its `vertices` in Å.
+function contourInAngstroms({ map, box, pixelSize }, level, shareAt = () => 0) {
+  const mesh = contour(map, box, level, shareAt);
+  return { ...mesh, vertices: vectorsOf(mesh.positions).map((vertex) => scaled(vertex, pixelSize)) };
 }
