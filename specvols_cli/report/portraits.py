@@ -46,7 +46,7 @@ def _arrows(view: View, paths: Paths) -> str:
         if lengths.sum() >= _SHORTEST_ARROW and lengths[-1] > 0:
             x, y = steps[-1] / lengths[-1]
             strokes += [_stroke(way), _stroke(way[-1] + _HEAD @ [[x, y], [-y, x]])]
-    return f'<path class="arrows" d="{"".join(strokes)}"/>' if strokes else ""
+    return "".join(f'<path class="{style}" d="{"".join(strokes)}"/>' for style in ("arrows halo", "arrows") if strokes)
 
 
 def _scale_bar(view: View, field_of_view: float) -> str:

@@ -13,6 +13,7 @@ from specvols_cli.stages.deformation.model import at_places
 _SPAN = 2  # standard deviations to either side, as in deform.bild
 _FARTHEST = 0.99  # the quantile of the molecule that stands for its most mobile part
 _LOCAL_RANGE = (0.05, 0.95)  # of the molecule, as `deposit` gives it
+_NARROWEST_RAMP = 1.25  # coarsest over finest; a narrower one would paint chance in strong colours
 _FINE_TO_COARSE = ("#2166ac", "#8fd0c0", "#ffd23f", "#d7191c")
 
 
@@ -93,14 +94,14 @@ def _local_resolution(result: Result) -> list[str]:
     }
     ranges = np.array([np.quantile(_in_molecule(result, local), _LOCAL_RANGE) for _, local in pairs.values()])
     finest = float(ranges.min())
-    coarsest = float(ranges.max())
+    coarsest = max(float(ranges.max()), _NARROWEST_RAMP * finest)
     key = markup.ramp_key(result.resolution(finest), _FINE_TO_COARSE, f"{coarsest:.1f} Å")
     level = pictures.contour_level(maps.canonical)
     figures = []
     for (name, (volume, local)), (best, worst) in zip(pairs.items(), ranges, strict=True):
         views = surfaces.views(volume, level, framing=maps.canonical)
         drawn = portraits.coloured(views, local, (finest, coarsest), _FINE_TO_COARSE, result.mean.field_of_view)
-        span = f"{result.resolution(best)} to {worst:.1f} Å"
+        span = " to ".join(dict.fromkeys([result.resolution(best), result.resolution(worst)]))
         figures.append(markup.captioned(drawn + key, f"{name}. Local resolution: {span}, in 90% of the molecule."))
     return figures
 

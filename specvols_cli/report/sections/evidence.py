@@ -90,7 +90,8 @@ def resolution(result: Result) -> str:
         curves = {f"volume {i}": curve for i, curve in enumerate(specvols.fsc[1 : _VOLUMES + 1], 1)}
         last_shared = np.flatnonzero(~specvols.independent).max()
         chart = charts.fsc(curves, mean.field_of_view, shared_until=mean.field_of_view / last_shared)
-        figures.append(chart.figure("The first spectral volumes, which hold the motion."))
+        held = "only noise" if result.only_noise else "the motion"
+        figures.append(chart.figure(f"The first spectral volumes, which hold {held}."))
         text += (
             " In the shaded range the coordinates came from the same noise as the maps, so the halves agree there "
             "even if nothing moves."

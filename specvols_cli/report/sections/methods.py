@@ -145,9 +145,11 @@ def _graph(result: Result) -> list[str]:
         basis = counted(result.covariance.real_components, "principal coordinate")
     else:
         basis = counted(result.cloud.points.shape[1], "imported coordinate")
+    gaussian = laplacian.record.parameters.get("graph") == "gaussian"
+    links = "Gaussian weights" if gaussian else f"{laplacian.neighbours} nearest neighbours"
     sentences = [
-        f"Each particle was joined to its {laplacian.neighbours} nearest neighbours by {basis}, and its map was "
-        f"expanded in {counted(laplacian.r, 'eigenvector')} of that graph's Laplacian."
+        f"The particles were joined in a graph by {basis} ({links}), and each particle's map was expanded in "
+        f"{counted(laplacian.r, 'eigenvector')} of its Laplacian."
     ]
     if laplacian.placement_box:
         sentences.append(
@@ -185,6 +187,8 @@ def _bodies(result: Result) -> list[str]:
 def _landscape(result: Result) -> list[str]:
     if not (landscape := result.landscape):
         return []
+    if result.only_noise and not len(landscape.occupancies):
+        return ["As no motion was detected, all particles were taken as one state."]
     record = landscape_record(result.job)
     options: dict[str, Any] = record.parameters if record else {}
     count = counted(len(landscape.shares), "state")
