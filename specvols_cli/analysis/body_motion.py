@@ -9,6 +9,7 @@ from scipy import linalg
 from specvols_cli.engine.operators.moving import pull
 from specvols_cli.imaging import twists
 from specvols_cli.imaging.twists import SHIFT, TURN
+from specvols_cli.runtime.words import vector
 
 _RANGE = (0.01, 0.99)  # of the particles
 _FARTHEST_AXIS = 0.5  # boxes from a body's centre; a turn about an axis beyond it is better called a shift
@@ -32,10 +33,10 @@ class Mode:
     ends: list[list[float]]  # the twists at the ends of the range
 
     def sentence(self) -> str:
-        axis = "({:z.2f}, {:z.2f}, {:z.2f})".format(*self.axis)
+        axis = vector(self.axis, digits=2)
         if self.kind == "shift":
             return f"shifts over {self.angstroms:.1f} Å along {axis}"
-        point = "({:z.0f}, {:z.0f}, {:z.0f})".format(*self.point)
+        point = vector(self.point)
         words = f"turns over {self.degrees:.1f}° ({self.angstroms:.1f} Å) about the axis {axis} through {point} Å"
         notes = [f"its own C{self.symmetry} axis"] * (self.symmetry > 1)
         notes += ["so it takes every angle"] * (self.degrees * self.symmetry > _NEARLY_ALL * 360)

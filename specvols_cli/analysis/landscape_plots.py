@@ -25,7 +25,7 @@ _LABEL_RINGS = 6  # of such places around its state
 def _offsets() -> list[tuple[float, float]]:
     """Where a label may stand, the nearest first."""
     directions = [(0, 1), (1.6, 0), (-1.6, 0), (0, -1), (1.6, 1), (-1.6, 1), (1.6, -1), (-1.6, -1)]
-    reaches = _LABEL_STEP * np.arange(1, _LABEL_RINGS + 1)
+    reaches = [_LABEL_STEP * ring for ring in range(1, _LABEL_RINGS + 1)]
     return [(reach * across, reach * up) for reach in reaches for across, up in directions]
 
 

@@ -24,6 +24,11 @@ def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
+def vector(values: Iterable[float], digits: int = 0) -> str:
+    """Such as "(0, -12, 5)", with no sign on a zero."""
+    return "(" + ", ".join(f"{value:z.{digits}f}" for value in values) + ")"
+
+
 def is_nyquist(angstroms: float, pixel_size: float) -> bool:
     """Whether a resolution is the finest that the pixels can hold, so that the data may hold more."""
     return angstroms <= 2 * pixel_size + _ROUNDING

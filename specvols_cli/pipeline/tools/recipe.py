@@ -105,7 +105,7 @@ class _Recipe:
         return words
 
     def _flags(self, stages: Iterable[tuple[Stage, Record]], known: Mapping[str, Option]) -> list[str]:
-        values = {}
+        values: dict[str, Any] = {}
         unrecorded: dict[str, list[str]] = {}
         for stage, record in stages:
             defaults = vars(stage.options().settled(self.session.planar)) | {"seed": 0}

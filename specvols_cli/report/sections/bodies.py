@@ -84,7 +84,8 @@ class _Assembly:
         for body in shown:
             colours[body["number"] - 1] = ImageColor.getrgb(pictures.body_colour(body["number"])[1])
             if body["modes"]:
-                ways[body["number"] - 1] = np.linspace(*body["modes"][0]["ends"], _ARC_STEPS)
+                start, end = body["modes"][0]["ends"]
+                ways[body["number"] - 1] = np.linspace(start, end, _ARC_STEPS)
 
         def paths(places: NDArray) -> NDArray:
             rotations, shifts = twists.motions(ways[self.owners(places)])

@@ -66,6 +66,8 @@ def moves(result: Result) -> str:
     else:
         picture = _variance_picture(result)
         measured.insert(0, " ".join(_extent(result)))
-    unbroken = (escape(sentence).replace(" Å", "&nbsp;Å") for sentence in measured + of_parts)
+    unbroken = (
+        escape(sentence).replace(" Å", "&nbsp;Å").replace(" ± ", "&nbsp;±&nbsp;") for sentence in measured + of_parts
+    )
     told = markup.section("What moves", markup.bullets(unbroken))
     return f'<div id="moves" class="pair">{told}{picture}</div>'

@@ -9,6 +9,7 @@ from specvols_cli.formats.jobs.deposits import Movement
 from specvols_cli.report import markup
 from specvols_cli.report.older import in_todays_words
 from specvols_cli.report.result import Result
+from specvols_cli.runtime import words
 
 # By the end of a name, after the state's number.
 _FILES = {
@@ -42,8 +43,8 @@ def _files(result: Result) -> str:
 
 def _movements(movements: list[Movement], field_of_view: float) -> str:
     def row(move: Movement) -> list[str]:
-        place = "({:z.0f}, {:z.0f}, {:z.0f}) Å".format(*(value - field_of_view / 2 for value in move.centre))
-        part = f"{move.part}: {move.share:.0%} of the mass, at {place}"
+        place = words.vector(value - field_of_view / 2 for value in move.centre)
+        part = f"{move.part}: {move.share:.0%} of the mass, at {place} Å"
         return [part, f"{move.first} to {move.second}", f"{move.degrees:.1f}°", f"{move.angstroms:.1f} Å"]
 
     heading = ["Part, against the stillest", "States", "Turns by", "Its centre moves by"]

@@ -141,7 +141,7 @@ def states(result: Result) -> str:
 
 def _parts_table(parts: Parts, field_of_view: float) -> str:
     rows = [
-        [name, share_text(*occupancy), f"{size:.1%}", "({:z.0f}, {:z.0f}, {:z.0f}) Å".format(*centre)]
+        [name, share_text(*occupancy), f"{size:.1%}", f"{words.vector(centre)} Å"]
         for name, occupancy, size, centre in zip(
             parts.names, parts.occupancies, parts.sizes, parts.centres - field_of_view / 2, strict=True
         )
