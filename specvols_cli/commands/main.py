@@ -75,7 +75,7 @@ def main() -> None:
     words.make_tolerant(sys.stderr)
     log_to_stderr()
     gc.set_threshold(200_000)  # the libraries' many objects make each collection slow
-    sys.setswitchinterval(2e-4)  # so that a background import soon yields the GIL to a thread between two loops
+    sys.setswitchinterval(2e-4)  # so that a thread between two compiled loops soon gets Python's lock
     try:
         with foreseen():
             cli(prog_name="specvols")

@@ -21,7 +21,13 @@ def soft_step(distance: NDArray, start: float, width: float) -> NDArray:
 
 def sphere(box: int) -> NDArray:
     """The soft sphere that every view sees."""
-    return soft_step(centre_distance(box), 0.45, 0.05)
+    squares = (np.arange(box) - box // 2) ** 2
+    across = squares[:, None] + squares
+    by_square = soft_step(np.sqrt(np.arange(3 * squares.max() + 1)) / box, 0.45, 0.05)
+    mask = np.empty((box, box, box), np.float32)
+    for plane, square in zip(mask, squares, strict=True):
+        by_square[square:].take(across, out=plane, mode="clip")
+    return mask
 
 
 def interpolate(volume: NDArray, box: int, step: float | None = None) -> NDArray:

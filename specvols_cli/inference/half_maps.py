@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from specvols_cli.engine.filters import local, places
+from specvols_cli.engine.kernels.shells import Powers
 from specvols_cli.imaging import fourier
-from specvols_cli.runtime import threads
+from specvols_cli.runtime import sharing, threads
 from specvols_cli.runtime.agreement import agreed
 
 GROWING_SNR = 0.3  # the least that is granted to a factor within an iteration, so that a weak one has time to grow
@@ -20,21 +21,17 @@ _ROTATION_BOX = 32  # where things are shows at coarse resolution
 
 def shell_signal(first: NDArray, second: NDArray) -> tuple[NDArray, NDArray]:
     """Per shell, the power per voxel that two spectra share, and that of the noise in each."""
-    difference = first - second
+    powers = Powers(first, second)
     sizes = fourier.shell_sizes(len(first))
-    return fourier.cross_power(first, second) / sizes, fourier.cross_power(difference, difference) / sizes / 2
+    return powers.shared / sizes, powers.difference / sizes / 2
 
 
 def shell_snr(halves: NDArray) -> NDArray:
     """(r, shells): the signal-to-noise ratio of the halves' average, smoothed where it is low."""
-
-    def of_volume(index: int) -> NDArray:
-        signal, noise = shell_signal(*halves[:, index])
-        ratio = 2 * signal / np.maximum(noise, 1e-8 * np.abs(signal) + 1e-300)
-        smooth = ndimage.gaussian_filter1d(ratio.clip(-1, 3), 1.0, mode="nearest")
-        return np.maximum(np.where(ratio > 1, ratio, smooth), _LEAST_SNR)
-
-    return np.array(threads.each(of_volume, range(halves.shape[1])))
+    signal, noise = np.swapaxes(threads.each(lambda pair: shell_signal(*pair), halves.swapaxes(0, 1)), 0, 1)
+    ratio = 2 * signal / np.maximum(noise, 1e-8 * np.abs(signal) + 1e-300)
+    smooth = ndimage.gaussian_filter1d(ratio.clip(-1, 3), 1.0, mode="nearest")
+    return np.maximum(np.where(ratio > 1, ratio, smooth), _LEAST_SNR)
 
 
 def prior_precision(snr: NDArray, coverage: NDArray | None = None) -> NDArray:
@@ -60,7 +57,7 @@ def by_shell(halves: NDArray, snr: NDArray, *, coverage: NDArray | None = None, 
             total = sum((weights[half] for half in members), precision[index, shell])
             out[index] = fourier.to_volume(data * (1 / total.clip(1e-30)))
 
-    threads.each(fill, range(r))
+    sharing.fill_rows(fill, *maps)
     return maps if separately else maps[0]
 
 
@@ -75,14 +72,13 @@ def faded(halves: NDArray, snr: NDArray, mask: NDArray) -> NDArray:
     inside = max(float(np.mean(mask**2)), 1e-30)
 
     def fade(index: int) -> None:
-        difference = (halves[0, index] - halves[1, index]) / 2
         gain = snr[index] / (1 + snr[index])
-        noise = fourier.cross_power(difference, difference) * gain**2 + 1e-300
+        noise = Powers(*halves[:, index]).difference / 4 * gain**2 + 1e-300
         frequency = max(np.average(np.arange(len(noise)), weights=noise), 1)
         power = places.blur(maps[index] ** 2, places.SMOOTHING * box / frequency)
         maps[index] *= power / (power + np.float32(_HALVED_AT * noise.sum() / inside + 1e-35))
 
-    threads.each(fade, range(len(maps)))
+    sharing.fill_rows(fade, maps)
     return maps
 
 

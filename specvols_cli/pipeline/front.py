@@ -24,18 +24,9 @@ from specvols_cli.pipeline.options.stages import Presets, with_paper_settings
 from specvols_cli.pipeline.session import Session
 from specvols_cli.pipeline.steps import inputs
 from specvols_cli.pipeline.tools import page
-from specvols_cli.runtime import ranks, threads
+from specvols_cli.runtime import ranks
 from specvols_cli.runtime.errors import InputError, foreseen
 from specvols_cli.runtime.progress import log
-
-# Slow to import and needed only late in a run, so they load while the first passes compute.
-_FOR_TABLES = "starfile"
-_NEEDED_LATER = (
-    _FOR_TABLES,
-    "specvols_cli.stages.manifold.graph",
-    "matplotlib.figure",
-    "matplotlib.backends.backend_agg",
-)
 
 
 def run(particles: Location | Sequence[Location], job: Location, **options: Unpack[RunKeywords]) -> Job:
@@ -65,8 +56,7 @@ def run(particles: Location | Sequence[Location], job: Location, **options: Unpa
         for stage in stages:
             if hasattr(stage.module, "check"):
                 stage.module.check(given, reading, chosen[stage.name])
-        later = _NEEDED_LATER if ranks.index() == 0 else ()
-        with runner.holding(opened, table.FIRST, common, command, given) as held, threads.preloading(*later):
+        with runner.holding(opened, table.FIRST, common, command, given) as held:
             held.protect(chosen.values())
             for stage in stages:
                 _update(held, stage, chosen[stage.name])
@@ -111,8 +101,7 @@ def run_stage(
     command = command_line([stage.name, *arguments], options, stage.known)
     with foreseen(), runner.resources(common, opened.path):
         given = inputs.read(paths, Input.among(options)) if paths else None
-        later = [_FOR_TABLES] if ranks.index() == 0 else []
-        with runner.holding(opened, stage, common, command, given, [chosen]) as held, threads.preloading(*later):
+        with runner.holding(opened, stage, common, command, given, [chosen]) as held:
             if stage.optional:
                 _refuse_plain_stack(stage, opened.path, held.session.planar)
             _update(held, stage, chosen)

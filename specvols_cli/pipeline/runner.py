@@ -36,10 +36,11 @@ def resources(options: Resources, scratch: Path) -> Iterator[None]:
         raise InputError(f"the scratch folder {options.scratch} does not exist. Make it, or choose another.")
     count = _thread_count(options.threads)
     with (
-        context.running(count, options.max_memory, options.scratch or scratch),
+        context.running(count, options.max_memory, options.scratch or scratch) as run,
         threads.single_threaded_blas(),
         fft.set_workers(count),
     ):
+        run.teams = min(ranks.gather(threads.choose_teams(count, memory.limit())))
         try:
             yield
         except Stopped:
@@ -119,6 +120,7 @@ class Runner:
             ranks.on_first(saved.discard)
             return False
         started = time.monotonic()
+        memory.begin(stage.name)
         try:
             with checkpoint.using(saved):
                 output = stage.module.compute(self.session, options)
@@ -195,7 +197,7 @@ class Runner:
             write_map(folder / file, volume, output.pixel_size)
             return file, checksum(volume)
 
-        written = threads.each(write, list(maps)[ranks.share(len(maps))])
+        written = threads.each(write, list(maps)[ranks.share(len(maps))], threads.maps_at_once())
         return dict(pair for share in ranks.gather(written) for pair in share)
 
     def _store(self, request: Request, output: Output, checksums: dict[str, int], saved: Checkpoints) -> None:

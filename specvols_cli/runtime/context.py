@@ -44,7 +44,10 @@ class Run:
     threads: int
     max_memory: int | None = None  # bytes; None derives it from the machine
     scratch: Path | None = None  # for what does not fit in memory; None is the system's temporary folder
-    claimed: float = 0  # the memory that the present stage has announced
+    teams: int = 1  # how many times the usual batch the threads work on at once; see `threads.choose_teams`
+    stage: str | None = None  # the one that is being computed
+    claimed: float = 0  # the memory that the present stage may need
+    announced: float = 0  # its largest estimate of the process's peak
     yielding: Yielding | None = None  # what holds memory from stage to stage
     log_file: IO[str] | None = None
     checkpoints: Store | None = None

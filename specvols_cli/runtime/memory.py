@@ -5,12 +5,15 @@ import os
 import re
 import resource
 import sys
+from pathlib import Path
 
 from specvols_cli.runtime import cgroups, context, ranks
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log
 
 BASELINE = 350 << 20  # Python, the libraries and the compiled loops
+_UNFORESEEN = 24 << 20  # modules and compiled loops that load later, and small arrays
+_HEADROOM = 1.03  # of an estimate, for the allocator's waste, and so that it is not raised by a hair
 _DEFAULT_SHARE = 0.8  # of what is allowed: estimates are rough, and the system needs some too
 _USABLE_SHARE = 0.9  # of what is left over: the rest is for the allocator's waste
 
@@ -60,10 +63,19 @@ def unclaimed() -> float:
     return limit() - context.current().claimed
 
 
-def require(stage: str, arrays: float, remedy: str, useful: float = 0) -> int:
+def begin(stage: str) -> None:
+    """From here on, estimates are this stage's, also those of any other's work that it calls on."""
+    run = context.current()
+    run.stage = stage
+    run.announced = 0
+
+
+def require(stage: str, arrays: float, remedy: str, useful: float = 0, expected: float | None = None) -> int:
     """Announce a stage's estimate, or refuse it. Returns the bytes left over for work that can be cut up.
 
-    `arrays` is the least that the stage needs; it would put `useful` further bytes to use.
+    `arrays` is the least that must be allowed for the stage's largest step, with its inputs, and it would put `useful`
+    further bytes to use. `expected` is what it would add to the memory held now, given all it can use, in the steps
+    that it is sure to take. It should `expect` any that the data call for later.
     """
     needed = BASELINE + max(ranks.gather(arrays))
     allowed = shared_limit()
@@ -78,8 +90,29 @@ def require(stage: str, arrays: float, remedy: str, useful: float = 0) -> int:
     held = _held_for_speed(run)
     spare = int(_USABLE_SHARE * (allowed - needed - held))
     run.claimed = needed + min(useful, spare)
-    log.info(f"{stage}: about {describe(run.claimed + held)} of memory (limit {describe(allowed)})")
+    expect(arrays + min(useful, spare) if expected is None else expected, stage)
     return spare
+
+
+def expect(arrays: float, stage: str | None = None) -> None:
+    """Raise the stage's estimate, if so many bytes on top of all that the process holds would exceed it."""
+    run = context.current()
+    release()
+    estimate = min(_resident() + arrays + _UNFORESEEN, limit())  # under a tight limit, work is cut up or spilt
+    if estimate > run.announced:
+        again = "now " if run.announced else ""
+        run.announced = min(estimate * _HEADROOM, limit())
+        amounts = f"about {describe(run.announced)} of memory (limit {describe(limit())})"
+        log.info(f"{run.stage or stage}: {again}{amounts}")
+
+
+def _resident() -> int:
+    """The bytes that the process holds now. Where the system does not say, the most that it has held."""
+    try:
+        pages = int(Path("/proc/self/statm").read_text().split()[1])
+    except OSError:
+        return peak()
+    return pages * os.sysconf("SC_PAGE_SIZE")
 
 
 def _held_for_speed(run: context.Run) -> int:

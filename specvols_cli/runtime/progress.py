@@ -12,10 +12,13 @@ from specvols_cli.runtime import context, ranks
 
 
 class _Log(logging.LoggerAdapter):
-    """Passes messages on to `logging`, and copies them to the run's own file whatever the host lets through."""
+    """Passes messages on to `logging`, and copies them to the run's own file whatever the host lets through.
+
+    The fits' own figures, such as likelihoods, are logged with `debug`, and so are only in that file.
+    """
 
     def log(self, level: int, msg: object, *args: Any, **kwargs: Any) -> None:
-        if level >= logging.INFO and (file := context.current().log_file):
+        if file := context.current().log_file:
             with suppress(OSError):  # a full disk is reported when a result is written, not for every line
                 print(time.strftime("%Y-%m-%d %H:%M:%S"), logging.getLevelName(level), msg, file=file, flush=True)
         super().log(level, msg, *args, **kwargs)

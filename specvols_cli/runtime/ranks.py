@@ -4,7 +4,9 @@ import os
 import sys
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from specvols_cli.runtime.errors import InputError
@@ -24,6 +26,7 @@ _LOOK_SECONDS = 0.01
 _world: Any = None
 _stopping: Any = None  # the same ranks, for messages that must not be taken for those of the work
 _on_node = 1
+_apart = ContextVar("specvols_apart", default=False)
 
 
 def launched() -> int:
@@ -141,6 +144,31 @@ def total(array: "NDArray") -> "NDArray":
     return array
 
 
+def exchange_rows(array: "NDArray") -> None:
+    """Give every rank the others' `share` of the rows of a contiguous array."""
+    if not array.flags.c_contiguous:
+        raise ValueError("only contiguous arrays can be exchanged among ranks")
+    for rank in range(count() if _world is not None else 0):
+        flat = array[share(len(array), rank)].reshape(-1)
+        for start in range(0, flat.size, _MESSAGE):
+            _world.Bcast(flat[start : start + _MESSAGE], rank)
+
+
+@contextmanager
+def apart() -> Iterator[None]:
+    """For code that the ranks do not go through together."""
+    token = _apart.set(True)
+    try:
+        yield
+    finally:
+        _apart.reset(token)
+
+
+def are_in_step() -> bool:
+    """Whether there are other ranks, which are at this same place in the code."""
+    return _world is not None and not _apart.get()
+
+
 def gather(value: T) -> list[T]:
     """Every rank's (small) value."""
     return [value] if _world is None else _world.allgather(value)
@@ -150,4 +178,6 @@ def on_first(function: Callable[[], T]) -> T:
     """Call `function` on the first rank alone, and give every rank its result."""
     if _world is None:
         return function()
-    return _world.bcast(function() if index() == 0 else None)
+    with apart():
+        result = function() if index() == 0 else None
+    return _world.bcast(result)

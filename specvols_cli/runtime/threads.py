@@ -1,6 +1,5 @@
 """Work on a run's threads. The compiled loops and the FFTs release the GIL."""
 
-import importlib
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -10,10 +9,13 @@ from contextvars import copy_context
 from itertools import pairwise
 from typing import TypeVar
 
-from specvols_cli.runtime import context
+from specvols_cli.runtime import context, ranks
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+TEAM = 4  # threads that one batch of the usual size keeps busy
+_TEAM_BYTES = 2 << 30  # of the memory limit for each team, of which its batch and its own sums take about a fifth
 
 _local = threading.local()
 
@@ -22,19 +24,42 @@ def count() -> int:
     return context.current().threads
 
 
+def teams() -> int:
+    """How many times the usual size a batch of work should have. Rounding depends on this, not on the threads."""
+    return context.current().teams
+
+
+def maps_at_once() -> int:
+    """How many full-size maps may be made, written or read side by side. Each takes much memory and little work."""
+    return min(count(), 2 * teams())
+
+
+def choose_teams(threads: int, memory_limit: int) -> int:
+    return max(min(-(-threads // TEAM), memory_limit // _TEAM_BYTES), 1)
+
+
+def is_in_task() -> bool:
+    """Whether this is a call from one of several items that `each` is working on."""
+    return getattr(_local, "working", False)
+
+
 def _free() -> int:
     """The threads that a call from here can use."""
-    return 1 if getattr(_local, "working", False) else count()
+    return 1 if is_in_task() else count()
 
 
-def each(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """`function` of every item, computed in parallel. Nested calls run in their caller's thread.
+def each(function: Callable[[T], R], items: Iterable[T], most: int | None = None) -> list[R]:
+    """`function` of every item, computed in parallel on at `most` so many threads.
 
-    Items are started in order, so one may wait for an earlier one. The caller works too, and each thread takes its
-    next item itself: waking a thread costs more than a short task does. The earliest item's error is raised.
+    Items are started in order. The caller works too, and each thread takes its next item itself: waking a thread costs
+    more than a short task does. Nested calls run in their caller's thread. The earliest item's error is raised.
     """
-    waiting = deque(enumerate(items))
-    if min(_free(), len(waiting)) <= 1:
+    with ranks.apart():
+        return _each(function, deque(enumerate(items)), min(_free(), most or count()))
+
+
+def _each(function: Callable[[T], R], waiting: deque[tuple[int, T]], workers: int) -> list[R]:
+    if min(workers, len(waiting)) <= 1:
         return [function(item) for _, item in waiting]
     results: dict[int, R] = {}
     errors: dict[int, BaseException] = {}
@@ -58,7 +83,7 @@ def each(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
             _local.working = False
 
     run = context.current()
-    helper_count = min(run.threads, len(waiting)) - 1
+    helper_count = min(workers, len(waiting)) - 1
     helpers = [run.pool.submit(copy_context().run, work) for _ in range(helper_count)]
     try:
         work()
@@ -71,9 +96,10 @@ def each(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     return [results[index] for index in range(len(results))]
 
 
-def each_part(function: Callable[[slice], R], length: int, largest: int | None = None) -> list[R]:
+def each_part(function: Callable[[slice], R], length: int, largest: int | None = None, least: int = 1) -> list[R]:
     """`function` of consecutive parts of range(length), in parallel, none longer than `largest`.
 
+    A part shorter than `least` would not be worth a thread.
     The parts shrink towards the end, so that the threads finish together. They depend on the number of threads, so
     the work must not: take `each_block` for sums, and for matrix products across the rows.
     """
@@ -81,7 +107,7 @@ def each_part(function: Callable[[slice], R], length: int, largest: int | None =
     free = _free()
     edges = [0]
     while (left := length - edges[-1]) > 0:
-        share = max(left // (2 * free), length // (8 * free), 1) if free > 1 else left
+        share = max(left // (2 * free), length // (4 * free), least) if free > 1 else left
         edges.append(edges[-1] + min(share, largest, left))
     return each(function, [slice(start, stop) for start, stop in pairwise(edges)])
 
@@ -89,23 +115,6 @@ def each_part(function: Callable[[slice], R], length: int, largest: int | None =
 def each_block(function: Callable[[slice], R], length: int, size: int) -> list[R]:
     """Like `each_part`, with parts of one size, so that rounding does not depend on the number of threads."""
     return each(function, [slice(start, start + size) for start in range(0, length, size)])
-
-
-@contextmanager
-def preloading(*modules: str) -> Iterator[None]:
-    """Import modules while the compiled loops run, rather than later with every other thread idle."""
-    wanted = modules if count() > 1 else ()
-
-    def load() -> None:
-        for name in wanted:
-            importlib.import_module(name)
-
-    loader = threading.Thread(target=load)
-    loader.start()
-    try:
-        yield
-    finally:
-        loader.join()
 
 
 def _in_passing_thread(function: Callable[[], object]) -> None:

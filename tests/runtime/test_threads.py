@@ -1,6 +1,7 @@
-"""The thread pool's promises, on which the back-projection relies."""
+"""The thread pool's promises."""
 
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -19,17 +20,6 @@ def test_results_keep_their_order_and_calls_nest():
     assert table == np.outer(range(20), range(7)).tolist()
 
 
-def test_an_item_may_wait_for_an_earlier_one():
-    done = [threading.Event() for _ in range(50)]
-
-    def follow(index):
-        followed = index == 0 or done[index - 1].wait(30)
-        done[index].set()
-        return followed
-
-    assert threads.each(follow, range(50)) == [True] * 50
-
-
 def test_the_earliest_error_is_raised_and_the_pool_survives():
     def fail_from_three(index):
         if index >= 3:
@@ -45,3 +35,21 @@ def test_parts_cover_the_range_once(length, largest):
     parts = threads.each_part(lambda part: list(range(length))[part], length, largest)
     assert [index for part in parts for index in part] == list(range(length))
     assert all(0 < len(part) <= (largest or length) for part in parts)
+
+
+def test_no_more_threads_work_than_are_allowed():
+    def name(_):
+        time.sleep(0.002)
+        return threading.current_thread().name
+
+    assert len(set(threads.each(name, range(40), most=2))) <= 2
+
+
+def test_parts_are_worth_a_thread():
+    sizes = threads.each_part(lambda part: part.stop - part.start, 1000, least=300)
+    assert sum(sizes) == 1000 and min(sizes[:-1], default=300) >= 300
+
+
+@pytest.mark.parametrize(("count", "gibibytes", "teams"), [(4, 64, 1), (5, 64, 2), (32, 64, 8), (32, 5, 2), (32, 1, 1)])
+def test_batches_grow_with_the_threads_only_where_there_is_memory(count, gibibytes, teams):
+    assert threads.choose_teams(count, gibibytes << 30) == teams

@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from specvols_cli.engine.filters import places
+from specvols_cli.engine.kernels.shells import Powers
 from specvols_cli.engine.operators.ball import noise_profile
 from specvols_cli.imaging import fourier, masks
-from specvols_cli.runtime import ranks, threads
+from specvols_cli.runtime import ranks, sharing, threads
 
 _DRIFT = 0.5  # the prior variance of a band's shape, or emphasis, relative to the square of the one before
 _LEAST_SHAPE = 0.02  # so that no place is ruled out
@@ -24,6 +25,7 @@ _LEAST_SNR = 1e-3
 _CELL_WIDTH = 0.035  # of an emphasis, as a share of the box: about a domain's radius
 _CELLS = 24  # along each axis, enough for that width
 _GAUSSIAN_OVERLAP = 2**1.5  # a window's sum over that of its square, in three dimensions
+_POOLED_AT_ONCE = 1 << 16  # voxels of each volume
 _MIXED_AT_ONCE = 1 << 13  # numbers of each volume
 
 
@@ -39,13 +41,14 @@ def _windows(box: int) -> NDArray:
 
 def _shell_powers(halves: NDArray) -> NDArray:
     """(2, r, shells): the energy of the halves' average, and that of its noise."""
+    energies = np.empty((halves.shape[1], 2, halves.shape[2] // 2 + 1))
 
-    def powers(i: int) -> list[NDArray]:
-        return [
-            fourier.cross_power(part, part) / 4 for part in (halves[0, i] + halves[1, i], halves[0, i] - halves[1, i])
-        ]
+    def measure(i: int) -> None:
+        powers = Powers(*halves[:, i])
+        energies[i] = powers.shared + powers.difference / 4, powers.difference / 4
 
-    return np.array(threads.each(powers, range(halves.shape[1]))).swapaxes(0, 1)
+    sharing.fill_rows(measure, energies)
+    return energies.swapaxes(0, 1)
 
 
 class _Cells:
@@ -96,7 +99,7 @@ class _Band:
             for i, part in parts.items():
                 pooled[rows] += weight[i] * part[rows] ** 2
 
-        threads.each_part(add, self.size, 8)
+        threads.each_block(add, self.size, max(_POOLED_AT_ONCE // self.size**2, 1))
         shape = places.blur(ranks.total(pooled) - weight.sum() * self.inside, self.sigma)
         if before is not None:
             before = fft.ifftshift(masks.interpolate(fft.fftshift(before), self.size))
@@ -172,7 +175,7 @@ def local_filter(halves: NDArray, mask: NDArray, rotation: NDArray, *, separatel
         parts = dict(zip(mine, threads.each(partial(band.to_space, average), mine), strict=True))
         shape = band.shape(parts, shape)
         band.shrink(parts, shape, emphases, out, difference if separately else None)
-    maps = np.zeros((len(out), r, box, box, box), np.float32)
-    threads.each(lambda i: np.copyto(maps[:, i], fourier.to_volume(out[:, i])), mine)
-    _mix(rotation, ranks.total(maps))
+    maps = np.empty((len(out), r, box, box, box), np.float32)
+    sharing.fill_rows(lambda i: np.copyto(maps[:, i], fourier.to_volume(out[:, i])), *maps)
+    _mix(rotation, maps)
     return maps if separately else maps[0]

@@ -16,6 +16,10 @@ _MEMORY_SHARE = 1 / 4  # of the limit: the stages need the rest
 _SCRATCH_SHARE = 1 / 2  # of the free space: the results need the rest
 
 
+def _most_bytes() -> float:
+    return _MEMORY_SHARE * (memory.limit() - memory.BASELINE)
+
+
 class Kept:
     """Each image's Fourier coefficients below `limit`, before any weighing, so that they outlast a change of pose.
 
@@ -39,6 +43,11 @@ class Kept:
         """Of memory."""
         return 0 if self.array is None else self.array.nbytes
 
+    def bytes_to_come(self, images: int) -> float:
+        """About the memory that the coefficients of so many images will take, if none has been set aside yet."""
+        size = 8 * images * np.pi / 2 * self.limit**2
+        return size if not self.width and size <= _most_bytes() else 0
+
     def make_room(self, images: NDArray, width: int) -> None:
         """For these ascending images. Later calls do nothing."""
         if self.width:
@@ -46,7 +55,7 @@ class Kept:
         self.images = images
         self.held = np.zeros(len(images), bool)
         self.width = width
-        if 8 * len(images) * width <= min(_MEMORY_SHARE * (memory.limit() - memory.BASELINE), memory.unclaimed()):
+        if 8 * len(images) * width <= min(_most_bytes(), memory.unclaimed()):
             self.array = np.empty((len(images), width), np.complex64)
             context.current().yielding = self
         else:

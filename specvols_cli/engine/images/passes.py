@@ -1,7 +1,7 @@
 """Passes over the particles. A pass owns its threads, its sum over the ranks and its checkpoint.
 
 Each rank holds a share of the particles. What these functions return is that of all ranks, unless they say otherwise.
-Work is cut into blocks whose size does not depend on the threads, so that rounding does not either.
+Work is cut into blocks whose size depends only on `threads.teams`, so that a run's rounding can be repeated.
 """
 
 import hashlib
@@ -39,7 +39,7 @@ def sweep(
     """
     done = np.zeros(len(source), bool)
     progress_so_far = _resumed(source, limit, label, given, [done, *totals, *local])
-    with progress.bar(label, len(source.rows)) as advance:
+    with progress.bar(label, len(source.rows)) as advance, ranks.apart():
         for batch in source.batches(limit, done.copy()):
             add(batch)
             done[batch.rows] = True
@@ -85,7 +85,8 @@ def in_blocks(work: Callable[[slice], R], batch: Slices, count: int | None = Non
     """`work` on blocks of a batch's particles, or of `count` of them, in parallel. Each has up to `most` images."""
     count = len(batch) if count is None else count
     images = count * len(batch.images) / max(len(batch), 1)
-    blocks = 2 * int(np.ceil(images / most / 2))  # an even number, so that two threads finish together
+    together = 2 if threads.teams() == 1 else threads.TEAM * threads.teams()
+    blocks = together * int(np.ceil(images / most / together))  # so that the threads finish together
     return threads.each_block(work, count, max(-(-count // max(blocks, 1)), 1))
 
 

@@ -20,6 +20,7 @@ from specvols_cli.runtime import threads
 
 # Samples are stored ring by ring from the centre, and by angle within a ring.
 RING = 2
+_COPIED_SAMPLES = 1 << 18  # that a thread takes at a time
 
 
 @dataclass(frozen=True)
@@ -81,9 +82,26 @@ class Slices:
     def take(self, which: NDArray | slice) -> "Slices":
         """Some of the particles. A slice gives views of their samples, anything else copies."""
         images = self._images_of(which)
-        data, weight = threads.each(lambda samples: samples[images], (self.data, self.weight))
+        data, weight = self._samples_of(images)
         particles = self.rows[which], self.half[which], self.counts[which]
         return Slices(*particles, self.images[images], self.axes[images], self.points, self.rings, weight, data)
+
+    def _samples_of(self, images: NDArray | slice) -> tuple[NDArray, NDArray]:
+        if isinstance(images, slice) or threads.is_in_task():
+            return self.data[images], self.weight[images]
+        rows = np.arange(len(self.images))[images]
+        data, weight = (np.empty((len(rows), len(self.points)), samples.dtype) for samples in (self.data, self.weight))
+
+        def copy(part: slice) -> None:
+            for samples, out in ((self.data, data), (self.weight, weight)):
+                if samples.flags.c_contiguous:
+                    samples.take(rows[part], 0, out[part], "clip")
+                else:  # `take` would copy all of it first
+                    out[part] = samples[rows[part]]
+
+        at_once = max(_COPIED_SAMPLES // max(len(self.points), 1), 1)
+        threads.each_block(copy, len(rows), at_once)
+        return data, weight
 
     def _images_of(self, which: NDArray | slice) -> NDArray | slice:
         if len(self.images) == len(self):

@@ -14,22 +14,28 @@ from specvols_cli.engine.images.kept import Kept
 from specvols_cli.engine.images.pixels import flatten
 from specvols_cli.engine.images.slices import RING, Slices, ring_count, sample_bytes
 from specvols_cli.engine.kernels.weighing import weigh
+from specvols_cli.engine.operators.strips import copies_bytes
 from specvols_cli.imaging import ctf
 from specvols_cli.imaging.acquisition import Acquisition, OpticsGroup
 from specvols_cli.runtime import ranks, threads
 
-BATCH_IMAGES = 4096  # at most
-_TASK_PIXELS = 400_000  # a thread reads, transforms and weighs this much at a time, within its cache
+BATCH_IMAGES = 4096  # at most, for each team of threads
+_TASK_PIXELS = 800_000  # that a thread reads, transforms and weighs at a time; fewer would wait for Python's lock
+
+
+def batch_images() -> int:
+    return BATCH_IMAGES * threads.teams()
 
 
 def batch_bytes(box: int) -> int:
     """The size of a batch's samples. Large boxes get more, since every batch sweeps the whole sums."""
-    return int(np.clip(1000 * sample_bytes(box / 2), 16 << 20, 192 << 20))
+    return threads.teams() * int(np.clip(1000 * sample_bytes(box / 2), 16 << 20, 192 << 20))
 
 
-def streaming_bytes(box: int) -> int:
-    """The memory that a pass over images of this box needs."""
-    return int(1.2 * batch_bytes(box)) + threads.count() * 20 * max(_TASK_PIXELS, box**2)
+def streaming_bytes(box: int, limit: float | None = None) -> int:
+    """The memory that a pass over images of this box needs, if it takes all their frequencies or those to a limit."""
+    batch = batch_bytes(box) if limit is None else min(batch_bytes(box), batch_images() * sample_bytes(limit))
+    return int(1.2 * batch) + threads.count() * 12 * max(_TASK_PIXELS, box**2) + copies_bytes()
 
 
 @dataclass(frozen=True)
@@ -92,6 +98,10 @@ class Images:
         """This rank's rows."""
         return np.arange(len(self))[ranks.share(len(self))]
 
+    def bytes_to_keep(self) -> float:
+        """The memory that the next pass will set aside for what is `kept`."""
+        return self.kept.bytes_to_come(len(self.acquisition.images_of(self.rows))) if self.kept else 0
+
     def unit(self, group: int) -> float:
         """The factor from a group's unnormalised image transform to a slice of the map's spectrum."""
         return 1 / (self.acquisition.box * self.acquisition.groups[group].box ** 2)
@@ -101,7 +111,7 @@ class Images:
         limit = min(ring_count(limit) * RING, self.box / 2)
         rows = self.rows if skip is None else self.rows[~skip[self.rows]]
         shapes = [OpticsGroup(0, g.box, g.pixel_size, magnification=g.magnification) for g in a.groups]
-        size = int(np.clip((batch_bytes(self.box) + self.extra_batch_bytes) // sample_bytes(limit), 1, BATCH_IMAGES))
+        size = int(np.clip((batch_bytes(self.box) + self.extra_batch_bytes) // sample_bytes(limit), 1, batch_images()))
         if self.kept and self.kept.limit:
             width = max(len(self._kept_grid(shape).points) for shape in set(shapes))
             self.kept.make_room(a.images_of(self.rows), width)
@@ -187,8 +197,9 @@ class Images:
             if detectors_differ:  # as in RELION, the image is divided, and its noise is measured afterwards
                 data[part] *= inverse_mtf[group[part]]
             own_noise(rows[part], group[part], weight[part], pairs)
-            weight[part][unusable] = 0
-            data[part][unusable] = 0
+            if unusable.any():
+                weight[part][unusable] = 0
+                data[part][unusable] = 0
 
         threads.each_block(fill, len(rows), max(1, _TASK_PIXELS // pixels))
         return Slices(

@@ -15,6 +15,7 @@ from specvols_cli.engine.kernels.lanes import (
     following,
     inlined,
     load,
+    load_narrow,
     load_wide,
     prefetch,
     row,
@@ -32,11 +33,13 @@ from specvols_cli.engine.kernels.runs import (
     new_cells,
     new_numbers,
     next_run,
+    pairs,
 )
 
 _FEW_ROWS = 4  # of a Gram matrix: fewer are cheaper one by one than as a block of eight
 f4 = np.float32
 _new_data = lanes.on_stack(2 * RUN, types.float32)
+_new_places = lanes.on_stack(4 * RUN, types.int64)
 
 
 @inlined
@@ -73,6 +76,42 @@ def subtract(
             total = lanes.totals(real, imag)
             values[2 * (start + j)] -= weights[start + j] * total[0]
             values[2 * (start + j) + 1] -= weights[start + j] * numbers[SIGN + j] * total[1]
+
+
+@compiled(f"void({GEOMETRY}, f4[::1])")
+def subtract_one(
+    table: NDArray, offsets: NDArray, axes: NDArray, points: NDArray, weight: NDArray, data: NDArray,
+    runs: NDArray, coefficients: NDArray,
+) -> None:  # fmt: skip
+    """`subtract` for a table of one volume, where one narrow load holds a pair of voxels.
+
+    Each step is a loop of its own over the run, so that the processor can wait for many voxels at once.
+    """
+    side, voxels, lines = len(offsets), row(table, 0), row(offsets, 0)
+    cells, numbers, places, slices = new_cells(), new_numbers(), _new_places(), _new_data()
+    for index in range(len(runs)):
+        s, start, count = next_run(runs, index, weight, data)
+        locate(side, row(axes, s), row(points, 0), row(points, 1), start, count, cells, numbers)
+        j = 0
+        while j < count:
+            for pair, place in enumerate(pairs(lines, side, 2, cells[RUN + j], cells[j])):
+                places[4 * j + pair] = place
+                prefetch(voxels, place)
+            j = following(j, 1)
+        j = 0
+        while j < count:
+            a, b = load_narrow(voxels, places[4 * j]), load_narrow(voxels, places[4 * j + 1])
+            c, d = load_narrow(voxels, places[4 * j + 2]), load_narrow(voxels, places[4 * j + 3])
+            near = numbers[j] * a + numbers[2 * RUN + j] * b + numbers[4 * RUN + j] * c + numbers[6 * RUN + j] * d
+            far = numbers[RUN + j] * a + numbers[3 * RUN + j] * b + numbers[5 * RUN + j] * c + numbers[7 * RUN + j] * d
+            lanes.store_outer_sum(slices, 2 * j, near, far)
+            j = following(j, 1)
+        weights, values, coefficient, j = row(weight, s), row(data, s), coefficients[s], 0
+        while j < count:
+            factor = coefficient * weights[start + j]
+            values[2 * (start + j)] -= factor * slices[2 * j]
+            values[2 * (start + j) + 1] -= factor * numbers[SIGN + j] * slices[2 * j + 1]
+            j = following(j, 1)
 
 
 @inlined
@@ -174,7 +213,7 @@ def _unpack(sums: NDArray, images: NDArray, grams: NDArray, rights: NDArray) -> 
 def correlate(table: NDArray, offsets: NDArray, grams: NDArray, rights: NDArray, where: tuple, images: NDArray) -> None:
     """Fill these images' Gram matrices of the volumes' slices, and the slices' products with the data.
 
-    `where` is their `geometry`. A table row is r real parts, then r imaginary ones.
+    `where` is from `Geometry.of`. A table row is r real parts, then r imaginary ones.
     """
     n, place = lanes.padded(rights.shape[1]), np.zeros(len(rights), np.int64)
     place[images] = np.arange(len(images))

@@ -3,6 +3,7 @@
 LLVM does not vectorise short loops over rows that may overlap, so the hot loops say so explicitly. Lanes add, subtract,
 multiply and divide, with each other or with a number. On processors with narrower vectors LLVM splits them itself.
 A loop that is bound by arithmetic, not memory, takes `WIDE` lanes: twice as many where the registers hold them.
+The rows of a single volume are so short that its loops take `NARROW` ones.
 """
 
 import operator
@@ -23,6 +24,7 @@ from specvols_cli.engine.kernels.cache import LoopCache
 
 _FEATURES = config.CPU_FEATURES  # type: ignore[attr-defined]  # those that numba compiles for, and keys its cache by
 LANES = 8
+NARROW = 4
 WIDE = 16 if "+avx512f" in (codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES) else LANES
 intrinsic: Callable[[Callable], Any] = numba.extending.intrinsic
 _INT = ir.IntType(32)
@@ -45,6 +47,7 @@ class _LanesModel(models.PrimitiveModel):
 
 _lanes = _Lanes(LANES)
 _wide = _Lanes(WIDE)
+_narrow = _Lanes(NARROW)
 
 
 def compiled(signature: str) -> Callable[[Callable], Any]:
@@ -95,9 +98,8 @@ def _define(operation: Callable, instruction: str) -> None:
         vectors = (_splat(builder, value, signature.return_type.vector) for value in args)
         return getattr(builder, instruction)(*vectors, flags=("contract",))
 
-    results = {
-        pair: kind for kind in (_lanes, _wide) for pair in ((kind, kind), (kind, types.float32), (types.float32, kind))
-    }
+    kinds = (_narrow, _lanes, _wide)
+    results = {pair: kind for kind in kinds for pair in ((kind, kind), (kind, types.float32), (types.float32, kind))}
 
     @templates.infer_global(operation)
     class Typing(templates.AbstractTemplate):
@@ -155,6 +157,20 @@ def totals(_: Any, first: Any, second: Any) -> Any:
 
 
 @intrinsic
+def store_outer_sum(_: Any, array: Any, index: Any, first: Any, second: Any) -> Any:
+    """Store two numbers: the lower half of some narrow lanes plus the upper half of others."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pair = ir.VectorType(_INT, 2)
+        lower = builder.shuffle_vector(args[2], args[2], pair([0, 1]))
+        upper = builder.shuffle_vector(args[3], args[3], pair([2, 3]))
+        total = builder.fadd(lower, upper)
+        builder.store(total, _address(context, builder, signature, args, total.type), align=4)
+
+    return types.void(array, types.intp, _narrow, _narrow), generate
+
+
+@intrinsic
 def row(_: Any, array: Any, index: Any) -> Any:
     """A pointer to array[index], whose numbers must be consecutive; a complex one counts as two.
 
@@ -205,11 +221,12 @@ def _loader(kind: _Lanes) -> Any:
 
 load = _loader(_lanes)
 load_wide = _loader(_wide)
+load_narrow = _loader(_narrow)
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """The converse of `load` and `load_wide`. For an int32 array, eight values are truncated."""
+    """The converse of any `load`. For an int32 array, eight values are truncated."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         values = builder.fptosi(args[2], _INTEGERS) if array.dtype == types.int32 else args[2]

@@ -7,6 +7,7 @@ The unit of work is a run: a short arc of one image's samples. All images' runs 
 places, so that a voxel comes from memory once for many images. A run is located in lanes, and then whole rows move.
 """
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -72,24 +73,29 @@ def _schedule(
                 item += 1
 
 
-def geometry(slices: Slices, images: NDArray, oversampling: float = 1, samples: tuple[int, int] | None = None) -> tuple:
-    """What every loop takes after the table and its offsets, for some images, and all samples or a range of them."""
-    first, last = samples or (0, len(slices.points))
-    if (
-        slices.weight.size
-        and slices.weight.shape[1] > 1
-        and (slices.weight.strides[1], slices.data.strides[1]) != (4, 8)
-    ):
-        raise ValueError("each image's samples must be consecutive")
-    points = np.zeros((2, len(slices.points) + LANES), f4)
-    points[:, : len(slices.points)] = slices.points.T
-    axes = np.ascontiguousarray(slices.axes * f4(oversampling))
-    layers = slices.rings[:: max(int(_LAYER / RING / oversampling), 1)].tolist()
-    edges = np.array([first, *sorted({edge for edge in layers if first + RUN <= edge < last}), last], np.int64)
-    count = len(images) * int(np.sum(-(-np.diff(edges) // RUN)))
-    runs = np.empty((count, 3), np.int32)
-    _schedule(axes, points, images, edges, runs, np.empty(count, np.int32), np.empty(_SIDE**2, np.int64))
-    return axes, points, slices.weight, slices.data, runs
+class Geometry:
+    """Where a batch's samples lie in a table with this oversampling."""
+
+    def __init__(self, slices: Slices, oversampling: float = 1) -> None:
+        strides = slices.weight.strides[1], slices.data.strides[1]
+        if slices.weight.size and slices.weight.shape[1] > 1 and strides != (4, 8):
+            raise ValueError("each image's samples must be consecutive")
+        self.count = len(slices.points)
+        points = np.zeros((2, self.count + LANES), f4)
+        points[:, : self.count] = slices.points.T
+        axes = np.ascontiguousarray(slices.axes * f4(oversampling))
+        self.samples = axes, points, slices.weight, slices.data
+        self.layers = slices.rings[:: max(int(_LAYER / RING / oversampling), 1)].tolist()
+
+    def of(self, images: NDArray, samples: tuple[int, int] | None = None) -> tuple:
+        """What every loop takes after the table and its offsets, for some images, and all samples or a range."""
+        first, last = samples or (0, self.count)
+        edges = [first, *sorted({edge for edge in self.layers if first + RUN <= edge < last}), last]
+        count = len(images) * sum(-((start - stop) // RUN) for start, stop in pairwise(edges))
+        runs = np.empty((count, 3), np.int32)
+        work = np.empty(count, np.int32), np.empty(_SIDE**2, np.int64)
+        _schedule(*self.samples[:2], images, np.array(edges, np.int64), runs, *work)
+        return *self.samples, runs
 
 
 @inlined

@@ -13,11 +13,13 @@ from numpy.typing import NDArray
 from specvols_cli.engine.kernels import lanes
 from specvols_cli.engine.kernels.lanes import (
     LANES,
+    NARROW,
     WIDE,
     compiled,
     following,
     inlined,
     load,
+    load_narrow,
     load_wide,
     row,
     store,
@@ -42,6 +44,21 @@ f4 = np.float32
 _new_held, _new_starts = lanes.on_stack(_HELD * _RECORD, types.float32), lanes.on_stack(_HELD, types.int64)
 
 
+@inlined
+def _add_sample(load: Any, table: Any, width: int, places: tuple, t: tuple, i: int, sample: tuple, own: Any) -> None:
+    """Add a sample's weight, real and imaginary part to as many columns from i as `load` takes."""
+    (a, b, c, d), k = places, i + width
+    v = sample[0] * load(own, i) + sample[1] * load(own, k) + sample[2] * load(own, k + width)
+    store(table, a + i, load(table, a + i) + t[0] * v)
+    store(table, a + k, load(table, a + k) + t[1] * v)
+    store(table, b + i, load(table, b + i) + t[2] * v)
+    store(table, b + k, load(table, b + k) + t[3] * v)
+    store(table, c + i, load(table, c + i) + t[4] * v)
+    store(table, c + k, load(table, c + k) + t[5] * v)
+    store(table, d + i, load(table, d + i) + t[6] * v)
+    store(table, d + k, load(table, d + k) + t[7] * v)
+
+
 @compiled(f"void({GEOMETRY}, f4[:, :, ::1])")
 def _by_sample(
     sums: NDArray, offsets: NDArray, axes: NDArray, points: NDArray, weight: NDArray, data: NDArray,
@@ -52,23 +69,19 @@ def _by_sample(
     for index in range(len(runs)):
         s, start, count = next_run(runs, index, weight, data)
         locate(side, row(axes, s), row(points, 0), row(points, 1), start, count, cells, numbers)
-        weights, values, own = row(weight, s), row(data, s), row(channels, s)
-        for j in range(count):
-            (a, b, c, d), t = corners(row(offsets, 0), side, width, cells, numbers, j)
-            w, real, imag = weights[start + j], values[2 * (start + j)], values[2 * (start + j) + 1] * numbers[SIGN + j]
-            i = 0
-            while i < width:
-                k = i + width
-                v = w * load(own, i) + real * load(own, k) + imag * load(own, k + width)
-                store(table, a + i, load(table, a + i) + t[0] * v)
-                store(table, a + k, load(table, a + k) + t[1] * v)
-                store(table, b + i, load(table, b + i) + t[2] * v)
-                store(table, b + k, load(table, b + k) + t[3] * v)
-                store(table, c + i, load(table, c + i) + t[4] * v)
-                store(table, c + k, load(table, c + k) + t[5] * v)
-                store(table, d + i, load(table, d + i) + t[6] * v)
-                store(table, d + k, load(table, d + k) + t[7] * v)
-                i = following(i, LANES)
+        weights, values, own, j = row(weight, s), row(data, s), row(channels, s), 0
+        while j < count:
+            sample = weights[start + j], values[2 * (start + j)], values[2 * (start + j) + 1] * numbers[SIGN + j]
+            if width == NARROW:
+                places, t = corners(row(offsets, 0), side, NARROW, cells, numbers, j)
+                _add_sample(load_narrow, table, NARROW, places, t, 0, sample, own)
+            else:
+                places, t = corners(row(offsets, 0), side, width, cells, numbers, j)
+                i = 0
+                while i < width:
+                    _add_sample(load, table, width, places, t, i, sample, own)
+                    i = following(i, LANES)
+            j = following(j, 1)
 
 
 @inlined
@@ -148,7 +161,7 @@ class Channels:
         self.values = values if self.long else values[:, None] * parts
 
     def spread(self, sums: NDArray, offsets: NDArray, where: tuple) -> None:
-        """Add the samples that this `geometry` describes."""
+        """Add the samples that `Geometry.of` describes."""
         if not self.long:
             _by_sample(sums, offsets, *where, self.values)
             return

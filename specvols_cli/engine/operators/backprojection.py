@@ -8,21 +8,23 @@ so each voxel has its own r x r system. The solution is the map times `apodisati
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
-from threading import Event
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from specvols_cli.engine.images.slices import RING, Slices, ring_count
-from specvols_cli.engine.kernels import runs, small_systems
-from specvols_cli.engine.kernels.lanes import aligned_zeros, compiled, padded
+from specvols_cli.engine.kernels import shells, small_systems
+from specvols_cli.engine.kernels.lanes import NARROW, aligned_zeros, compiled, padded
 from specvols_cli.engine.kernels.spreading import Channels
+from specvols_cli.engine.operators import strips
 from specvols_cli.engine.operators.ball import ball, voxel_count
 from specvols_cli.imaging.poses import near_planes, spread_directions
 from specvols_cli.runtime import threads
 
 _CHANNEL_BYTES = 48 << 20  # of the images' products of weights that are held at a time
+_LEAST_NUMBERS = 1 << 19  # of those that are worth a thread
+_POOLED_PARTICLES = 4096  # at a time
 _CHEAP_WORK = 1e9  # samples times channels that take about a second to spread
 _DIRECTIONS = near_planes(np.zeros((0, 3))).shape[1]  # of frequency, each with its pooled Gram matrix
 _PRIOR_IMAGES = 20  # a direction's pooled matrix starts as this many images' worth of the overall one
@@ -32,6 +34,11 @@ _POOLED_RIDGE = 1e-3  # of each diagonal element, since their scales can differ 
 
 def _gram_channels(r: int, coupled: bool) -> int:
     return r * (r + 1) // 2 if coupled else 1
+
+
+def _row_width(r: int, coupled: bool) -> int:
+    numbers = _gram_channels(r, coupled) + 2 * r
+    return NARROW if numbers <= NARROW else padded(numbers)
 
 
 @dataclass(frozen=True)
@@ -53,7 +60,7 @@ class Band:
 
     def size(self, r: int, limit: float) -> float:
         """The memory of the sums of both half-sets, and of solving them."""
-        return voxel_count(*self.reach(limit)) * (8 * padded(_gram_channels(r, self.coupled) + 2 * r) + 48)
+        return voxel_count(*self.reach(limit)) * (8 * _row_width(r, self.coupled) + 48)
 
 
 def affordable_limit(r: int, limit: float, images: int, like: int) -> float:
@@ -104,6 +111,51 @@ def _fill_rows(weights: NDArray, covariances: NDArray, group: NDArray, coupled: 
             out[first + i] = out[first + r + i] = means[i]
 
 
+def _pooled_moments(counts: NDArray, weights: NDArray, covariances: NDArray, group: NDArray) -> NDArray:
+    """(directions, r r + 1): the second moments and the number of the images (b, directions) near each direction."""
+    moments = np.empty((counts.shape[1], weights.shape[1] ** 2 + 1), np.float32)
+    particles = np.arange(len(group))
+    by_group = sparse.csr_array((np.ones(len(group), np.float32), (group, particles)), (len(covariances), len(group)))
+    moments[:, :-1] = (by_group @ counts).T @ covariances.reshape(len(covariances), -1)
+    moments[:, -1] = counts.sum(0)
+    _add_products(counts, weights, moments)
+    return moments
+
+
+@compiled("void(f4[:, :], f4[:, ::1], f4[:, ::1])")
+def _add_products(counts: NDArray, weights: NDArray, moments: NDArray) -> None:
+    """Each particle is near only a few of the directions."""
+    r = weights.shape[1]
+    for direction in range(counts.shape[1]):
+        total = moments[direction]
+        for s in range(len(weights)):
+            if counts[s, direction]:
+                means = weights[s]
+                for i in range(r):
+                    factor = counts[s, direction] * means[i]
+                    for j in range(r):
+                        total[np.uint64(i * r + j)] += factor * means[j]
+
+
+@compiled("void(f4[:, :], f4[:, :, ::1], i8[::1])")
+def _multiply_rows(rights: NDArray, matrices: NDArray, which: NDArray) -> None:
+    """In place, both halves of each row (V, 2 r) times one of the matrices (k, r, r)."""
+    r = matrices.shape[1]
+    real, imaginary = np.empty(r, np.float32), np.empty(r, np.float32)
+    for v in range(len(rights)):
+        matrix = matrices[which[v]]
+        real[:] = 0
+        imaginary[:] = 0
+        for i in range(r):
+            first, second = rights[v, i], rights[v, r + i]
+            for j in range(r):
+                real[j] += first * matrix[i, j]
+                imaginary[j] += second * matrix[i, j]
+        for j in range(r):
+            rights[v, j] = real[j]
+            rights[v, r + j] = imaginary[j]
+
+
 class Sums:
     """A band's normal equations. Add every batch, then `finish`, then `solve`."""
 
@@ -113,7 +165,7 @@ class Sums:
         self.reach = band.reach(limit)
         self.ball = ball(*self.reach)
         self.grams = _gram_channels(r, band.coupled)
-        width = padded(self.grams + 2 * r)
+        width = _row_width(r, band.coupled)
         self.values = aligned_zeros(2 * len(self.ball), width).reshape(2, -1, width)
         # For each half-set and direction, and last for all directions: the images' summed second moments and count.
         self.moments = np.zeros((2, _DIRECTIONS + 1, r * r + 1) if band.pooled else 0, np.float32)
@@ -137,15 +189,16 @@ class Sums:
             covariances = np.zeros((1, self.r, self.r), np.float32)
             group = np.zeros(len(slices), int)
         group = np.arange(len(slices)) if group is None else group
+        weights, covariances = (np.ascontiguousarray(values, np.float32) for values in (weights, covariances))
         if self.band.pooled:
             self._pool(slices, weights, covariances, group)
-        weights, covariances = (np.ascontiguousarray(values, np.float32) for values in (weights, covariances))
-        at_once = max(_CHANNEL_BYTES // (4 * self.values.shape[2]), 1)
+        at_once = max(threads.teams() * _CHANNEL_BYTES // (4 * self.values.shape[2]), 1)
         for start in range(0, len(slices), at_once):
             some = slice(start, start + at_once)
             part = slices.between(*self.reach).take(some)
             channels = self._channels(part, weights[some], covariances, np.array(group[some], np.int64))
-            self._spread(part, channels, np.where(weights[some].any(1), part.half, -1))
+            halves = part.per_image(np.where(weights[some].any(1), part.half, -1))
+            strips.spread(self.values, self.ball.offsets, part, channels, halves)
         self.central_values += self.values[:, self.central]
         self.values[:, self.central] = 0
 
@@ -153,50 +206,27 @@ class Sums:
         width = self.values.shape[2]
         coupled = self.band.coupled
         values = aligned_zeros(len(part), width)
-        threads.each_part(lambda p: _fill_rows(weights[p], covariances, group[p], coupled, values[p]), len(part))
+
+        def fill(some: slice) -> None:
+            _fill_rows(weights[some], covariances, group[some], coupled, values[some])
+
+        threads.each_part(fill, len(part), least=_LEAST_NUMBERS // width + 1)
         part_of_column = np.searchsorted(self.grams + self.r * np.arange(3), np.arange(width), "right")
         return Channels(part.per_image(values), np.float32(1) * (part_of_column == np.arange(3)[:, None]))
 
     def _pool(self, slices: Slices, weights: NDArray, covariances: NDArray, group: NDArray) -> None:
-        near = np.c_[near_planes(np.cross(slices.axes[:, 0], slices.axes[:, 1])), np.ones(len(slices.axes), bool)]
-        counts = slices.per_particle(near.astype(np.float32)) * weights.any(1, keepdims=True)
+        def moments_of(task: tuple[int, slice]) -> NDArray:
+            half, block = task
+            some = slices.take(block)
+            near = np.c_[near_planes(np.cross(some.axes[:, 0], some.axes[:, 1])), np.ones(len(some.axes), bool)]
+            members = (some.half == half) & weights[block].any(1)
+            counts = some.per_particle(near.astype(np.float32))[members]
+            return _pooled_moments(counts, weights[block][members], covariances, group[block][members])
 
-        def pool(half: int) -> None:
-            members = np.flatnonzero(slices.half == half)
-            by_group = sparse.csr_array(
-                (np.ones(len(members), np.float32), (group[members], members)), (len(covariances), len(group))
-            )
-            self.moments[half, :, :-1] += (by_group @ counts).T @ covariances.reshape(len(covariances), -1)
-            self.moments[half, :, -1] += counts[members].sum(0)
-            for total, count in zip(self.moments[half], counts[members].T, strict=True):
-                seen = weights[members[count > 0]]
-                total[:-1] += ((seen.T * count[count > 0]) @ seen).ravel()
-
-        threads.each(pool, (0, 1))
-
-    def _spread(self, part: Slices, channels: Channels, halves: NDArray) -> None:
-        """Each particle goes to one of the `halves`, or with -1 to neither."""
-        halves = part.per_image(halves)
-        members = [np.flatnonzero(halves == half) for half in (0, 1)]
-
-        # Strips of two rings are wider than 2 sqrt(3), so only neighbours share voxels. The odd strips wait for the
-        # even ones beside them, which also fixes the order of the additions.
-        strips = list(pairwise(np.unique(np.r_[part.rings[::2], part.rings[-1]]).tolist()))[::-1]
-        turns = sorted(range(len(strips)), key=lambda strip: strip % 2)
-        done = {(half, strip): Event() for strip in turns for half in (0, 1)}
-
-        def spread(task: tuple[int, int]) -> None:
-            half, strip = task
-            try:
-                for neighbour in (strip - 1, strip + 1):
-                    if strip % 2 and neighbour < len(strips):
-                        done[half, neighbour].wait()
-                where = runs.geometry(part, members[half], samples=strips[strip])
-                channels.spread(self.values[half], self.ball.offsets, where)
-            finally:
-                done[task].set()
-
-        threads.each(spread, done)
+        starts = range(0, len(slices), _POOLED_PARTICLES)
+        tasks = [(half, slice(start, start + _POOLED_PARTICLES)) for start in starts for half in (0, 1)]
+        for (half, _), moments in zip(tasks, threads.each(moments_of, tasks), strict=True):
+            self.moments[half] += moments
 
     def finish(self) -> "Sums":
         """Give the plane x = 0 the samples whose mates were stored instead."""
@@ -222,14 +252,14 @@ class Sums:
         """The rows of the band's own voxels, which have all their samples."""
         return np.flatnonzero((self.ball.radii >= self.band.start) & (self.ball.radii < self.band.stop))
 
-    def diagonal(self, half: int, voxels: NDArray) -> NDArray:
-        """The diagonals of the Gram matrices, (V, r), or (V, 1) if uncoupled."""
+    def diagonal(self, half: int, voxels: NDArray, shell: NDArray) -> tuple[NDArray, NDArray]:
+        """The diagonals of the Gram matrices, (V, r) or (V, 1) if uncoupled, and their sums in each `shell` (V,)."""
         i = np.arange(self.r if self.band.coupled else 1)
-        rows = self.values[half]
         columns = i * (i + 3) // 2
-        out = np.empty((len(voxels), len(i)), np.float32)
-        threads.each_part(lambda part: np.copyto(out[part], rows[voxels[part, None], columns]), len(voxels))
-        return out
+        diagonals = np.empty((len(voxels), len(i)), np.float32)
+        sums = np.zeros((int(np.ceil(self.band.stop)) + 1, len(i)))
+        shells.gather_by_shell(self.values[half], voxels, columns, shell, diagonals, sums)
+        return diagonals, sums
 
     def solve(self, half: int, voxels: NDArray, ridge: NDArray) -> NDArray:
         """The solutions (r, V) for these voxels, with `ridge`, shaped like their `diagonal`, added to it."""
@@ -249,9 +279,6 @@ class Sums:
 
     def _unmix(self, half: int, voxels: NDArray, rights: NDArray) -> None:
         """Multiply the voxels' real and imaginary parts (V, 2 r), in place, by their direction's inverse."""
-        nearest = np.abs(self.ball.k[:, voxels].T @ spread_directions(_DIRECTIONS).T.astype(np.float32)).argmax(1)
-        for direction in np.unique(nearest):
-            members = np.flatnonzero(nearest == direction)
-            rights[members] = (rights[members].reshape(-1, self.r) @ self.unmixing[half, direction]).reshape(
-                len(members), -1
-            )
+        directions = spread_directions(_DIRECTIONS).T.astype(np.float32)
+        nearest = np.abs(self.ball.k[:, voxels].T @ directions).argmax(1)
+        _multiply_rows(rights, self.unmixing[half], nearest)

@@ -13,7 +13,10 @@ from specvols_cli.engine.kernels import interpolation, runs
 from specvols_cli.engine.kernels.lanes import aligned_zeros, padded
 from specvols_cli.engine.operators.ball import Ball, apodisation, ball, view_order, voxel_count
 from specvols_cli.imaging import fourier
-from specvols_cli.runtime import threads
+from specvols_cli.runtime import sharing, threads
+
+_LEAST_SAMPLES = 100_000  # that are worth a thread: about a millisecond
+_TRANSPOSED_NUMBERS = 1 << 17  # at a time, within the cache
 
 
 def _padded_spectrum(volume: NDArray, grid: int, columns: int) -> NDArray:
@@ -53,18 +56,21 @@ class Projector:
         grid = box if oversampling == 1 else 2 * fft.next_fast_len(int(np.ceil(box * oversampling / 2)))
         voxels, places, mirrored, phase = (_small_layout if grid <= 128 else _layout)(box, grid, start, stop)
         boost = 1 / apodisation(box, grid)
-        planes = np.empty((2, r, len(voxels)), np.float32)
+        spectra = np.empty((r, len(voxels)), np.complex64)
 
         def transform(i: int) -> None:
-            values = _padded_spectrum(np.asarray(volumes[i] * boost, np.float32), grid, grid // 2 + 1).ravel()[places]
+            spectrum = _padded_spectrum(np.asarray(volumes[i] * boost, np.float32), grid, grid // 2 + 1)
+            values = spectrum.ravel().take(places, out=spectra[i], mode="clip")
             values[mirrored] = values[mirrored].conj()
             values *= phase
-            planes[0, i] = values.real
-            planes[1, i] = values.imag
 
-        threads.each(transform, range(r))
+        def transpose(part: slice) -> None:
+            table[part, :r] = spectra[:, part].real.T
+            table[part, r:] = spectra[:, part].imag.T
+
+        sharing.fill_rows(transform, spectra)
         table = aligned_zeros(len(voxels), 2 * r)
-        threads.each_part(lambda p: np.copyto(table[p], planes.reshape(2 * r, -1)[:, p].T), len(table), 8192)
+        threads.each_block(transpose, len(table), _TRANSPOSED_NUMBERS // max(r, 1))
         return cls(table, voxels.offsets, grid / box, start, stop)
 
     def first(self, count: int) -> "Projector":
@@ -78,7 +84,9 @@ class Projector:
         part = slices.between(self.start, self.stop)
         chosen = np.arange(len(part.images)) if which is None else np.flatnonzero(part.per_image(which))
         order = chosen[view_order(part.axes[chosen])]
-        threads.each_part(lambda p: loop(runs.geometry(part, order[p], self.oversampling), order[p]), len(order))
+        geometry = runs.Geometry(part, self.oversampling)
+        least = _LEAST_SAMPLES // max(geometry.count, 1) + 1
+        threads.each_part(lambda p: loop(geometry.of(order[p]), order[p]), len(order), least=least)
 
     def correlate(self, slices: Slices, which: NDArray | None = None) -> tuple[NDArray, NDArray]:
         """Each particle's Gram matrix (b, r, r) and right side (b, r), summed over its images: equation 2.4.
@@ -95,9 +103,18 @@ class Projector:
     def subtract(self, slices: Slices, coefficients: NDArray) -> None:
         """Take each particle's combination (b, r) of the volumes out of its images' data, in place."""
         r = self.table.shape[1] // 2
+        if r == 1:
+            by_image = np.ascontiguousarray(slices.per_image(coefficients)[:, 0], np.float32)
+            self._run(lambda at, _: interpolation.subtract_one(self.table, self.offsets, *at, by_image), slices, None)
+            return
         by_part = np.zeros((len(slices.images), 2, padded(2 * r)), np.float32)
         by_part[:, 0, :r] = by_part[:, 1, r : 2 * r] = slices.per_image(coefficients)
         self._run(lambda where, _: interpolation.subtract(self.table, self.offsets, *where, by_part), slices, None)
+
+
+def table_bytes(r: int, box: int, oversampling: float) -> float:
+    """The memory of a projector, once it is made."""
+    return 8 * r * voxel_count(0, box / 2 * oversampling)
 
 
 def projector_bytes(r: int, box: int, oversampling: float) -> float:
@@ -113,8 +130,17 @@ PRECISE_LIMIT = 32
 
 def precise_projector(volumes: NDArray, limit: float) -> Projector:
     """A finely sampled table of the frequencies below `limit`, from volumes of any box."""
-    box = min(volumes.shape[-1], 2 * ring_count(limit) * RING + 8)  # cutting disturbs the last few shells
+    box = min(volumes.shape[-1], _precise_box(limit))
     return Projector.of(fourier.resize(volumes, box), 2, stop=limit)
+
+
+def _precise_box(limit: float) -> int:
+    return 2 * ring_count(limit) * RING + 8  # cutting disturbs the last few shells
+
+
+def precise_projector_bytes(limit: float) -> float:
+    """The peak memory of the finely sampled table that `Residuals` makes for a pass to this frequency."""
+    return projector_bytes(1, _precise_box(min(limit, PRECISE_LIMIT)), 2)
 
 
 @dataclass(frozen=True)

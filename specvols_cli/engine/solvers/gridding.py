@@ -7,13 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from specvols_cli.engine.images import passes
 from specvols_cli.engine.images.slices import RING
 from specvols_cli.engine.operators.backprojection import Band, Sums
 from specvols_cli.engine.operators.ball import apodisation
 from specvols_cli.imaging import fourier, masks
-from specvols_cli.runtime import ranks, threads
+from specvols_cli.runtime import ranks, sharing, threads
 
 _SOLVED_AT_ONCE = 4096  # voxels
+_MEASURED_AT_ONCE = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -35,45 +37,51 @@ class Spectra:
         few samples, or none, stay small. The solutions are scaled up to make good the average loss.
         """
         voxels = sums.owned()
+        mine = voxels[ranks.share(len(voxels))]
         for index in range(len(self.values)):
             if index == 2:
                 sums.values[0] += sums.values[1]
-            self._fill_set(sums, index, voxels, damping)
+            self._fill_set(sums, index, mine, damping)
 
     def _fill_set(self, sums: Sums, index: int, voxels: NDArray, damping: float) -> None:
         half = index % 2
         box = self.coverage.shape[1]
-        diagonal = sums.diagonal(half, voxels)
-        shell = np.rint(sums.ball.radii[voxels]).astype(np.intp)
-        counts = np.maximum(np.bincount(shell), 1)
-        ridge = np.asarray([damping * np.bincount(shell, column) / counts for column in diagonal.T], np.float32).T
         flat = self.values[index].reshape(sums.r, -1)
-        mine = ranks.share(len(voxels))
+
+        def shells_of(rows: NDArray) -> NDArray:
+            return np.rint(sums.ball.radii[rows]).astype(np.intp)
+
+        def measure(part: slice) -> tuple[NDArray, NDArray]:
+            shell = shells_of(voxels[part])
+            totals = sums.diagonal(half, voxels[part], shell)[1]
+            return totals, np.bincount(shell, minlength=len(totals))
+
+        totals, counts = passes.total_over_rows(measure, len(voxels), _MEASURED_AT_ONCE)
+        ridge = np.asarray(damping * totals / np.maximum(counts, 1)[:, None], np.float32)
 
         def solve(part: slice) -> None:
-            rows = voxels[mine][part]
+            rows = voxels[part]
+            shell = shells_of(rows)
             places = sums.ball.places(box, rows)
-            flat[:, places] = sums.solve(half, rows, ridge[shell[mine][part]]) * np.float32(1 + damping)
+            flat[:, places] = sums.solve(half, rows, ridge[shell]) * np.float32(1 + damping)
             if index < 2:
-                self.coverage[half].ravel()[places] = diagonal[mine][part].mean(1)
+                self.coverage[half].ravel()[places] = sums.diagonal(half, rows, shell)[0].mean(1)
 
-        threads.each_block(solve, mine.stop - mine.start, _SOLVED_AT_ONCE)
+        threads.each_block(solve, len(voxels), _SOLVED_AT_ONCE)
 
     def masked_halves(self, mask: NDArray) -> NDArray:
         """The half-sets' spectra, in place, with the apodisation undone and the maps multiplied by a mask."""
         window = fft.ifftshift(mask / apodisation(len(mask)))
 
-        def finish(spectrum: NDArray) -> None:
-            volume = fft.irfft(fft.ifft2(spectrum, axes=(0, 1), overwrite_x=True))
-            volume *= window
-            spectrum[:] = fft.rfftn(volume)
-
         spectra = self.values[:2].reshape(-1, *self.values.shape[2:])
-        mine = ranks.share(len(spectra))
-        spectra[: mine.start] = 0
-        spectra[mine.stop :] = 0
-        threads.each(finish, spectra[mine])
-        return ranks.total(self.values[:2])
+
+        def finish(i: int) -> None:
+            volume = fft.irfft(fft.ifft2(spectra[i], axes=(0, 1), overwrite_x=True))
+            volume *= window
+            spectra[i] = fft.rfftn(volume)
+
+        sharing.fill_rows(finish, spectra)
+        return self.values[:2]
 
     def gather(self) -> None:
         ranks.total(self.values)
@@ -85,7 +93,7 @@ def to_maps(spectra: NDArray, mask: NDArray | None = None) -> NDArray:
     box = spectra.shape[-2]
     window = (masks.sphere(box) if mask is None else mask) / apodisation(box)
     maps = np.empty((len(spectra), box, box, box), np.float32)
-    threads.each(lambda i: np.multiply(fourier.to_volume(spectra[i]), window, out=maps[i]), range(len(maps)))
+    sharing.fill_rows(lambda i: np.multiply(fourier.to_volume(spectra[i]), window, out=maps[i]), maps)
     return maps
 
 

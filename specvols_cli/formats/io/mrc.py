@@ -78,7 +78,8 @@ class MrcFile:
 
 def _consecutive(sections: NDArray) -> Iterable[tuple[int, int]]:
     """The ranges of places in which each section follows the one before."""
-    return pairwise([*np.flatnonzero(np.diff(sections, prepend=-2) != 1).tolist(), len(sections)])
+    breaks = (sections[1:] - sections[:-1] != 1).nonzero()[0] + 1
+    return pairwise([0, *breaks.tolist(), len(sections)] if len(sections) else [])
 
 
 def open_mrc(path: Path) -> MrcFile:

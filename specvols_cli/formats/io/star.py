@@ -17,6 +17,8 @@ _FIELD = re.compile(r"""#.*|"(?:.*?)"(?=[ \t]|$)|'(?:.*?)'(?=[ \t]|$)|[^ \t]+"""
 _NOTE = re.compile(r"# specvols ([a-z ]+): (.+)")
 _DIGITS = ".9g"  # all that single precision holds
 _CHUNK = 20_000  # rows split at a time
+_NEEDS_QUOTES = re.compile(r"[\s#]")
+_RESERVED = ("_", "'", '"', "data_", "loop_")  # at the start of a field
 _TITLE_LINES = 50  # before the first block, which RELION skips too
 
 
@@ -34,7 +36,7 @@ def unquote(text: str) -> str:
 def quote(text: str) -> str:
     """One field. RELION takes a # within a field as text, but other readers only between quotes."""
     text = text.replace("\n", " ").replace("\r", " ")
-    if text and not re.search(r"[\s#]|^[_'\"]|^data_|^loop_", text, re.IGNORECASE):
+    if text and not _NEEDS_QUOTES.search(text) and not text[:5].lower().startswith(_RESERVED):
         return text
     mark = "'" if re.search(r'"[ \t]', text) else '"'  # a quote closes before a gap
     return f"{mark}{text}{mark}"
@@ -141,13 +143,14 @@ def _number(text: str) -> float:
 def _cells(values: ArrayLike) -> list[str]:
     array = np.asarray(values)
     if array.dtype.kind == "f":
-        return [f"{value:{_DIGITS}}" for value in array.tolist()]
-    return [quote(str(value)) for value in (array.astype(int) if array.dtype == bool else array).tolist()]
+        return list(map(f"%{_DIGITS}".__mod__, array.tolist()))
+    texts = list(map(str, (array.astype(int) if array.dtype == bool else array).tolist()))
+    return texts if array.dtype.kind in "biu" else list(map(quote, texts))
 
 
 def new_table(name: str, columns: Mapping[str, ArrayLike]) -> StarTable:
-    count = len(np.asarray(next(iter(columns.values()))))
-    return StarTable(Path(), name, rows=[""] * count, lines=[0] * count).with_columns(columns)
+    rows = list(map(" ".join, zip(*map(_cells, columns.values()), strict=True)))
+    return StarTable(Path(), name, labels=list(columns), rows=rows, lines=[0] * len(rows))
 
 
 def read_star(path: Path) -> list[StarTable]:
@@ -213,23 +216,8 @@ def write_star(path: Path, tables: Iterable[StarTable], notes: Mapping[str, str]
 
 
 def write_table(path: Path, name: str, columns: Mapping[str, ArrayLike]) -> None:
-    """Write one table of our own results, with `starfile`.
-
-    That quotes only for spaces, so the texts come to it quoted. It cannot write a tab or a form feed within a text at
-    all, so such a table goes through `write_star`.
-    """
-    import pandas
-    import starfile
-
-    arrays = {label: np.asarray(values) for label, values in columns.items()}
-    texts = {label: _cells(values) for label, values in arrays.items() if values.dtype.kind not in "fiu"}
-    if not all("".join(cells).isprintable() for cells in texts.values()):
-        write_star(path, [new_table(name, columns)])
-        return
-    table = pandas.DataFrame(arrays | texts)
-    text = starfile.to_string({name: table}, float_format=f"%{_DIGITS}", na_rep="nan", quote_character="")
-    without_time_stamp = text[text.index("\ndata_") :]  # so that equal results are equal files
-    write_text(path, without_time_stamp.replace("\t", " "))
+    """Write one table of our own results."""
+    write_star(path, [new_table(name, columns)])
 
 
 def shell_columns(box: int, pixel_size: float) -> dict[str, NDArray]:

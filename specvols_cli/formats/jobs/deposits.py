@@ -33,10 +33,10 @@ class DepositedMap:
         return f"state_{self.number:03d}"
 
     def line(self) -> str:
-        sharpened = "not sharpened" if self.b_factor is None else f"B-factor {self.b_factor:.0f} A^2"
-        local = "locally {:.1f} to {:.1f} A".format(*self.local_range)
-        model = f", model {self.model_resolution:.1f} A" if self.model_resolution else ""
-        overall = f"{self.particles:,} particles, {self.resolution:.1f} A"
+        sharpened = "not sharpened" if self.b_factor is None else f"B-factor {self.b_factor:.0f} Å²"
+        local = "locally {:.1f} to {:.1f} Å".format(*self.local_range)
+        model = f", model {self.model_resolution:.1f} Å" if self.model_resolution else ""
+        overall = f"{self.particles:,} particles, {self.resolution:.1f} Å"
         return f"state {self.number}: {overall}, {local}, {sharpened}{model}"
 
 

@@ -118,7 +118,7 @@ def doubts(acquisition: Acquisition) -> list[str]:
     """Values that are possible, but more likely a default left in place or a wrong unit."""
     warnings = []
     if (pixel_size := acquisition.pixel_size) < 0.25:
-        warnings.append(f"The pixel size is {pixel_size:g} A. Check that it is not in nanometres.")
+        warnings.append(f"The pixel size is {pixel_size:g} Å. Check that it is not in nanometres.")
     if acquisition.ctf is None:
         return warnings
     ctf = dict(zip(CTF_COLUMNS, acquisition.ctf.T, strict=True))
@@ -127,15 +127,15 @@ def doubts(acquisition: Acquisition) -> list[str]:
     amplitude = typical["amplitude_contrast"]
     shift = typical["phase_shift"]
     if defocus < 0:
-        warnings.append(f"The defocus is negative ({defocus:.0f} A), which means overfocus. Check its sign.")
+        warnings.append(f"The defocus is negative ({defocus:.0f} Å), which means overfocus. Check its sign.")
     elif defocus < 3500 and not shift and amplitude < 0.5:
-        warnings.append(f"The defocus is only {defocus:.0f} A. Check that it was filled in, and not in nanometres.")
+        warnings.append(f"The defocus is only {defocus:.0f} Å. Check that it was filled in, and not in nanometres.")
     if np.median(np.abs(ctf["defocus_u"] - ctf["defocus_v"])) > 0.5 * abs(defocus):
         warnings.append("The two defoci differ by more than half. Check that the second is not the astigmatism.")
     if looks_like_radians(ctf["defocus_angle"]):
         warnings.append("Every defocus angle is below 6.3 degrees. Check that they are not in radians.")
     if 0.1 < shift < 3.2 and np.abs(ctf["phase_shift"]).max() < 6.3:
-        warnings.append(f"The phase shift is only {shift:.2g} degrees. Check that it is not in radians.")
+        warnings.append(f"The phase shift is only {shift:.2g}°. Check that it is not in radians.")
     if not shift and (ctf["amplitude_contrast"] == 0).any():
         warnings.append("The amplitude contrast is 0, where 0.07 to 0.1 is usual. The map's outline depends on it.")
     if 0.5 < amplitude < 1:

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, groupby, pairwise
+from itertools import pairwise
 from pathlib import Path
 from threading import Thread
 from typing import Any
@@ -158,7 +158,7 @@ class Stacks:
         if stated == 1 or stated < 1.1 * pixel_size:
             return []
         return [
-            f"{self.listing} gives a pixel size of {pixel_size:g} A, which is used, but its stacks say {stated:g} A. "
+            f"{self.listing} gives a pixel size of {pixel_size:g} Å, which is used, but its stacks say {stated:g} Å. "
             "If they were downsampled since, correct the pixel size."
         ]
 
@@ -211,7 +211,10 @@ class Stacks:
 
     def _by_file(self, rows: NDArray) -> list[tuple[MrcFile, slice]]:
         """The ranges of rows that lie in one file. A sampled image is a range by itself."""
-        apart = [row if row in self.sampled else None for row in rows.tolist()]
-        kinds = list(zip(self.stack[rows].tolist(), apart, strict=True))
-        edges = [0, *accumulate(len(list(alike)) for _, alike in groupby(kinds))]
-        return [(file, slice(start, stop)) for start, stop in pairwise(edges) if (file := self.files[kinds[start][0]])]
+        stack = self.stack[rows]
+        breaks = stack[1:] != stack[:-1]
+        if not self.sampled.keys().isdisjoint(listed := rows.tolist()):
+            apart = np.array([row in self.sampled for row in listed])
+            breaks |= apart[1:] | apart[:-1]
+        edges = [0, *(breaks.nonzero()[0] + 1).tolist(), len(rows)] if len(rows) else []
+        return [(file, slice(start, stop)) for start, stop in pairwise(edges) if (file := self.files[stack[start]])]

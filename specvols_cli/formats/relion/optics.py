@@ -122,7 +122,7 @@ def _group(path: Path, values: dict, stacks: Stacks, row: int, settings: set[str
         pixel_size = 1e4 * values["rlnDetectorPixelSize"] / values["rlnMagnification"]
     elif (file := stacks.files[stacks.stack[row]]) and file.pixel_size:
         pixel_size = file.pixel_size
-        warnings.append(f"{path} gives no pixel size, so the stack's {pixel_size:g} A is used. Check that it is right.")
+        warnings.append(f"{path} gives no pixel size, so the stack's {pixel_size:g} Å is used. Check that it is right.")
     else:
         pixel_size = 0
     if pixel_size <= 0:

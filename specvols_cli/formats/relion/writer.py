@@ -54,7 +54,7 @@ def write_particles(
     every_particle = np.array_equal(rows, np.arange(len(particles)))
     table_rows = np.arange(len(listing.table)) if every_particle else _rows_of(particles, rows)[0]
     table = listing.table.take(table_rows)
-    if refined:
+    if refined and refined is not (particles.declared or particles).acquisition:
         values, sound = refined_columns(listing, particles, refined)
         chosen = {label: np.asarray(column)[table_rows] for label, column in values.items()}
         table = table.with_columns(chosen, only=sound[table_rows])

@@ -27,7 +27,7 @@ def read_on_grid(path: Path, box: int, field_of_view: float, image_box: int) -> 
     if cubic and (side == image_box or not pixel_size.all() or mismatch < 1e-3):
         if mismatch > _SAME_SIZE:
             log.warning(
-                f"{path} has pixel size {pixel_size[0]:g} A, which is ignored: it is taken to span the images' box."
+                f"{path} has pixel size {pixel_size[0]:g} Å, which is ignored: it is taken to span the images' box."
             )
         if placed.origin.any() and not _is_centred(placed):
             log.warning(f"{path} has an origin in its header, which is ignored: it is taken to span the images' box.")
@@ -52,7 +52,7 @@ def _placed(path: Path, placed: PlacedMap, corner: NDArray, box: int, field_of_v
     """Linear resampling. The map's first voxel lies at `corner`, (x, y, z) in angstroms from the particles' centre."""
     size = " x ".join(map(str, placed.values.shape[::-1]))
     where = "by the origin in its header" if placed.origin.any() else "about its centre"
-    log.info(f"{path} ({size} px of {placed.pixel_size[0]:g} A) is resampled {where}")
+    log.info(f"{path} ({size} px of {placed.pixel_size[0]:g} Å) is resampled {where}")
     values = placed.values
     step = field_of_view / box
     for start, pixel_size in zip(corner[::-1], placed.pixel_size[::-1], strict=True):

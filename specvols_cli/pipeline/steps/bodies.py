@@ -16,6 +16,7 @@ from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.imaging.adjustments import Adjustments
 from specvols_cli.pipeline.options.bodies import BodiesOptions
 from specvols_cli.pipeline.session import Output, Session
+from specvols_cli.runtime import words
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.motion import body_finding
@@ -75,10 +76,10 @@ def _one_body(reason: str) -> Output:
 
 
 def _sentence(count: int, verdict: Verdict) -> str:
-    gain = f"{verdict.gain.mean:+.2f} +- {verdict.gain.error:.2f} in log likelihood per particle"
+    log.debug(f"bodies: log likelihood per held-out particle {verdict.gain.mean:+.2f} +- {verdict.gain.error:.2f}")
     if verdict.helps:
-        return f"{count} bodies predict held-out particles better than spectral volumes alone ({gain})."
-    return f"{count} bodies predict held-out particles no better than spectral volumes alone ({gain}). {_FALLBACK}"
+        return f"{count} bodies explain the images better than spectral volumes alone."
+    return f"{count} bodies explain the images no better than spectral volumes alone. {_FALLBACK}"
 
 
 def _motion(modes: list[Mode]) -> str:
@@ -123,7 +124,8 @@ def _output(
         for i, body in enumerate(bodies)
     ]
     for entry in entries:
-        log.info("body {number}: from {resolution_before:.1f} to {resolution_after:.1f} A. {motion}".format(**entry))
+        reached = words.resolution(entry["resolution_after"], images.pixel_size)
+        log.info(f"body {entry['number']}: from {entry['resolution_before']:.1f} to {reached}. {entry['motion']}")
 
     def tables(folder: Path) -> None:
         for i, name in enumerate(names):

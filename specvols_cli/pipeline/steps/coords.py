@@ -9,6 +9,7 @@ from specvols_cli.formats.io import star
 from specvols_cli.formats.jobs.results import CoordsResult, CovarianceResult, Poses
 from specvols_cli.pipeline.options.base import Options
 from specvols_cli.pipeline.session import Output, Session
+from specvols_cli.runtime import words
 from specvols_cli.stages.components.coords import estimate_coords
 
 _STEADY_CONTRAST = 0.05  # a contrast that varies by less is only an echo of the motion, and explains nothing
@@ -41,5 +42,5 @@ def compute(session: Session, options: Options) -> Output:
             session.within_conditions(posterior.coords), particles.acquisition, varying, included
         ),
         tables=tables,
-        headline=f"{posterior.coords.shape[1]} coordinates for {len(particles):,} particles",
+        headline=f"{words.counted(posterior.coords.shape[1], 'coordinate')} for {len(particles):,} particles",
     )

@@ -15,6 +15,7 @@ from specvols_cli.pipeline.options.inputs import Input
 from specvols_cli.pipeline.options.stages import CovarianceOptions
 from specvols_cli.pipeline.session import Output, Session, memory_warnings, stopping
 from specvols_cli.pipeline.steps import exclusions
+from specvols_cli.runtime import words
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.checks import symmetry_and_masks
 from specvols_cli.stages.components.covariance import PAPER_BOX, Covariance, check_box, estimate_covariance
@@ -128,7 +129,7 @@ def compute(session: Session, options: CovarianceOptions) -> Output:
         pixel_size=images.field_of_view / box,
         tables=tables,
         solves=covariance.solves,
-        headline=f"significant_components {test.significant}, q {q}, box {box}; {summary['verdict']}",
+        headline=f"{words.counted(q, 'component')} kept, in {box} px; {summary['verdict']}",
     )
 
 

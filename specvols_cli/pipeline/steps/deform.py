@@ -20,11 +20,11 @@ from specvols_cli.formats.jobs.results import (
 from specvols_cli.formats.jobs.results.deform import MotionEntry
 from specvols_cli.formats.relion import writer as relion_writer
 from specvols_cli.imaging import fourier
-from specvols_cli.inference.choice import Gain
 from specvols_cli.inference.likelihood import LEAST_CONTRAST, diagonals
 from specvols_cli.pipeline.job import Job
 from specvols_cli.pipeline.options.deform import DeformOptions
 from specvols_cli.pipeline.session import Output, Session
+from specvols_cli.runtime import words
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.deformation import canonical
 from specvols_cli.stages.deformation.estimate import Deformed, claim_memory, fit_deformation
@@ -62,9 +62,9 @@ def compute(session: Session, options: DeformOptions) -> Output:
         gain=round(verdict.gain.mean, 3), gain_error=round(verdict.gain.error, 3), rounds=verdict.rounds
     )
     if verdict.deformed is None:
-        output = _declined(_comparison("no better than", verdict.gain), moves=True)
+        output = _declined(_comparison("no better than"), moves=True)
     else:
-        sentence = _comparison("better than" if verdict.gain.is_clear else "as well as", verdict.gain)
+        sentence = _comparison("better than" if verdict.gain.is_clear else "as well as")
         output = _output(session, known, verdict.deformed, sentence, budget, rng)
     output.contents |= facts
     return output
@@ -75,11 +75,8 @@ def needs_fallback(job: Job) -> bool:
     return DeformResult.of(job).unexplained
 
 
-def _comparison(how: str, gain: Gain) -> str:
-    return (
-        f"one deformed map predicts held-out particles {how} the spectral volumes "
-        f"({gain.mean:+.2f} +- {gain.error:.2f} in log likelihood per particle)."
-    )
+def _comparison(how: str) -> str:
+    return f"one deformed map explains the images {how} the spectral volumes."
 
 
 def _declined(reason: str, *, moves: bool = False) -> Output:
@@ -127,7 +124,7 @@ def _alignment(session: Session, fitted: Fitted) -> Alignment:
 def _sentence(motion: MotionEntry) -> str:
     effects = []
     if motion["angstroms"]:
-        effects.append("moves the molecule by {angstroms:.1f} +- {error_angstroms:.1f} A".format(**motion))
+        effects.append("moves the molecule by {angstroms:.1f} ± {error_angstroms:.1f} Å".format(**motion))
     if motion["occupancy"]:
         effects.append("changes its density by {occupancy:.0%}".format(**motion))
     effect = " and ".join(effects) or "does little"
@@ -203,5 +200,5 @@ def _output(
         refinement=Refinement(deformed.alignment.adjustments(), deformed.mean_change),
     )
     before, after = (resolutions.summary[entry] for entry in ("canonical_resolution_before", "canonical_resolution"))
-    headline = f"{verdict} The resolution goes from {before:.1f} to {after:.1f} A."
+    headline = f"{verdict} The resolution goes from {before:.1f} to {words.resolution(after, images.pixel_size)}."
     return Output(contents, pixel_size=images.pixel_size, tables=tables, headline=headline)

@@ -31,7 +31,7 @@ from specvols_cli.pipeline.steps.deposit_files import DepositFolder, State
 from specvols_cli.pipeline.table import CHAIN, DEPOSIT
 from specvols_cli.pipeline.tools import page
 from specvols_cli.pipeline.tools.atoms import MovingAtoms, best_mover, fitted_atoms
-from specvols_cli.runtime import ranks
+from specvols_cli.runtime import ranks, words
 from specvols_cli.runtime.errors import InputError, foreseen
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.deposition import parts as moving_parts
@@ -188,8 +188,8 @@ def compute(session: Session, options: DepositOptions) -> Output:
     contents = result.contents()
     for state, deposited in zip(states, maps, strict=True):
         contents |= state.maps(deposited.stem)
-    resolutions = ", ".join(f"{deposited.resolution:.1f}" for deposited in maps)
-    return Output(contents, warnings, images.pixel_size, tables, headline=f"resolution {resolutions} A")
+    resolutions = ", ".join(words.resolution(deposited.resolution, images.pixel_size) for deposited in maps)
+    return Output(contents, warnings, images.pixel_size, tables, headline=f"resolution {resolutions}")
 
 
 def _shares(states: list[State]) -> NDArray:
@@ -269,12 +269,12 @@ def _doubts(deposited: DepositedMap) -> list[str]:
     best, worst = deposited.directional_range
     if worst > _UNEVEN * best:
         warnings.append(
-            f"State {deposited.number}'s resolution runs from {best:.1f} to {worst:.1f} A with the direction. "
+            f"State {deposited.number}'s resolution runs from {best:.1f} to {worst:.1f} Å with the direction. "
             "Quote both, and distrust detail along the direction in which the map is smeared."
         )
     if deposited.source != "particles" and not deposited.independent:
         warnings.append(
-            f"The motion was fitted in the shells that set the resolution, so {deposited.resolution:.1f} A may be "
+            f"The motion was fitted in the shells that set the resolution, so {deposited.resolution:.1f} Å may be "
             "optimistic: only the noise that the poses share was removed. `--states 1` does not rest on that fit."
         )
     return warnings

@@ -15,6 +15,7 @@ from specvols_cli.pipeline.options.stages import LaplacianOptions
 from specvols_cli.pipeline.session import Output, Session, memory_warnings
 from specvols_cli.pipeline.steps import inputs
 from specvols_cli.pipeline.steps.working import region_and_nuisances
+from specvols_cli.runtime import words
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.manifold import estimate as manifold
 from specvols_cli.stages.manifold import laplacian
@@ -89,8 +90,9 @@ def _output(basis: Basis, points: NDArray) -> Output:
     warnings = []
     if basis.fragmented:
         warnings.append(
-            f"The graph falls into more pieces than its {r} eigenvectors can tell apart, so different states share "
-            "a map. Raise -k (or --sigma) for a continuous motion, or -r for separate states."
+            f"The graph falls into more pieces than its {words.counted(r, 'spectral volume')} can tell apart, "
+            "so different states share a map. "
+            "Raise -k (or --sigma) for a continuous motion, or -r for separate states."
         )
     split = f"; the graph falls into {basis.pieces} pieces, as discrete states do" if basis.pieces > 1 else ""
     contents = LaplacianResult.contents(
@@ -101,7 +103,8 @@ def _output(basis: Basis, points: NDArray) -> Output:
         neighbours=basis.neighbours,
         graph_pieces=basis.pieces,
     )
-    return Output(contents, warnings, headline=f"{r} eigenvectors, {basis.neighbours} neighbours{split}")
+    headline = f"weights for {words.counted(r, 'spectral volume')}, from {basis.neighbours} neighbours{split}"
+    return Output(contents, warnings, headline=headline)
 
 
 def _can_place(session: Session, options: LaplacianOptions) -> bool:
@@ -181,5 +184,5 @@ def _independence(parts: list[dict[str, Any]]) -> str:
     places = "; ".join(f"{part['name']} at {tuple(part['centre_angstrom'])}, {part['share']:.0%}" for part in parts)
     return (
         f"Parts {', '.join(others)} and {last} move independently, to within a correlation of {COUPLING}. "
-        f"Their places, as x, y and z in angstroms from the box's centre, and shares of the variance: {places}."
+        f"Their places, as x, y and z in Å from the box's centre, and shares of the variance: {places}."
     )

@@ -17,6 +17,7 @@ from specvols_cli.imaging import fourier
 from specvols_cli.pipeline.options.stages import MeanOptions
 from specvols_cli.pipeline.session import Output, Session, stopping
 from specvols_cli.pipeline.steps import exclusions, inputs
+from specvols_cli.runtime import words
 from specvols_cli.stages.checks import symmetry_and_masks
 from specvols_cli.stages.mean.estimate import Mean, estimate_mean
 from specvols_cli.stages.mean.junk import Judgement
@@ -85,7 +86,8 @@ def _of_projections(session: Session, particles: Particles, options: MeanOptions
         pixel_size=images.pixel_size,
         tables=tables,
         solves=mean.solves,
-        headline=f"{len(acquisition):,} particles, {mean.excluded.sum():,} excluded, resolution {resolution:.1f} A",
+        headline=f"{len(acquisition):,} particles, {mean.excluded.sum():,} excluded, "
+        f"resolution {words.resolution(resolution, images.pixel_size)}",
     )
 
 

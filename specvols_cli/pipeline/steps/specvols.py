@@ -1,6 +1,7 @@
 """The `specvols` stage."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from specvols_cli.formats.io import star
 from specvols_cli.formats.jobs.results import CovarianceResult, LaplacianResult, SpecvolsResult
 from specvols_cli.pipeline.options.stages import SpecvolsOptions
 from specvols_cli.pipeline.session import Output, Session, stopping
+from specvols_cli.runtime import words
 from specvols_cli.stages.mean.planar import spectral_images
 
 
@@ -40,15 +42,16 @@ def _of_projections(session: Session, options: SpecvolsOptions) -> Output:
         columns |= {f"specvolsFsc{i:03d}": curve for i, curve in enumerate(spectral.fsc)}
         star.write_table(folder / "specvols_fsc.star", "fsc", columns)
 
+    volumes = [partial(spectral.volume, index) for index in range(len(spectral.solved))]
     contents = SpecvolsResult.contents(
-        volumes=spectral.volumes, fsc=spectral.fsc, independent=independent, solved_box=inputs.box
+        volumes=volumes, fsc=spectral.fsc, independent=independent, solved_box=inputs.box
     )
     return Output(
         contents,
         pixel_size=images.pixel_size,
         tables=tables,
         solves=spectral.solves,
-        headline=f"{len(spectral.volumes)} spectral volumes of box {images.box}",
+        headline=f"{words.counted(len(volumes), 'spectral volume')} of {images.box} px",
     )
 
 
@@ -66,5 +69,5 @@ def _of_plain_stack(session: Session) -> Output:
     return Output(
         SpecvolsResult.contents(volumes=images),
         pixel_size=session.particles.acquisition.pixel_size,
-        headline=f"{len(images)} spectral images",
+        headline=words.counted(len(images), "spectral image"),
     )

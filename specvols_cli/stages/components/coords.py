@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from specvols_cli.engine.images import passes
 from specvols_cli.engine.images.slices import Slices
 from specvols_cli.engine.images.stream import Images, streaming_bytes
-from specvols_cli.engine.operators.projection import Residuals
+from specvols_cli.engine.operators.projection import Residuals, precise_projector_bytes
 from specvols_cli.inference.likelihood import Equations
 from specvols_cli.inference.scene import working_projector_bytes
 from specvols_cli.runtime import memory
@@ -30,8 +30,9 @@ def estimate_coords(
     m = len(nuisances)
     box = eigenvolumes.shape[-1]
     tables = 8 * len(images) * q * (q + 1)
-    maps = working_projector_bytes(q + m, box) + 12 * images.box**3 + (100 << 20)
-    memory.require("coords", tables + maps + streaming_bytes(images.box), "lower -q")
+    projectors = working_projector_bytes(q + m, box) + precise_projector_bytes(box / 2)
+    expected = tables + projectors + streaming_bytes(images.box, box / 2)
+    memory.require("coords", expected + 12 * images.box**3, "lower -q", expected=expected + images.bytes_to_keep())
 
     deviations = np.sqrt(eigenvalues).astype(np.float32)
     model = Model(eigenvolumes * deviations[:, None, None, None], nuisances, variances)

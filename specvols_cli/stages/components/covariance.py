@@ -6,20 +6,20 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from specvols_cli.engine.images.stream import BATCH_IMAGES, Images, streaming_bytes
-from specvols_cli.engine.operators.backprojection import Band
+from specvols_cli.engine.images.passes import BLOCK_IMAGES
+from specvols_cli.engine.images.stream import Images, streaming_bytes
 from specvols_cli.engine.solvers import toeplitz6d
 from specvols_cli.engine.solvers.conjugate import Convergence, Stopping
 from specvols_cli.imaging import masks
 from specvols_cli.imaging.conditions import Conditions
 from specvols_cli.inference.scene import working_bytes, working_projector_bytes
-from specvols_cli.runtime import memory
+from specvols_cli.runtime import memory, threads
 from specvols_cli.runtime.agreement import agreed
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.runtime.limits import PAPER_BOX
 from specvols_cli.stages.components import comparison
 from specvols_cli.stages.components.comparison import Comparison
-from specvols_cli.stages.components.growth import LARGEST_BOX, GrowthRecord, default_box
+from specvols_cli.stages.components.growth import LARGEST_BOX, GrowthRecord, default_box, fitting_bytes
 from specvols_cli.stages.components.lowrank import Model
 from specvols_cli.stages.components.merit import FACTORS_AT_FIRST
 from specvols_cli.stages.components.places import Place, Terrain, locate
@@ -114,13 +114,16 @@ def _spare_memory(
 ) -> int:
     n = len(images)
     volumes = 2 * factors + RIGID + (FACTORS_AT_FIRST if focused else 0)  # with the test's decoys
-    maps = 2 * working_projector_bytes(volumes, box) + Band(0, box / 2).size(factors, box / 2) + 80 * factors * box**3
-    tables = n * (200 + 50 * factors) + BATCH_IMAGES * 12 * volumes**2
-    fitting = maps + tables + (toeplitz6d.memory_bytes(box) if method == "lstsq" else 0)
+    testing = working_projector_bytes(volumes, box) + threads.count() * BLOCK_IMAGES * 24 * volumes**2
+    fitting = max(fitting_bytes(factors, volumes - 2 * factors, box, n), testing) + n * (200 + 50 * factors)
+    fitting += toeplitz6d.memory_bytes(box) if method == "lstsq" else 0
     comparing = comparison.memory_bytes(conditions, box, factors) if conditions else 0
     largest_step = max(fitting, refinement.memory_bytes(n, pose_box), comparing)
-    needed = largest_step + 16 * images.box**3 + streaming_bytes(images.box)
-    return memory.require("covariance", needed, "lower --covariance-box", working_bytes(images, box))
+    streaming = streaming_bytes(images.box, box / 2)
+    cache = working_bytes(images, box)
+    expected = max(fitting, comparing) + streaming + cache + images.bytes_to_keep()
+    needed = largest_step + 16 * images.box**3 + streaming_bytes(images.box, max(box, pose_box) / 2)
+    return memory.require("covariance", needed, "lower --covariance-box", cache, expected)
 
 
 def estimate_covariance(

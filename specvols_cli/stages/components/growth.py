@@ -8,11 +8,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.engine.images.slices import SliceSource
-from specvols_cli.engine.images.stream import BATCH_IMAGES
+from specvols_cli.engine.images.passes import BLOCK_IMAGES
+from specvols_cli.engine.images.slices import SliceSource, sample_bytes
+from specvols_cli.engine.images.stream import batch_images
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.inference import choice
 from specvols_cli.inference.scene import working_projector_bytes
+from specvols_cli.runtime import memory, threads, words
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.components import lowrank
 from specvols_cli.stages.components.lowrank import Model
@@ -44,8 +46,10 @@ def default_box(image_snr: NDArray) -> int:
 def fitting_bytes(q: int, nuisances: int, box: int, particles: int) -> float:
     """The memory of one round, beyond the images."""
     sums = sum(band.size(q, box / 2) for band in lowrank.bands_for(q, box, particles))
-    projectors = 2 * working_projector_bytes(q + nuisances, box)
-    return sums + projectors + 80 * q * box**3 + BATCH_IMAGES * 24 * (q + nuisances) ** 2
+    batch = min(batch_images(), particles) * (sample_bytes(box / 2) + 16 * q**2)
+    blocks = threads.count() * BLOCK_IMAGES * 24 * (q + nuisances) ** 2
+    passing = sums + working_projector_bytes(q + nuisances, box) + batch + blocks + 16 * q * box**3
+    return max(passing, 80 * q * box**3)
 
 
 @dataclass
@@ -104,16 +108,15 @@ class Growth:
             model, merit = self._settled(self._resized(model, finer_box, merit))
 
         self.record.factors = len(model.factors)
-        ending = self.record.limit or "held-out particles ask for no more."
-        log.info(
-            f"{self.label}: {len(model.factors)} factors at box {model.box} after {self.record.rounds} more "
-            f"rounds; {ending}"
-        )
+        ending = self.record.limit or "the images support no more."
+        log.debug(f"{self.label}: further rounds: {self.record.rounds}")
+        log.info(f"{self.label}: {words.counted(len(model.factors), 'component')} tried in {model.box} px; {ending}")
         return model
 
     def with_factors(self, model: Model, starts: NDArray) -> Model:
         """The model with further factors, fitted from these `starts` (k, B, B, B) along with the others."""
         factors = np.concatenate([model.factors, starts])
+        self._expect(len(factors), model, model.box)
         return self._trained(replace(model, factors=factors), _NEW_FACTOR_ROUNDS, self._scouts)
 
     def polish(self, model: Model, halves: NDArray) -> Model:
@@ -178,6 +181,14 @@ class Growth:
         for_coordinates = 0 if self.q else 8 * len(self.halves) * (q**2 - FACTORS_AT_FIRST**2)  # their covariances
         return max(for_fitting, for_coordinates) <= self.spare_bytes
 
+    def _expect(self, q: int, model: Model, box: int) -> None:
+        """Raise the stage's estimate for a larger model, and for the finer images that it may need."""
+        particles = int((self.halves >= 0).sum())
+        box = max(box, self.box)
+        finer = sample_bytes(box / 2) - sample_bytes(max(model.box, self.box) / 2)
+        images = min(finer * len(self.source.rows), self.spare_bytes)
+        memory.expect(fitting_bytes(q, len(model.nuisances), box, particles) + images)
+
     def _nuisances(self, box: int) -> NDArray:
         return np.concatenate([nuisance_volumes(self.mean, box), fourier.resize(self.background, box)])
 
@@ -190,6 +201,8 @@ class Growth:
 
     def _resized(self, model: Model, box: int, merit: Merit | None) -> Model:
         """The model at another box. Idle factors start afresh in the new shells: they have had their turn below."""
+        if box > self.box:
+            self._expect(len(model.factors), model, box)
         factors = fourier.resize(model.factors, box)
         if box > model.box and (idle := (merit or self.merit(model)).idle).any():
             factors[idle] = self._random_factors(int(idle.sum()), box, lowest=model.box / 2 - BOX_STEP / 2)

@@ -15,6 +15,7 @@ from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.imaging.conditions import Conditions
 from specvols_cli.inference import choice
 from specvols_cli.inference.scene import working_images
+from specvols_cli.runtime import words
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.components import comparison, significance
 from specvols_cli.stages.components.comparison import Comparer, Comparison
@@ -93,7 +94,7 @@ class Work:
         )
         gains = ", ".join(f"{name} {gain:.2f}" for name, gain in vars(self.appraisal.gains).items())
         remark = "; the poses were already fitted to these images" if self.appraisal.fitted else ""
-        log.info(f"covariance: log likelihood to gain per held-out particle: {gains}{remark}")
+        log.debug(f"covariance: log likelihood to gain per held-out particle: {gains}{remark}")
         self.least_variances = self.appraisal.least_variances
         if not self.appraisal.worthwhile:
             return
@@ -171,7 +172,7 @@ class Work:
         growth = self.growth(mask, label)
         model = growth.grow(growth.draft(FACTORS_AT_FIRST))
         test = self.test(model, growth.label)
-        log.info(f"covariance: {test.significant} components vary {label}")
+        log.info(f"covariance: {words.counted(test.significant, 'component varies', 'components vary')} {label}")
         kept = replace(model, factors=model.factors[test.useful])
         return growth.polish(kept, self.halves).factors if test.significant else kept.factors
 

@@ -154,7 +154,8 @@ class _Fitting:
         gains: list[float] = []
         for current in self.rounds():
             gains.append(self.gain(current.judged, self.rival).mean)
-            log.info(
+            log.info(f"deform: round {current.number} is done")
+            log.debug(
                 f"deform: round {current.number}, coordinates {current.fit.features.dimensions}: "
                 f"log likelihood per held-out particle {gains[-1]:+.2f} over the spectral volumes'"
             )

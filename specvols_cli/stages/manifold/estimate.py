@@ -96,7 +96,7 @@ def _best_size(placer: Placer, atlas: Atlas, sizes: list[int]) -> tuple[int, boo
     by_particle = placer.gains_by_size(atlas, sizes)
     gains = by_particle.mean(0)
     listed = ", ".join(f"{gain:.2f} with {r}" for r, gain in zip(sizes, gains, strict=True))
-    log.info(f"laplacian: held-out log likelihood per image: {listed} volumes")
+    log.debug(f"laplacian: held-out log likelihood per image: {listed} volumes")
     r = sizes[choice.simplest_unbeaten(by_particle)]
     return r, r == sizes[-1] and choice.is_worthwhile(gains[-1] - gains[-2], gains[-1], _WORTH_A_RUNG)
 

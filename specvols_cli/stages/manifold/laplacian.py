@@ -278,4 +278,4 @@ def estimate_basis(
 
 def check_count(r: int, included: NDArray) -> None:
     if r > included.sum() // 2:
-        raise InputError(f"{r} eigenvectors are too many for {included.sum()} particles. Lower -r.")
+        raise InputError(f"{r} spectral volumes are too many for {included.sum()} particles. Lower -r.")

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from specvols_cli.engine.images import passes
 from specvols_cli.engine.images.slices import Slices, Subset
-from specvols_cli.engine.images.stream import BATCH_IMAGES, Images, streaming_bytes
+from specvols_cli.engine.images.stream import Images, streaming_bytes
 from specvols_cli.engine.operators.backprojection import Uncertainty
 from specvols_cli.engine.operators.projection import Residuals
 from specvols_cli.inference import choice, half_maps, node_prior
@@ -104,22 +104,32 @@ class Placer:
         self.others = Subset(Residuals(images, mean), ~self.learning)
 
         self._nuisance_count = len(nuisances)
-        spare = memory.require("laplacian", self._bytes(r), "lower -r", working_bytes(images, self.box, self.learning))
+        self._unread = working_bytes(images, self.box, self.learning)
+        held = 12 * images.box**3
+        spare = memory.require("laplacian", self._bytes(r) + held, "lower -r", self._unread, self._expected(r))
         self._allowed = self._bytes(r) + spare / 2  # for more volumes; the other half may hold the images
         self.scene = Scene.of(images, mean, region=region, nuisances=nuisances, among=self.learning, budget=spare / 2)
 
     def has_memory_for(self, r: int) -> bool:
         return self._bytes(r) <= self._allowed
 
+    def _expected(self, r: int) -> float:
+        """With the images that are still to be read."""
+        return self._bytes(r) + self._unread + self.images.bytes_to_keep()
+
     def _bytes(self, r: int) -> float:
         learners = int(self.learning.sum())
-        posteriors = 8 * LANDMARKS * (passes.rows_held(learners) + BATCH_IMAGES) + 24 * len(self.images) * r
-        maps = 2 * working_projector_bytes(r + self._nuisance_count, self.box) + 48 * r * self.box**3
+        posteriors = 10 * LANDMARKS * passes.rows_held(learners)
         sums = sum(band.size(r, self.box / 2) for band in working_bands(r, self.box, learners))
-        return posteriors + maps + sums + streaming_bytes(self.images.box) + 12 * self.images.box**3
+        fitting = sums + 36 * r * self.box**3
+        projectors = 2 * working_projector_bytes(r + self._nuisance_count, self.box)
+        weights = 24 * len(self.images) * r
+        return max(posteriors, fitting) + projectors + weights + streaming_bytes(self.images.box, self.box / 2)
 
     def atlas(self, eigenvectors: NDArray, motion: NDArray) -> Atlas:
         """The first atlas for eigenvectors (n, r), of which the first is constant, and each one's motion (r,)."""
+        memory.expect(self._expected(len(motion)))
+        self._unread = 0
         landmarks = choose_landmarks(eigenvectors[self.learning], motion, self.rng)
         return Atlas(self._fit(eigenvectors, None, f"placing, {len(motion)} volumes"), landmarks)
 
@@ -147,7 +157,7 @@ class Placer:
         """Alternate between posteriors and volumes while the likelihood under the other half-set's volumes grows."""
         ascent = choice.climb(self._rounds(atlas), worth=_WORTH_A_ROUND)
         listed = ", ".join(f"{gain:.2f}" for gain in ascent.to_best)
-        log.info(f"laplacian: held-out log likelihood per image by round: {listed}")
+        log.debug(f"laplacian: held-out log likelihood per image by round: {listed}")
         best = ascent.best
         return Placement(best.means + self._means_of_others(best), best.uncertainty, ascent.to_best)
 

@@ -14,6 +14,7 @@ from specvols_cli.engine.images.noise import NoiseMeter, SurroundingsMeter
 from specvols_cli.engine.images.pixels import Inspector, check_enough
 from specvols_cli.engine.images.slices import Slices
 from specvols_cli.engine.images.stream import Images, streaming_bytes
+from specvols_cli.engine.kernels.shells import Powers
 from specvols_cli.engine.operators.backprojection import Band
 from specvols_cli.engine.operators.projection import PRECISE_LIMIT, Residuals, precise_projector
 from specvols_cli.engine.solvers import gridding, toeplitz
@@ -25,6 +26,9 @@ from specvols_cli.runtime import memory
 from specvols_cli.runtime.agreement import agreed
 from specvols_cli.stages.mean import junk, screening
 
+_PASSING_BYTES = 24  # per voxel, while the images are read: the start, its projector, the mask and the solution
+_FINISHING_BYTES = 64  # per voxel, while the half-maps are filtered
+_COARSE_BYTES = 80 << 20  # the coarse maps, and their finely sampled projectors
 _AGREEING = 0.5  # the correlation of two half-maps that show a molecule
 _SKEWED = -1  # the skewness of a dark molecule's map
 
@@ -201,12 +205,19 @@ def _image_snr(volume: NDArray, coverage: NDArray, particles: int) -> NDArray:
 
 
 def _spare_memory(images: Images, solver: str) -> int:
+    """The bytes that the sums of the last pass may take."""
     box = images.box
     band = Band(0, box / 2)
-    maps = 56 * box**3 + gridding.least_band_bytes([band], 1, box / 2) + (80 << 20)
-    exact = toeplitz.memory_bytes(1, box) if solver == "cg" else 0
-    needed = maps + exact + streaming_bytes(box) + 200 * len(images)
-    return memory.require("mean", needed, "use --downsample", band.size(1, box / 2))
+    passing = _PASSING_BYTES * box**3 + _COARSE_BYTES + streaming_bytes(box)
+    finishing = _FINISHING_BYTES * box**3 + (toeplitz.memory_bytes(1, box) if solver == "cg" else 0)
+    least_sums = gridding.least_band_bytes([band], 1, box / 2)
+    all_sums = band.size(1, box / 2)
+    tables = 200 * len(images)
+    least = max(passing + least_sums, finishing)
+    most = max(passing + all_sums, finishing)
+    expected = most + tables + images.bytes_to_keep()
+    spare = memory.require("mean", least + tables, "use --downsample", most - least, expected)
+    return int(spare + least - passing)
 
 
 def estimate_mean(
@@ -259,7 +270,7 @@ def estimate_mean(
         precision = fine.precision * reweighing if prior else None
         halves, volume, solves = _exact(replace(images, noise=noise), included, precision, stopping)
 
-    fsc = [fourier.shell_correlation(*(fourier.to_spectrum(half * window) for half in halves)) for window in (1, mask)]
+    fsc = [Powers(*(fourier.to_spectrum(half * window) for half in halves)).correlation for window in (1, mask)]
     return Mean(
         volume=volume,
         halves=halves,

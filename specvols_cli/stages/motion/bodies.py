@@ -11,8 +11,7 @@ from specvols_cli.engine.images import passes
 from specvols_cli.engine.images.slices import Slices, Subset
 from specvols_cli.engine.images.stream import Images, streaming_bytes
 from specvols_cli.engine.operators.backprojection import Band, Uncertainty
-from specvols_cli.engine.operators.projection import PRECISE_LIMIT, projector_bytes
-from specvols_cli.engine.solvers import gridding
+from specvols_cli.engine.operators.projection import PRECISE_LIMIT, projector_bytes, table_bytes
 from specvols_cli.imaging import fourier, masks, twists
 from specvols_cli.inference import choice, node_prior
 from specvols_cli.inference.choice import Gain
@@ -131,13 +130,17 @@ def _spare_memory(known: Known, count: int, box: int) -> int:
     n, r = known.eigenvectors.shape
     full = known.images.box
     precise = min(full, 2 * PRECISE_LIMIT + MARGIN)
-    projections = projector_bytes(2, precise, 2) + projector_bytes(2, full, 1)
-    derivatives = 2 * working_projector_bytes(6, box)
-    sums = gridding.least_band_bytes([Band(0, full / 2)], 1, full / 2)
-    each_body = 44 * full**3 + projections + derivatives + sums + 300 * n
-    volumes = (16 * r + 40) * full**3 + projector_bytes(r, 2 * _PRECISE_FOR_MANY + MARGIN, 2)
-    needed = count * each_body + volumes + 2 * streaming_bytes(full)
-    return memory.require("bodies", needed, "lower --most-bodies", working_bytes(known.images, box + MARGIN))
+    tables = count * (table_bytes(2, precise, 2) + table_bytes(2, full, 1))
+    making_a_table = max(projector_bytes(2, precise, 2), projector_bytes(2, full, 1))
+    sums = Band(0, full / 2).size(1, full / 2)
+    cache = working_bytes(known.images, box + MARGIN)
+    refining = count * (2 * working_projector_bytes(6, box) + 300 * n)
+    reconstructing = (4 * r + 44 * count) * full**3
+    judging = (12 * r + 20 * count) * full**3 + projector_bytes(r, 2 * _PRECISE_FOR_MANY + MARGIN, 2)
+    always = tables + making_a_table + streaming_bytes(full)
+    needed = always + max(refining, reconstructing, judging) + 12 * full**3
+    expected = always + max(refining + cache, reconstructing + count * sums, judging)
+    return memory.require("bodies", needed, "lower --most-bodies", cache, expected)
 
 
 def _refined(

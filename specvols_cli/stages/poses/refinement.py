@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.engine.images.slices import Slices
-from specvols_cli.engine.images.stream import BATCH_IMAGES, Images
+from specvols_cli.engine.images.stream import Images, batch_images
 from specvols_cli.engine.operators.backprojection import Band
 from specvols_cli.engine.operators.projection import Residuals
 from specvols_cli.engine.solvers import gridding
@@ -22,6 +22,7 @@ from specvols_cli.inference.likelihood import Posterior
 from specvols_cli.inference.maps import combine
 from specvols_cli.inference.scene import working_projector, working_projector_bytes
 from specvols_cli.inference.volumes import Moments, Observer, Weighted
+from specvols_cli.runtime import memory
 from specvols_cli.runtime.agreement import agreed
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.mean import junk
@@ -69,7 +70,7 @@ def memory_bytes(n: int, box: int) -> float:
     count = RIGID + MOST_FACTORS + 1
     projectors = 3 * working_projector_bytes(count, box)
     sums = Band(0, box / 2).size(MOST_FACTORS + 1, box / 2)
-    return projectors + sums + 250 * box**3 + 400 * n + BATCH_IMAGES * 32 * count**2
+    return projectors + sums + 250 * box**3 + 400 * n + batch_images() * 32 * count**2
 
 
 @dataclass(frozen=True)
@@ -283,6 +284,7 @@ def refine(
     problem = _Problem(images, mean, mask, appraisal, judgement, outline_limit)
     if images.kept and images.kept.limit < problem.box / 2:
         images.kept.restart(problem.box / 2)
+    memory.expect(memory_bytes(len(images), problem.box) + images.bytes_to_keep())
     start = fourier.resize(mean, problem.box)
     maps = _RoundMaps(means=np.array([start] * 2), whole=start, factors=np.array([factors[appraisal.useful]] * 2))
     corrections = _Corrections(
@@ -301,7 +303,8 @@ def refine(
         gain = this_round.gain(corrections, kept)
         findings = this_round.findings
         del this_round  # or two rounds' projectors are held
-        log.info(f"covariance: refining at box {problem.box}, round {number}: the changes gain {gain:.2f} per particle")
+        log.info(f"covariance: refining the poses in {problem.box} px, round {number}")
+        log.debug(f"covariance: the changes gain {gain:.2f} in log likelihood per particle")
         if number >= _FEWEST_ROUNDS and gain < _SETTLED:
             break
 

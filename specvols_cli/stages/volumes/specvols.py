@@ -1,6 +1,7 @@
 """Stage 5: the spectral volumes, the coefficients of the particles' maps in the Laplacian basis: equation M.11."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +9,7 @@ from scipy import fft
 
 from specvols_cli.engine.images.slices import RING, SliceSource, ring_count
 from specvols_cli.engine.images.stream import Images, batch_bytes, streaming_bytes
+from specvols_cli.engine.kernels.shells import Powers
 from specvols_cli.engine.operators.backprojection import Band, Uncertainty, affordable_limit, coupled_then_pooled
 from specvols_cli.engine.operators.projection import Residuals
 from specvols_cli.engine.solvers import gridding, toeplitz
@@ -30,9 +32,24 @@ _BATCH_SHARE = 1 / 3  # of the sums' size: every batch sweeps them, so smaller o
 
 @dataclass(frozen=True)
 class SpectralVolumes:
-    volumes: NDArray  # (r, N, N, N)
+    solved: NDArray  # (r, S, S, S) at the box that holds the signal
+    mean: NDArray | None  # (N, N, N) to be added to the first
+    box: int  # N
     fsc: NDArray  # (r, N/2 + 1) between the half-sets' unfiltered solutions
     solves: list[Convergence]  # of the `cg` solver
+
+    def volume(self, index: int) -> NDArray:
+        """(N, N, N). At a large box, all volumes together would take far more memory than solving for them did."""
+        volume = fourier.resize(self.solved[index], self.box)
+        return volume + self.mean if index == 0 and self.mean is not None else volume
+
+    @cached_property
+    def volumes(self) -> NDArray:
+        """(r, N, N, N)"""
+        volumes = np.empty((len(self.solved), *(self.box,) * 3), self.solved.dtype)
+        for index in range(len(volumes)):
+            volumes[index] = self.volume(index)
+        return volumes
 
 
 def view_dependence(weights: NDArray, views: NDArray) -> float:
@@ -78,11 +95,18 @@ def signal_box(mean_fsc: NDArray) -> int:
     return min(box, max(_SMALLEST_CUT, 2 * fft.next_fast_len(int(np.ceil(shells)), real=True)))
 
 
+def _step_bytes(box: int, final_box: int, r: int, sums: float) -> float:
+    """Of the largest step, for volumes that are solved at one box and then enlarged, with so many bytes of sums."""
+    solving = (8 * r + 20) * box**3 + streaming_bytes(box) + sums
+    filtering = (12 * r + 50 + 35 * min(r, threads.count())) * box**3
+    writing = 4 * r * box**3 + 12 * min(r, threads.maps_at_once()) * final_box**3
+    return max(solving, filtering, writing)
+
+
 def _least_bytes(n: int, box: int, final_box: int, r: int, bands: list[Band]) -> float:
-    """For volumes that are solved at one box, and then enlarged."""
-    solving = (12 * r + 40) * box**3 + streaming_bytes(box) + gridding.least_band_bytes(bands, r, box / 2)
-    enlarging = 4 * r * box**3 + (4 * r + 8 * threads.count()) * final_box**3 if box < final_box else 0  # and written
-    return 8 * n * r + max(solving, enlarging) + 8 * (final_box**3 - box**3)
+    """With the weights, the mean and the mask."""
+    least_sums = gridding.least_band_bytes(bands, r, box / 2)
+    return 8 * n * r + 8 * final_box**3 + _step_bytes(box, final_box, r, least_sums)
 
 
 def most_volumes(images: Images, box: int) -> int:
@@ -101,7 +125,8 @@ def _memory_plan(n: int, r: int, bands: list[Band], *, box: int, final_box: int,
     sums = sum(band.size(r, box / 2) for band in bands)
     larger_batches = max(_BATCH_SHARE * sums - batch_bytes(box), 0)
     needed = _least_bytes(n, box, final_box, r, bands) + further
-    spare = memory.require("specvols", needed, "lower -r", sums + 2 * larger_batches)
+    expected = _step_bytes(box, final_box, r, sums + 1.2 * larger_batches) + further
+    spare = memory.require("specvols", needed, "lower -r", sums + 2 * larger_batches, expected)
     return spare, float(np.clip((spare - sums) / 2, 0, larger_batches))
 
 
@@ -186,7 +211,7 @@ def estimate_specvols(
     window = masks.sphere(box) if mask is None else np.minimum(mask, masks.sphere(box))
     coverage = fourier.shell_means(spectra.coverage.sum(0))
     halves = spectra.masked_halves(window)
-    fsc = np.array(threads.each(lambda pair: fourier.shell_correlation(*pair), halves.swapaxes(0, 1)))
+    fsc = np.array(threads.each(lambda pair: Powers(*pair).correlation, halves.swapaxes(0, 1)))
 
     exact = _ExactSolver(
         source=source, box=box, diagonal=diagonal, uncertainty=uncertainty, mask=mask, stopping=stopping
@@ -203,9 +228,5 @@ def estimate_specvols(
         volumes = gridding.to_maps(spectra.values[2], window)
     else:
         volumes = exact(weights, None, "specvols")
-    del spectra, halves  # enlarging needs their memory
-
-    volumes = fourier.resize(volumes, final_box)
-    if is_centred:
-        volumes[0] += mean
-    return SpectralVolumes(volumes, np.pad(fsc, ((0, 0), (0, (final_box - box) // 2))), exact.solves)
+    fsc = np.pad(fsc, ((0, 0), (0, (final_box - box) // 2)))
+    return SpectralVolumes(volumes, mean if is_centred else None, final_box, fsc, exact.solves)

@@ -81,4 +81,4 @@ class SpecvolsResult(StageResult):
             volume = self.record.maps(name)[0]
             return fourier.resize(volume, min(box, len(volume)), volume.ndim)
 
-        return np.stack(threads.each(coarse, self.record.map_names(_SPECVOL)))
+        return np.stack(threads.each(coarse, self.record.map_names(_SPECVOL), threads.maps_at_once()))
