@@ -26,9 +26,9 @@ rng = np.random.default_rng(0)
 def seconds(function):
     times = []
     for _ in range(REPEATS):
-        started = time.perf_counter()
+        started = time.thread_time()
         function()
-        times.append(time.perf_counter() - started)
+        times.append(time.thread_time() - started)
     return min(times)
 
 
