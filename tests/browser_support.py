@@ -154,6 +154,7 @@ class Tab:
         """Put down a finger for each stroke, move them together through their places, and lift them."""
         from selenium.webdriver.common.actions.action_builder import ActionBuilder
 
+        self.driver.execute_script("arguments[0].scrollIntoView({block: 'nearest'})", self[name])
         actions = ActionBuilder(self.driver)
         for number, (start, *rest) in enumerate(strokes):
             finger = actions.add_pointer_input("touch", f"finger {number}")
