@@ -16,20 +16,20 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize(("sampled", "up"), [(False, "coordinate 2"), (True, "eigenvector 2")])
-def test_select_takes_exactly_the_particles_in_the_lasso(tab, spin, reduced, tmp_path, sampled, up):
+def test_select_takes_exactly_the_particles_in_the_lasso(chromium, spin, reduced, tmp_path, sampled, up):
     job = Job(reduced if sampled else spin / "job")
-    tab.open(job.path)
-    tab.choose("up", up)
+    chromium.open(job.path)
+    chromium.choose("up", up)
     corners = [(-200, -150), (180, -170), (190, -20), (0, -60), (60, 150), (-190, 120)]
-    tab.pointer("cloud", *corners, pressed=True)
-    counted = int(tab.text("count").split()[0].replace(",", ""))
-    drawn, members = tab.run(
+    chromium.pointer("cloud", *corners, pressed=True)
+    counted = int(chromium.text("count").split()[0].replace(",", ""))
+    drawn, members = chromium.run(
         "const {rows} = explorer.dots.particles; return [[...rows], explorer.selection.lasso.members.map(i => rows[i])]"
     )
-    dots, size = tab.run("return [explorer.dots.cloud.pixels, explorer.dots.cloud.size]")
+    dots, size = chromium.run("return [explorer.dots.cloud.pixels, explorer.dots.cloud.size]")
     from_centre = np.subtract(dots, [size["width"] / 2, size["height"] / 2])
     assert np.mean(Outline(corners).contains_points(from_centre) == np.isin(drawn, members)) > 0.98  # to a pixel
-    file = tab.download("save")
+    file = chromium.download("save")
     ok("select", job.path, "--selection", file, "-o", tmp_path / "inside.star", "--csv", tmp_path / "inside.csv")
     rows = np.loadtxt(tmp_path / "inside.csv", int, delimiter=",", skiprows=1, usecols=0)
 
@@ -38,7 +38,7 @@ def test_select_takes_exactly_the_particles_in_the_lasso(tab, spin, reduced, tmp
     expected = Outline(outline).contains_points(plane) & ~job.excluded()
     assert len(outline) == len(corners) and rows.tolist() == (np.flatnonzero(expected) + 1).tolist()
     assert set(members) == set(rows) & set(drawn) and 100 < counted == len(members) < len(drawn)
-    assert (len(rows) > counted) == sampled == ("random sample" in tab.text("reductions"))
+    assert (len(rows) > counted) == sampled == ("random sample" in chromium.text("reductions"))
 
 
 def test_the_command_of_a_second_lasso_reads_the_second_download(tab, spin):
@@ -47,7 +47,8 @@ def test_the_command_of_a_second_lasso_reads_the_second_download(tab, spin):
         tab.pointer("cloud", (0, -150), (side, 0), (0, 150), pressed=True)
         saved = tab.download("save")
         assert f"--selection {saved.name} " in tab.text("select-command")
-        assert json.loads(saved.read_text())["outline"] == tab.run("return explorer.selection.lasso.parts[0].outline")
+        drawn = tab.array("explorer.selection.lasso.parts[0].outline")
+        assert np.array(json.loads(saved.read_text())["outline"]) == pytest.approx(drawn)
 
 
 def members(tab):
@@ -96,7 +97,7 @@ def test_a_finger_draws_a_lasso_once_it_is_asked_to(tab, spin):
     tab.touch("cloud", [(-x, y) for x, y in stroke])
     both = members(tab)
     assert set() < first < both
-    tab.touch("cloud", stroke)
+    tab.touch("cloud", [(0, 100), (0, 50), (-100, 0), (-100, -50)])  # this one scrolls
     assert members(tab) == both
 
 

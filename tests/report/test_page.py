@@ -13,13 +13,13 @@ pytestmark = pytest.mark.slow
     ("name", "verdict"),
     [("spin", "Motion detected"), ("two_state", "Motion detected"), ("still", "No motion detected")],
 )
-def test_the_page_works_offline(tab, request, name, verdict):
-    tab.open(request.getfixturevalue(name) / "job")
-    assert tab.text("verdict").startswith(verdict)
-    assert ("maps are noise" in tab.text("explorer")) == (name == "still")
-    assert "coarser" not in tab.text("explorer") and "sample" not in tab.text("explorer")
-    assert tab.run("return [...document.images].every(i => i.naturalWidth > 0 && i.src.startsWith('data:'))")
-    assert tab.run("return performance.getEntriesByType('resource').length") == 0
+def test_the_page_works_offline(chromium, request, name, verdict):
+    chromium.open(request.getfixturevalue(name) / "job")
+    assert chromium.text("verdict").startswith(verdict)
+    assert ("maps are noise" in chromium.text("explorer")) == (name == "still")
+    assert "coarser" not in chromium.text("explorer") and "sample" not in chromium.text("explorer")
+    assert chromium.run("return [...document.images].every(i => i.naturalWidth > 0 && i.src.startsWith('data:'))")
+    assert chromium.run("return performance.getEntriesByType('resource').length") == 0
 
 
 def test_without_webgl_there_are_slices_and_still_pictures(tab, spin, tmp_path):
@@ -58,22 +58,24 @@ def stack_job(tmp_path_factory):
     return folder / "job"
 
 
-def test_a_plain_stack_shows_images(tab, stack_job):
+def test_a_plain_stack_shows_images(chromium, stack_job):
     refused("report", stack_job, "--local-resolution", naming="plain stack")
-    tab.open(stack_job)
-    before = tab.picture("#slices canvas")
-    tab.pointer("cloud", (-220, -200), (0, -200), (0, 150), (-220, 150), pressed=True)
-    assert tab.text("verdict").startswith("Not tested") and tab.picture("#slices canvas") != before
-    assert "inside the lasso" in tab.text("count") and not tab["save"].is_displayed()
+    chromium.open(stack_job)
+    before = chromium.picture("#slices canvas")
+    chromium.pointer("cloud", (-220, -200), (0, -200), (0, 150), (-220, 150), pressed=True)
+    assert chromium.text("verdict").startswith("Not tested") and chromium.picture("#slices canvas") != before
+    assert "inside the lasso" in chromium.text("count") and not chromium["save"].is_displayed()
 
 
-def test_file_names_stay_text(tab, tiny):
+def test_file_names_stay_text(chromium, tiny):
     name = "<!--<script><img src=x onerror=console.error(1)> $title & 'é"
     ok("specvols", tiny / name, "--from", tiny / "job", "--diagonal")
     ok("report", tiny / name)
-    tab.open(tiny / name)
-    assert name in tab.driver.find_element("tag name", "h1").text
-    assert "<img src=x" in tab.run("return [...document.querySelectorAll('pre')].map(pre => pre.textContent).join()")
-    tab["single"].click()
-    tab.pointer("cloud", (0, 0))
-    assert shlex.split(tab.text("map-command"))[2] == "."
+    chromium.open(tiny / name)
+    assert name in chromium.driver.find_element("tag name", "h1").text
+    assert "<img src=x" in chromium.run(
+        "return [...document.querySelectorAll('pre')].map(pre => pre.textContent).join()"
+    )
+    chromium["single"].click()
+    chromium.pointer("cloud", (0, 0))
+    assert shlex.split(chromium.text("map-command"))[2] == "."

@@ -9,6 +9,7 @@ import pytest
 from scipy.spatial import Delaunay
 from support import invoke, ok, refused, relative_error, volume
 
+import specvols_cli
 from specvols_cli.formats.jobs import landscapes
 from specvols_cli.pipeline.job import Job
 
@@ -83,6 +84,12 @@ def test_a_landscape_without_maps_has_nearly_the_same_for_the_page(complete, fou
 
     coarse, fine = (landscapes.stored(folder)[0] for folder in (found_again, complete / "landscape"))
     assert relative_error(own_maps(coarse), own_maps(fine)) < 0.2
+
+
+def test_the_landscapes_movie_stays_among_the_particles(complete, tmp_path):
+    job = Job(complete / "job")
+    movie = specvols_cli.movie(job, tmp_path, landscape=complete / "landscape", frames=6)
+    assert (Delaunay(job.coordinates()[:, :2]).find_simplex(movie.points[:, :2]) >= 0).all()
 
 
 def test_the_dots_can_be_coloured_by_condition(tab, complete):

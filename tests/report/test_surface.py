@@ -64,18 +64,18 @@ def test_the_surface_of_a_ball_is_a_sphere_and_the_view_keeps_the_hand(chromium,
     assert np.linalg.det([axes["right"], axes["up"], axes["near"]]) > 0.999
 
 
-def test_a_particles_map_is_that_of_reconstruct(tab, reduced, tmp_path):
-    tab.open(reduced)
-    box = tab.run("return explorer.molecule.maps.box")
-    assert box < 32 and f"coarser than the job's: {box} px" in tab.text("reductions")
+def test_a_particles_map_is_that_of_reconstruct(chromium, reduced, tmp_path):
+    chromium.open(reduced)
+    box = chromium.run("return explorer.molecule.maps.box")
+    assert box < 32 and f"coarser than the job's: {box} px" in chromium.text("reductions")
     mean = fourier.resize(volume(reduced / "specvol_000.mrc"), box)
-    tab["single"].click()
+    chromium["single"].click()
     for place in ((-120, 0), (40, 90)):
-        tab.pointer("cloud", place)
-        row = int(re.search(r"--rows (\d+)", tab.text("map-command"))[1])
+        chromium.pointer("cloud", place)
+        row = int(re.search(r"--rows (\d+)", chromium.text("map-command"))[1])
         ok("reconstruct", reduced, "--rows", row, "-o", tmp_path)
         expected = fourier.resize(volume(tmp_path / f"particle_{row:08d}.mrc"), box)
-        shown = np.reshape(tab.array("explorer.molecule.sum.map"), expected.shape)
+        shown = np.reshape(chromium.array("explorer.molecule.sum.map"), expected.shape)
         assert relative_error(shown - mean, expected - mean) < 0.02
 
 

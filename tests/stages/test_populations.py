@@ -9,6 +9,7 @@ from specvols_cli.imaging import fourier, masks
 from specvols_cli.inference.likelihood import Equations, monomials
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.stages.landscape import basins, differences, occupancy, parts
+from specvols_cli.stages.landscape.nodes import Nodes
 from specvols_cli.stages.landscape.populations import interval
 
 
@@ -194,3 +195,11 @@ def test_z_scores_are_standard_where_nothing_differs():
     assert z.ravel()[site.argmax()] > 10
     assert z[(site < 1e-4) & (z != 0)].std() == pytest.approx(1, abs=0.15)
     assert spectra.difference(1, 0).argmin() == site.argmax()
+
+
+def test_a_nodes_values_are_its_particles_and_an_empty_one_lies_between_its_neighbours():
+    line = Nodes(np.arange(6.0)[:, None], step=1, blur=1, anchors=2)
+    nearest = np.repeat([1, 4, 5], 500)
+    values = np.repeat([10.0, 40, 1000], 500)[:, None]
+    averages = line.averages(values, nearest, counts=nearest != 5)
+    assert averages[:, 0] == pytest.approx([10, 10, 20, 30, 40, 40], abs=0.1)

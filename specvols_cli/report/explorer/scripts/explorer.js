@@ -34,7 +34,7 @@ class Explorer {
       selection: { holder: this.selection, stamp: result },
       dots: { holder: this.dots, stamp: result },
       molecule: { holder: this.molecule, stamp: `${result} ${maps.box}` },
-      view: { holder: this, stamp: data.stamp },
+      view: { holder: this, stamp: `${result} ${data.stamp}` },
     });
     this.listen();
     this.dots.drawDots(this.selected);
