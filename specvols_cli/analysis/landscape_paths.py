@@ -1,5 +1,7 @@
 """Paths of low free energy between the nodes of a landscape."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, sparse
@@ -8,9 +10,11 @@ from scipy.spatial.distance import cdist
 
 from specvols_cli.analysis.paths import MoviePath, Stops
 from specvols_cli.formats.jobs.landscapes import Landscape
+from specvols_cli.imaging import fourier
 from specvols_cli.runtime.errors import InputError
 
 _ENDS = 0.02  # the share of the particles beyond each end of a continuum's path
+_DAMPING = 0.03  # of the strongest change's energy: fainter volumes would get weights that no particle has
 
 
 def route(landscape: Landscape, start: int, goal: int) -> NDArray:
@@ -38,6 +42,24 @@ def main_route(landscape: Landscape) -> NDArray:
         return route(landscape, *landscape.peaks[:2])
     order = np.argsort(landscape.node_axes[:, 0], kind="stable")
     return route(landscape, *order[np.searchsorted(np.cumsum(landscape.node_shares[order]), [_ENDS, 1 - _ENDS])])
+
+
+def matched_to_own_maps(landscape: Landscape, volumes: NDArray, mean: NDArray) -> Landscape:
+    """With the nodes' weights of these volumes (r, N, N, N) that come nearest to its own maps: equation L.20.
+
+    `mean` (N, N, N) is the job's.
+    """
+    if landscape.volumes is None or landscape.node_amounts is None or len(volumes) == 1:
+        return landscape
+    box = landscape.volumes.shape[-1]
+    spectral = fourier.resize(volumes, box).reshape(len(volumes), -1)
+    own = landscape.volumes.reshape(len(landscape.volumes), -1)
+    changes = spectral[1:].T  # the first volume's weight stays as it is
+    wanted = fourier.resize(mean, box).ravel() @ changes + landscape.node_amounts @ (own @ changes)
+    gram = (spectral @ changes).astype(float)
+    damped = gram[1:] + _DAMPING * np.linalg.norm(gram[1:], 2) * np.eye(len(gram) - 1)
+    steps = np.linalg.solve(damped, (wanted - landscape.node_weights @ gram).T).T
+    return replace(landscape, node_weights=landscape.node_weights + np.insert(steps, 0, 0, axis=1))
 
 
 def movie_path(landscape: Landscape, metric: NDArray, frames: int, between: tuple[int, int] | None) -> MoviePath:

@@ -86,10 +86,16 @@ def test_a_landscape_without_maps_has_nearly_the_same_for_the_page(complete, fou
     assert relative_error(own_maps(coarse), own_maps(fine)) < 0.2
 
 
-def test_the_landscapes_movie_stays_among_the_particles(complete, tmp_path):
+def test_the_landscapes_movie_stays_among_the_particles_and_ends_at_its_own_maps(complete, tmp_path):
     job = Job(complete / "job")
-    movie = specvols_cli.movie(job, tmp_path, landscape=complete / "landscape", frames=6)
+    found = landscapes.stored(complete / "landscape")[0]
+    movie = specvols_cli.movie(job, tmp_path, landscape=complete / "landscape", frames=6, model="specvols")
     assert (Delaunay(job.coordinates()[:, :2]).find_simplex(movie.points[:, :2]) >= 0).all()
+
+    first, last = (volume(complete / f"landscape/nodes/node_{node + 1:03d}.mrc") for node in found.peaks)
+    of_averages = np.tensordot(np.diff(found.node_weights[found.peaks], axis=0), job.volumes(), 1)[0]
+    error = relative_error(volume(movie.maps[-1]) - volume(movie.maps[0]), last - first)
+    assert error < min(0.2, relative_error(of_averages, last - first))
 
 
 def test_the_dots_can_be_coloured_by_condition(tab, complete):

@@ -17,7 +17,7 @@ from specvols_cli.formats.jobs.landscapes import Landscape
 from specvols_cli.formats.jobs.results import MeanResult, SpecvolsResult
 from specvols_cli.formats.user.atoms import written_beside
 from specvols_cli.pipeline.job import Job
-from specvols_cli.pipeline.models.base import Model
+from specvols_cli.pipeline.models.base import LinearModel, Model
 from specvols_cli.pipeline.options.tools import MovieOptions
 from specvols_cli.pipeline.tools import guard
 from specvols_cli.pipeline.tools.atoms import MovingAtoms, model_of_maps
@@ -58,7 +58,10 @@ def make_movie(job: Job, output: Path, options: MovieOptions) -> Movie:
         delivery.check(map(moving.beside, [*frames, output / _SCRIPT]))
     volumes = model.linear_volumes(mean.box)
     if options.landscape:
-        path = _in_landscape(landscapes.read(options.landscape, job), paths.volume_metric(volumes), options)
+        landscape = landscapes.read(options.landscape, job)
+        if isinstance(model, LinearModel):  # a model that moves one map would take the own maps' noise for motion
+            landscape = landscape_paths.matched_to_own_maps(landscape, volumes, mean.volume)
+        path = _in_landscape(landscape, paths.volume_metric(volumes), options)
     else:
         path = _in_cloud(job, model.cloud, paths.volume_metric(volumes), options)
     focus = pictures.busiest_point(variance_map(path.weights, volumes))
