@@ -87,7 +87,8 @@ def _colourings(result: Result) -> list[dict[str, Any]]:
         shares = [f"{number}: {share:.1%}" for number, share in enumerate(states.shares, 1)]
         offer("state", "state", states.labels[sample], shares)
     if conditions := result.mean.conditions:
-        offer("condition", "condition", conditions.of_particle[sample], conditions.names)
+        names = [f"condition {name}" if name.isdigit() else name for name in conditions.names]  # not states' numbers
+        offer("condition", "condition", conditions.of_particle[sample], names)
     if not result.planar:
         offer("view", "direction", imaging.rotations[:, 2])
         offer("contrast", "scale", result.contrast)

@@ -58,9 +58,11 @@ class Shape {
     this.addTurned(start, end, rings, colour);
   }
 
-  addArrow(start, end, radius, colour) {
+  // A short one is thinner, so that its head is no more than half of it.
+  addArrow(start, end, thickest, colour) {
     const length = lengthOf(minus(end, start));
-    const neck = Math.max(length - ARROW_HEAD.length * radius, 0);
+    const radius = Math.min(thickest, length / (2 * ARROW_HEAD.length));
+    const neck = length - ARROW_HEAD.length * radius;
     const rings = [
       [0, 0],
       [0, radius],
