@@ -13,7 +13,6 @@ from specvols_cli.formats.jobs.results import BodiesResult, DeformResult, Laplac
 
 @dataclass(frozen=True)
 class Step:
-    name: str  # of the command
     purpose: str  # in the imperative, without a capital or a stop
     command: str
 
@@ -38,7 +37,7 @@ def next_steps(job: JobFolder, folder: Path) -> list[Step]:
 
     def step(purpose: str, name: str, *options: str, output: str = "") -> Step:
         writes = ["-o", as_argument(folder / unused_name(job, output))] if output else []
-        return Step(name, purpose, shlex.join(["specvols", name, as_argument(folder), *options, *writes]))
+        return Step(purpose, shlex.join(["specvols", name, as_argument(folder), *options, *writes]))
 
     mean = MeanResult.of(job)
     laplacian = LaplacianResult.of(job)

@@ -3,12 +3,15 @@
 import shlex
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from report_support import commands_in, result_of, saying, text_of
 from support import ok
 
+from specvols_cli.analysis.next_steps import next_steps
+from specvols_cli.pipeline.job import Job
 from specvols_cli.report.answer import answer
 from specvols_cli.report.older import in_todays_words
 from specvols_cli.report.sections.methods import methods
@@ -62,6 +65,14 @@ def test_the_terminal_suggests_what_the_page_does_first_and_writes_into_the_job(
     line = ok("deform", "./-my job").err.splitlines()[-1]
     words = shlex.split(line.removeprefix("Next: "), comments=True)
     assert words[:3] == ["specvols", "movie", "./-my job"] and words[-1].startswith("./-my job/movie")
+
+
+def test_a_job_with_conditions_is_sent_to_landscape_before_deform(hinged, tmp_path):
+    job = Job(shutil.copytree(hinged / "job", tmp_path / "job"))
+    for stage in ("landscape", "deform"):
+        (job.path / f"{stage}.npz").unlink()
+    first, second, *_ = next_steps(job, Path("job"))
+    assert (first.command, second.command) == ("specvols landscape job --maps -o job/landscape", "specvols deform job")
 
 
 def test_an_earlier_releases_sentences_are_reworded_but_not_the_names_in_them():

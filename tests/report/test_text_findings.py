@@ -67,6 +67,7 @@ def test_the_conditions_stand_side_by_side(hinged, page):
     first, second = result_of(hinged / "job").landscape.comparison.shares
     section = section_of(page, "conditions")
     assert f"State 2 {share_text(*first[1])} {share_text(*second[1])}" in text_of(section)
+    assert re.search(r"State \d holds [\d.]+% in condition 1 and [\d.]+% in condition 2", text_of(page))
     assert "kT" in text_of(section) and section.count('class="portrait"') == 6
 
 
@@ -86,7 +87,7 @@ def test_an_fsc_names_all_its_curves_and_has_an_axis_in_angstroms():
 
 def test_a_report_needs_none_of_the_libraries_that_are_slow_to_import(tiny):
     script = (
-        "import pathlib, sys; from specvols_cli.pipeline.tools import page; page.report(pathlib.Path(sys.argv[1]));"
+        "import sys; from specvols_cli.commands.main import cli; cli(['report', sys.argv[1]], standalone_mode=False);"
         "print(*{'matplotlib', 'scipy.stats'} & set(sys.modules))"
     )
     done = subprocess.run([sys.executable, "-c", script, tiny / "job"], capture_output=True, text=True, check=True)

@@ -112,7 +112,7 @@ def command_line(words: Iterable[object], given: Mapping[str, Any], known: Mappi
             line += [known[name].flag(), value if isinstance(value, str) else f"{value // 1024}K"]
         else:
             for one in kind.several(value) if known[name].about.repeated else [value]:
-                line += [known[name].flag(), str(kind.check(one))]
+                line += [known[name].about.short or known[name].flag(), str(kind.check(one))]
     return shlex.join(line)
 
 

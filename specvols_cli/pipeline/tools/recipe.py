@@ -29,6 +29,7 @@ from specvols_cli.report.result import landscape_record
 _NEW_JOB = "repeat"
 # All others that a stage does not record are of no effect on its result, or are seen to one by one.
 _TYPED_ONLY = ("passthrough", "tomograms", "tilt_series", "max_dose", "conditions", "max_memory")
+_UNKNOWN_INPUT = "PARTICLES"  # an early release recorded its words in any order
 _MAY_NAME_A_FILE = "conditions"  # or else a column
 
 
@@ -77,7 +78,8 @@ class _Recipe:
         mean = self.session.mean.record
         if EXPANDED in mean.files:  # the job now reads its own file
             typed = self._typed(mean)
-            return [typed.find(name) or Path(name) for name in typed.arguments]
+            names = typed.arguments or typed.values("--in_parts") or [_UNKNOWN_INPUT]
+            return [typed.find(name) or self.folder / name for name in names]
         particles = self.session.particles
         return [part.path for part in particles.joined.parts] if particles.joined else [particles.path]
 

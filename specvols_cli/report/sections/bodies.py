@@ -20,6 +20,7 @@ from specvols_cli.runtime import words
 _ARC_STEPS = 7
 _MOST_TOLD = 3  # bodies on the first screen
 _MOST_DRAWN = 12  # with a picture each
+_HIDDEN = 0.5  # of a body's largest area in any view
 _PLAIN_NAMES = {"gray": "grey", "royalblue": "blue", "seagreen": "green", "orchid": "pink", "sienna": "brown"}
 
 
@@ -94,17 +95,14 @@ class _Assembly:
         return portraits.portrait(view, colours[self.owners(view.places)], self.field_of_view, paths)
 
     def best_view(self, body: BodyEntry) -> View:
-        """That in which most of it is seen, and its main motion is least foreshortened."""
-
-        def merit(view: View) -> float:
-            places = view.places[self.owners(view.places) == body["number"] - 1]
-            if not body["modes"]:
-                return len(places)
-            start, end = np.array(body["modes"][0]["ends"])
-            across = twists.velocities(places) @ (end - start) @ view.axes[:2].T
-            return float(np.square(across).sum()) / max(len(places), 1) ** 0.5
-
-        return max(self.views, key=merit)
+        """Of those in which it is not hidden, that along the axis of its turn, or across its shift."""
+        seen = np.array([np.count_nonzero(self.owners(view.places) == body["number"] - 1) for view in self.views])
+        if not body["modes"]:
+            return self.views[seen.argmax()]
+        mode = body["modes"][0]
+        along = np.abs([view.axes[2] @ mode["axis"] for view in self.views])
+        merits = along if mode["kind"] == "turn" else 1 - along
+        return self.views[np.where(seen >= _HIDDEN * seen.max(), merits, -1).argmax()]
 
 
 def picture(result: Result) -> str:

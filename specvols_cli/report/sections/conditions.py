@@ -4,16 +4,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.analysis import landscape_curves
-from specvols_cli.formats.jobs.landscape_findings import Comparison
+from specvols_cli.formats.jobs.landscape_findings import SIGNIFICANT, Comparison
 from specvols_cli.formats.jobs.landscapes import Landscape
 from specvols_cli.imaging.conditions import Conditions
 from specvols_cli.report import charts, markup
 from specvols_cli.report.charts import Axis, Chart
 from specvols_cli.report.result import Result
 from specvols_cli.report.states import share_text
+from specvols_cli.runtime import words
 
 _MOST_DRAWN = 8  # conditions in pictures and charts
 _MOST_PAIRS = 15  # whose differences are listed: all of six conditions
+
+
+def _titled(name: str) -> str:
+    """A name that is only a number would pass for a state's."""
+    return f"condition {name}" if name.isdigit() else name
+
+
+def largest_change(comparison: Comparison) -> str:
+    """For the first screen. Empty unless there is one pair, which differs in its states' shares."""
+    if len(comparison.pairs) != 1 or comparison.state_p_values.min() >= SIGNIFICANT:
+        return ""
+    pair = comparison.pairs[0]
+    state = int(comparison.differences[0, :, 0].argmax())
+    shares = [f"{comparison.shares[index, state, 0]:.1%} in {_titled(comparison.names[index])}" for index in pair]
+    return f"State {state + 1} holds {words.listed(shares)}."
 
 
 def _counts(result: Result, conditions: Conditions) -> str:
@@ -24,14 +40,14 @@ def _counts(result: Result, conditions: Conditions) -> str:
 
     members = [conditions.of_particle == index for index in range(len(conditions.names))]
     rows = [["Particles", *map(molecules, members)], ["Used", *(molecules(rows & included) for rows in members)]]
-    return markup.side_by_side(["", *conditions.names], rows)
+    return markup.side_by_side(["", *map(_titled, conditions.names)], rows)
 
 
 def _pictures(result: Result, conditions: Conditions) -> str:
     cloud = result.cloud
     members = {name: cloud.included & (conditions.of_particle == i) for i, name in enumerate(conditions.names)}
     names = [name for name, rows in members.items() if rows.any()][:_MOST_DRAWN]
-    return result.compared({name: cloud.eigenvectors[members[name]].mean(0) for name in names})
+    return result.compared({_titled(name): cloud.eigenvectors[members[name]].mean(0) for name in names})
 
 
 def _shares(comparison: Comparison) -> str:
@@ -41,11 +57,11 @@ def _shares(comparison: Comparison) -> str:
         rows += [[f"State {number}", *(share_text(*share) for share in shares)] for number, shares in by_state]
     if len(comparison.occupancies):
         rows.append(["Occupancy", *(share_text(*share) for share in comparison.occupancies)])
-    return markup.side_by_side(["", *comparison.names.tolist()], rows)
+    return markup.side_by_side(["", *map(_titled, comparison.names)], rows)
 
 
 def _charts(landscape: Landscape, comparison: Comparison) -> list[str]:
-    names = comparison.names[:_MOST_DRAWN].tolist()
+    names = [_titled(name) for name in comparison.names[:_MOST_DRAWN]]
     figures = []
     if len(landscape.shares) > 1:
         chart = charts.shares("state", 1, dict(zip(names, comparison.shares, strict=False)))

@@ -7,7 +7,7 @@ import numpy as np
 from specvols_cli.analysis import paths, surfaces
 from specvols_cli.report import markup, portraits
 from specvols_cli.report.result import Result
-from specvols_cli.report.sections import bodies, deformation
+from specvols_cli.report.sections import bodies, conditions, deformation
 from specvols_cli.report.states import share_text
 from specvols_cli.runtime import words
 from specvols_cli.stages.volumes.reconstruct import combine
@@ -49,7 +49,8 @@ def _of_parts(result: Result) -> list[str]:
         if len(landscape.occupancies):
             told.append(f"The masked region is occupied in {share_text(*landscape.occupancies[0])} of the particles.")
         told += landscape.summaries()
-    return [words.capitalised(sentence) for sentence in told]
+        told += [conditions.largest_change(landscape.comparison)] if landscape.comparison else []
+    return [words.capitalised(sentence) for sentence in told if sentence]
 
 
 def moves(result: Result) -> str:
