@@ -76,5 +76,6 @@ def hinged(tmp_path_factory):
     with chdir(folder):
         ok("deform", "job")
         ok("bodies", "job", "--seed", 1)
-        ok("deposit", "job", "--landscape", "landscape", "-o", "paper")
+    with chdir(folder / "job"):
+        ok("deposit", ".", "--landscape", ".", "-o", "../paper")  # as the page suggests it
     return folder

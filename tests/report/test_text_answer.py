@@ -51,7 +51,8 @@ def test_every_suggested_command_runs_from_the_pages_folder_wherever_that_has_mo
     monkeypatch.chdir(job)
     ok("report", ".")
     suggested = commands_in((job / "report.html").read_text(), "next")
-    assert [words[0] for words in suggested][:3] == ["movie", "movie", "deposit"]
+    assert [words[0] for words in suggested][:2] == ["movie", "movie"]
+    assert suggested.pop(2) == ["deposit", ".", "--landscape", ".", "-o", "deposit"]  # which the fixture has run
     outputs = [words[words.index("-o") + 1] for words in suggested]
     assert len(set(outputs)) == len(outputs) and "movie_bodies_2" in outputs
     for words in suggested:

@@ -80,7 +80,8 @@ def crowded(hinged, tmp_path_factory):
 @pytest.mark.parametrize("size", [DESKTOP, PHONE], ids=["desktop", "phone"])
 def test_the_motion_is_on_the_first_screen_and_nothing_is_clipped_covered_or_broken(tab, crowded, size):
     tab.visit(crowded, size)
-    assert tab.run("return document.querySelector('#moves .views').getBoundingClientRect().bottom") < size[1]
+    for first in ("#moves .views", "#moves li"):
+        assert tab.run(f"return document.querySelector('{first}').getBoundingClientRect().bottom") < size[1]
     assert "turns by" in tab.text("moves") and NAMES[0] in tab.text("conditions")
     assert tab.driver.execute_script(FAULTS, size[0]) == []
 

@@ -70,6 +70,8 @@ def test_a_deposit_of_an_earlier_landscape_gets_that_one_made_too(hinged, tmp_pa
     project = shutil.copytree(hinged, tmp_path / "project")
     with (project / "job/landscape.npz").open("ab") as file:
         file.write(b"\0")  # still a landscape, but no longer the one that was deposited
+    assert "that was deposited is gone" in recipe.commands(Session(Job(project / "job")))[-1]
+    shutil.move(project / "landscape", project / "job")
     lines = recipe.commands(Session(Job(project / "job")))
     assert [line.split()[4] for line in lines if " landscape " in line] == [
         "repeat/landscape_deposited",

@@ -70,6 +70,7 @@ class _Recipe:
         self.inputs = self._particle_files()
         self.home = self._home()
         self.new_job = self.folder / unused_name(self.job, _NEW_JOB)
+        self.caveats: list[str] = []
 
     def _typed(self, record: Record) -> _Typed:
         return _Typed(shlex.split(record.command), self.folder)
@@ -137,7 +138,10 @@ class _Recipe:
 
     def later(self) -> list[list[str]]:
         """The optional stages, in an order in which each finds just those before it that it found at first."""
-        shown = landscape_record(self.job) if landscapes.latest(self.job) else None
+        shown = None
+        if landscapes.latest(self.job):
+            shown = landscape_record(self.job)
+            self._check_landscape(shown)
         deposit = self.job.recorded(DEPOSIT.name) if deposits.latest(self.job) else None
         deposited = self._landscape_of(deposit, shown) if deposit else None
         folders = {"landscape": shown} if deposited is shown else {"landscape_deposited": deposited, "landscape": shown}
@@ -169,15 +173,26 @@ class _Recipe:
         if shown and file_digest(shown.path) == digest:
             return shown
         typed = self._typed(deposit)
-        for name in typed.values("--landscape"):
-            path = typed.find(os.path.join(name, landscapes.RECORD))
+        named = [typed.find(os.path.join(name, landscapes.RECORD)) for name in typed.values("--landscape")]
+        for path in [*named, *self.folder.glob(f"*/{landscapes.RECORD}")]:
             if path and file_digest(path) == digest:
                 return landscape_record(Job(path.parent))
+        self.caveats.append("The landscape that was deposited is gone, so the deposit's figures may differ.")
         return shown
+
+    def _check_landscape(self, shown: Record | None) -> None:
+        """Of the one that the page shows."""
+        deform = self.job.get(DeformResult.stage)
+        if shown is None:
+            self.caveats.append("An earlier release made the landscape, and did not record its options.")
+        elif (token := shown.parents.get(DeformResult.stage)) and token != (deform and deform.token):
+            self.caveats.append("deform has been redone since the landscape was made, so the shares may differ.")
 
 
 def commands(session: Session) -> list[str]:
+    """Lines for a shell. A comment says where they may fall short."""
     recipe = _Recipe(session)
-    lines = [shlex.join(["specvols", *words]) for words in (*recipe.chain(), *recipe.later())]
     way_home = as_argument(Path(os.path.relpath(recipe.home, recipe.folder)))
-    return lines if recipe.home == recipe.folder else [shlex.join(["cd", way_home]), *lines]
+    lines = [] if recipe.home == recipe.folder else [shlex.join(["cd", way_home])]
+    lines += [shlex.join(["specvols", *words]) for words in (*recipe.chain(), *recipe.later())]
+    return lines + [f"# {caveat}" for caveat in recipe.caveats]
