@@ -4,6 +4,7 @@ from contextlib import chdir
 from pathlib import Path
 
 import pytest
+from report_support import without_deposit_figures
 from support import ok
 
 
@@ -76,6 +77,6 @@ def hinged(tmp_path_factory):
     with chdir(folder):
         ok("deform", "job")
         ok("bodies", "job", "--seed", 1)
-    with chdir(folder / "job"):
+    with chdir(folder / "job"), without_deposit_figures():
         ok("deposit", ".", "--landscape", ".", "-o", "../paper")  # as the page suggests it
     return folder

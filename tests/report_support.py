@@ -4,9 +4,11 @@ import html
 import re
 import shlex
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 
+from specvols_cli.analysis import quality_plots
 from specvols_cli.formats.jobs.landscape_findings import Subunits
 from specvols_cli.pipeline.job import Job
 from specvols_cli.report.result import Result
@@ -20,6 +22,11 @@ TWO_SUBUNITS = Subunits(
     coupling=np.array([0.5, 0.4, 0.6]),
     in_states=np.eye(2, dtype=int),
 )
+
+
+def without_deposit_figures():
+    """A context in which `deposit` writes empty figures. They take most of its time, and no page shows them."""
+    return mock.patch.object(quality_plots, "figure_files", return_value={"png": b"", "pdf": b""})
 
 
 def result_of(folder):

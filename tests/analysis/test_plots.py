@@ -6,8 +6,11 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from specvols_cli.analysis import landscape_plots, plots
+from specvols_cli.analysis import landscape_plots, plots, quality_plots
+from specvols_cli.analysis.quality import Quality
 from specvols_cli.formats.jobs import landscapes
+from specvols_cli.formats.jobs.results import MeanResult
+from specvols_cli.pipeline.job import Job
 
 
 def labels_of(figure):
@@ -33,6 +36,13 @@ def test_an_fsc_names_every_curve_and_has_an_axis_in_angstroms():
     figure = plots.fsc(np.arange(51) / 200, curves, "A title")
     assert set(check_layout(figure)) >= {*curves, "resolution (Å)"}
     assert [tick.get_text() for tick in figure.axes[0].get_xticklabels()] == ["20.0", "10.0", "6.7", "5.0", "4.0"]
+
+
+def test_a_deposits_figure_fits_and_marks_nyquist(tiny_original, monkeypatch):
+    mean = MeanResult.of(Job(tiny_original / "job"))
+    quality = Quality.of(mean.halves, mean.mask, mean.field_of_view, np.random.default_rng(0))
+    monkeypatch.setattr(plots, "png", check_layout)
+    assert "State 1: 27.0 Å (Nyquist)" in quality_plots.figure_files(quality, None, "State 1")["png"]
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import shutil
 from dataclasses import replace
 
 import pytest
-from report_support import result_of, saying, section_of, text_of
+from report_support import result_of, saying, section_of, text_of, without_deposit_figures
 from support import ok
 
 from specvols_cli.pipeline.job import Job
@@ -42,7 +42,8 @@ def test_the_commands_make_every_figure_of_the_page_again(hinged, tmp_path, monk
     monkeypatch.chdir(job)
     lines = listed_commands(job)
     assert [line.split()[1] for line in lines] == ["run", "bodies", "landscape", "deform", "deposit"]
-    run_all(lines)
+    with without_deposit_figures():
+        run_all(lines)
     assert figures(job / "repeat") == figures(job) and "For a paper" in figures(job)
 
 
