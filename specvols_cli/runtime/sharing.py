@@ -1,15 +1,16 @@
-"""Work on whole maps, shared among the ranks as well as their threads."""
+"""Work outside the passes, such as that on whole maps, shared among the ranks as well as their threads."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TypeVar
+
+from numpy.typing import NDArray
 
 from specvols_cli.runtime import ranks, threads
 
-if TYPE_CHECKING:
-    from numpy.typing import NDArray
+R = TypeVar("R")
 
 
-def fill_rows(fill: Callable[[int], object], *arrays: "NDArray") -> None:
+def fill_rows(fill: Callable[[int], object], *arrays: NDArray) -> None:
     """Have `fill(i)` set row i of these contiguous arrays, on one rank for each i, and give every rank all rows.
 
     All ranks must call this together. Within a pass or `threads.each` they do not, so there each fills all itself.
@@ -21,3 +22,12 @@ def fill_rows(fill: Callable[[int], object], *arrays: "NDArray") -> None:
     threads.each(fill, range(count)[ranks.share(count)])
     for array in arrays:
         ranks.exchange_rows(array)
+
+
+def each_share(function: Callable[[slice], R], length: int) -> list[R]:
+    """`function` of consecutive parts of range(length), one on each rank, and on every rank all the results."""
+    if length < ranks.count() or not ranks.are_in_step():
+        return [function(slice(0, length))]
+    with ranks.apart():
+        result = function(ranks.share(length))
+    return ranks.gather(result)

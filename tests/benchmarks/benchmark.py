@@ -17,10 +17,10 @@ import time
 from pathlib import Path
 
 SPECVOLS = [sys.executable, "-m", "specvols_cli"]
-COMPILE = "import specvols_cli.pipeline.laplacian"
+COMPILE = "import specvols_cli.pipeline.steps.covariance, specvols_cli.pipeline.steps.laplacian"
 FLOOR = """
 import sys, numpy, scipy.fft
-from specvols_cli.formats.particles import read_particles
+from specvols_cli.formats.particles.reader import read_particles
 from specvols_cli.runtime import threads
 particles = read_particles(sys.argv[1])
 rows = numpy.arange(len(particles.stacks.section))
@@ -28,14 +28,23 @@ threads.each_part(lambda part: scipy.fft.rfft2(particles.stacks.read(rows[part])
 """
 GRAPH = """
 import sys, numpy
-from specvols_cli.formats import mrc, relion_writer, star
+from specvols_cli.formats.io import mrc, star
+from specvols_cli.formats.relion import conversion
 from specvols_cli.simulation import microscope
 from pathlib import Path
 n, rng = int(sys.argv[1]), numpy.random.default_rng(0)
 a = microscope.random_acquisition(n, 8, 20.0, True, rng)
 mrc.write_stack(Path("p.mrcs"), [rng.standard_normal((n, 8, 8), "f")], 20.0)
-star.write_star(Path("p.star"), relion_writer.relion_tables(a, [f"{i + 1}@p.mrcs" for i in range(n)]))
+star.write_star(Path("p.star"), conversion.relion_tables(a, [f"{i + 1}@p.mrcs" for i in range(n)]))
 numpy.save("z.npy", rng.standard_normal((n, 8)))  # a full cloud is the worst case for the neighbour search
+"""
+
+
+# Two one-thread runs at once: twice one's time over this is the most that two threads could gain on this machine.
+TWICE = """
+import subprocess, sys
+copies = [subprocess.Popen([*sys.argv[1:], "-o", name, "--threads", "1"]) for name in ("first", "second")]
+sys.exit(max(copy.wait() for copy in copies))
 """
 
 
@@ -75,6 +84,8 @@ def pipeline_cases(args, options, work):
     yield "run", run, None, None
     if args.one_thread:
         yield "run --threads 1", [*run, "--threads", 1], None, None
+    if args.twice:
+        yield "two of those side by side", [sys.executable, "-c", TWICE, *run], work, None
     if args.ranks:
         mpirun = shutil.which("mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
         yield f"run, {args.ranks} ranks (largest)", [mpirun, "-n", args.ranks, *run], None, None
@@ -108,6 +119,7 @@ def main():
     parser.add_argument("--stages", action="store_true", help="also each stage alone, --help and compilation")
     parser.add_argument("--later", action="store_true", help="also landscape and bodies")
     parser.add_argument("--one-thread", action="store_true", help="also on one thread")
+    parser.add_argument("--twice", action="store_true", help="also two one-thread runs at once")
     parser.add_argument("--ranks", type=int, help="also under mpirun")
     parser.add_argument("--no-relion", action="store_true")
     parser.add_argument("--aspire", metavar="PYTHON", help="the Python of an environment with PyPI's aspire; slow")

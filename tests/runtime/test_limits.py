@@ -100,3 +100,20 @@ def test_control_groups_of_both_versions(tmp_path):
 def test_the_default_memory_limit_respects_slurm(monkeypatch):
     set_all(monkeypatch, {"SLURM_MEM_PER_CPU": 250, "SLURM_CPUS_ON_NODE": 4})
     assert memory.limit() == 800 << 20
+
+
+def test_a_stage_raises_its_estimate_only_when_it_must(monkeypatch):
+    said = []
+    monkeypatch.setattr(memory, "_resident", lambda: 200 << 20)
+    monkeypatch.setattr(memory.log, "info", said.append)
+    with context.running(1, max_memory=4 << 30):
+        memory.begin("bodies")
+        memory.require("bodies", 3 << 30, "", expected=1 << 30)
+        memory.require("specvols", 1 << 20, "")
+        memory.expect(2 << 30)
+        memory.expect(9 << 30)
+    assert [line.partition(" of memory")[0] for line in said] == [
+        "bodies: about 1.3G",
+        "bodies: now about 2.3G",
+        "bodies: now about 4.0G",
+    ]

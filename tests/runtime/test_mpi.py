@@ -96,3 +96,23 @@ def test_copies_are_refused_without_the_extra(tiny):
     environment = os.environ | {"PMI_SIZE": "2", "PYTHONPATH": f"{tiny}{os.pathsep}{ROOT}"}
     result = spawn("run", tiny / "data/particles.star", "-o", tiny / "new", env=environment)
     assert result.code == 1 and "`mpi` extra" in result.err and not (tiny / "new").exists()
+
+
+@needs_mpi
+def test_ranks_share_rows_only_where_all_are_in_step():
+    script = """
+import numpy as np
+from specvols_cli.runtime import ranks, sharing, threads
+ranks.join()
+def owners(count):
+    rows = np.zeros((count, 2))
+    sharing.fill_rows(lambda i: rows[i].fill(ranks.index()), rows)
+    return rows[:, 0].tolist()
+assert owners(5) == [0, 1, 1, 2, 2] and owners(2) == [1, 2]
+assert ranks.on_first(lambda: owners(4)) == [0] * 4
+assert threads.each(owners, [3] * ranks.index()) == [[ranks.index()] * 3] * ranks.index()
+assert sharing.each_share(lambda part: part.stop, 7) == [2, 4, 7]
+assert sharing.each_share(lambda part: part.stop, 2) == [2]
+"""
+    done = subprocess.run([MPIRUN, "-n", "3", sys.executable, "-c", script], capture_output=True, timeout=120)
+    assert done.returncode == 0, done.stderr

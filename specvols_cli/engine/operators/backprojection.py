@@ -25,6 +25,7 @@ from specvols_cli.runtime import threads
 _CHANNEL_BYTES = 48 << 20  # of the images' products of weights that are held at a time
 _LEAST_NUMBERS = 1 << 19  # of those that are worth a thread
 _POOLED_PARTICLES = 4096  # at a time
+_INDEX_BYTES = 24  # of each voxel: its place, its radius, and its number while it is solved
 _CHEAP_WORK = 1e9  # samples times channels that take about a second to spread
 _DIRECTIONS = near_planes(np.zeros((0, 3))).shape[1]  # of frequency, each with its pooled Gram matrix
 _PRIOR_IMAGES = 20  # a direction's pooled matrix starts as this many images' worth of the overall one
@@ -60,7 +61,7 @@ class Band:
 
     def size(self, r: int, limit: float) -> float:
         """The memory of the sums of both half-sets, and of solving them."""
-        return voxel_count(*self.reach(limit)) * (8 * _row_width(r, self.coupled) + 48)
+        return voxel_count(*self.reach(limit)) * (8 * _row_width(r, self.coupled) + _INDEX_BYTES)
 
 
 def affordable_limit(r: int, limit: float, images: int, like: int) -> float:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from specvols_cli.engine.images import passes
 from specvols_cli.engine.images.slices import Slices, Subset
-from specvols_cli.engine.images.stream import Images
+from specvols_cli.engine.images.stream import Images, streaming_bytes
 from specvols_cli.engine.operators.backprojection import Band, Sums
 from specvols_cli.engine.operators.ball import apodisation
 from specvols_cli.engine.operators.projection import Residuals
@@ -16,7 +16,7 @@ from specvols_cli.imaging import fourier, masks
 from specvols_cli.inference import half_maps
 from specvols_cli.inference.clustering import cluster_means, k_means, spread_out
 from specvols_cli.inference.volumes import ROUND_DAMPING
-from specvols_cli.runtime import threads
+from specvols_cli.runtime import memory, threads
 from specvols_cli.runtime.agreement import agreed
 from specvols_cli.stages.deformation.fit import Fit
 from specvols_cli.stages.deformation.grid import window_of
@@ -120,9 +120,10 @@ class _Corrections:
 def unfiltered_halves(fit: Fit, images: Images, groups: Groups, budget: float) -> NDArray:
     """(2, N, N, N). Each pass reads the particles of as many nodes as `budget` bytes allow, so each is read once."""
     limit = images.box / 2
-    corrections = _Corrections(fit, images.box)
     counts = np.bincount(groups.label[groups.label >= 0])
-    at_once = int(np.clip(budget // node_bytes(images.box), 1, _NODES_AT_ONCE))
+    at_once = int(np.clip(budget // node_bytes(images.box), 1, min(_NODES_AT_ONCE, len(counts))))
+    memory.expect(working_bytes(images.box) + at_once * node_bytes(images.box) + streaming_bytes(images.box))
+    corrections = _Corrections(fit, images.box)
     for first in range(0, len(counts), at_once):
         sums = {node: Sums(Band(0, limit), 1, limit) for node in range(len(counts))[first : first + at_once]}
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from specvols_cli.engine.images.stream import streaming_bytes
 from specvols_cli.engine.operators.backprojection import Band
-from specvols_cli.engine.operators.projection import projector_bytes
+from specvols_cli.engine.operators.projection import projector_bytes, table_bytes
 from specvols_cli.inference import choice
 from specvols_cli.inference.choice import Gain
 from specvols_cli.runtime import memory, threads
@@ -124,6 +124,7 @@ class _Fitting:
             if renewal is None:
                 return
             fit, nodes = renewal
+            memory.expect(_placing_bytes(self.known, 1 + nodes.weights.shape[1]))
             halves = fit.volumes(nodes.warp(fit))
             comparison = Comparison(self.grid, halves)
             judged = self.judged(comparison, nodes, alignment.variances, f"{label}, judging")
@@ -205,19 +206,28 @@ class _Fitting:
         return Deformed(fit, alignment, placed, remainder, coarse_map, mean_change), self.gain(judged, self.rival)
 
 
+def _placing_bytes(known: Known, r: int) -> float:
+    """The memory of comparing the images with r volumes, the average included."""
+    box = working_box(known.limit)
+    varying = NUISANCES + r, 2 * known.limit, placing.OVERSAMPLING
+    tables = table_bytes(*varying) + projector_bytes(*varying) + 2 * table_bytes(1, 2 * known.limit, 2)
+    volumes = 40 * r * box**3 + Band(0, known.limit, coupled=False).size(r, known.limit)
+    judges = min(_JUDGES, len(known.excluded)) * 16 * (NUISANCES + 2 * r) ** 2
+    return tables + volumes + judges + 1.5 * streaming_bytes(known.images.box, known.limit)
+
+
 def claim_memory(known: Known) -> float:
     """Announce what the stage needs, or refuse. Returns the bytes that the nodes' sums at the full box may take."""
     full = known.images.box
     box = working_box(known.limit)
-    r = 1 + max(MOST_VOLUMES, min(known.eigenvectors.shape[1], start.RIVAL_VOLUMES))
-    tables = 2 * projector_bytes(NUISANCES + r, box, placing.OVERSAMPLING) + 2 * projector_bytes(1, box, 2)
-    placing_bytes = tables + 40 * r * box**3 + Band(0, known.limit, coupled=False).size(r, known.limit)
-    judges = min(_JUDGES, len(known.excluded)) * 24 * (NUISANCES + 2 * r) ** 2
-    working = max(placing_bytes, 8 * MOST_NODES * box**3) + judges
-    finishing = canonical.working_bytes(full) + canonical.node_bytes(full) + 16 * r * box**3
-    per_particle = 4 * (8 * r + start.MOST_COORDINATES**2)
-    needed = max(working, finishing) + 2 * streaming_bytes(full) + per_particle * len(known.excluded)
-    spare = memory.require("deform", needed, "give `run` a smaller --downsample", canonical.useful_bytes(full))
+    rival = 1 + min(known.eigenvectors.shape[1], start.RIVAL_VOLUMES)
+    most = max(rival, 1 + MOST_VOLUMES)
+    working = max(_placing_bytes(known, most), 8 * MOST_NODES * box**3)
+    finishing = canonical.working_bytes(full) + canonical.node_bytes(full) + 16 * most * box**3 + streaming_bytes(full)
+    tables = 4 * (8 * most + start.MOST_COORDINATES**2) * len(known.excluded)
+    expected = _placing_bytes(known, rival) + tables + known.images.bytes_to_keep()
+    remedy = "give `run` a smaller --downsample"
+    spare = memory.require("deform", max(working, finishing) + tables, remedy, canonical.useful_bytes(full), expected)
     return spare + canonical.node_bytes(full)
 
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from specvols_cli.runtime import memory, threads
+from specvols_cli.runtime import memory, ranks, sharing, threads
 from specvols_cli.runtime.agreement import agreed
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.stages.manifold import graph
@@ -108,6 +109,12 @@ def _without_outliers(nodes: NDArray, solve: Callable[[NDArray], _Solved], retri
     return solved
 
 
+def _solved(nodes: NDArray, directed: sparse.csr_array, r: int, symmetric: bool, rng: np.random.Generator) -> _Solved:
+    weights = directed.maximum(directed.T) if symmetric else (directed + directed.T) / 2
+    values, vectors = graph.eigenpairs(weights, r, rng)
+    return _Solved(nodes, values, vectors, weights.sum(1), int(graph.pieces(weights).max()) + 1)
+
+
 def knn_basis(
     points: NDArray,
     image: NDArray,
@@ -141,9 +148,13 @@ def knn_basis(
         return graph.to_matrix(np.ones(near.shape) if symmetric else graph.tapered(distances), near, len(nodes))
 
     def solve(nodes: NDArray) -> _Solved:
-        directed = links(nodes, nodes)
-        weights = directed.maximum(directed.T) if symmetric else (directed + directed.T) / 2
-        return _Solved(nodes, *graph.eigenpairs(weights, r, rng), weights.sum(1), int(graph.pieces(weights).max()) + 1)
+        shares = sharing.each_share(lambda part: links(nodes[part], nodes), len(nodes))
+        return ranks.on_first(lambda: _solved(nodes, sparse.vstack(shares, "csr"), r, symmetric, rng))
+
+    def extended(rows: NDArray, part: slice) -> NDArray:
+        """The averages over their neighbours among the nodes."""
+        nearby = links(rows[part], solved.nodes)
+        return nearby @ vectors[solved.nodes] / nearby.sum(1)[:, None]
 
     solved = _without_outliers(nodes, solve, 0 if symmetric else _KNN_RETRIES)
     vectors = np.empty((len(points), r))
@@ -151,8 +162,7 @@ def knn_basis(
     others = np.setdiff1d(rows[distinct], solved.nodes, assume_unique=True)
     for start in range(0, len(others), _EXTENDED_AT_ONCE):
         some = others[start : start + _EXTENDED_AT_ONCE]
-        nearby = links(some, solved.nodes)
-        vectors[some] = nearby @ vectors[solved.nodes] / nearby.sum(1)[:, None]
+        vectors[some] = np.concatenate(sharing.each_share(partial(extended, some), len(some)))
     return Basis(normalise(vectors[representative], included), solved.values, k, solved.pieces)
 
 
