@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.engine.images import passes
-from specvols_cli.engine.images.stream import BATCH_IMAGES
+from specvols_cli.engine.images.stream import batch_images
 from specvols_cli.formats.jobs.landscape_findings import Comparison, Subunits
 from specvols_cli.inference import choice
 from specvols_cli.inference.scene import Scene, working_bands, working_projector_bytes
@@ -110,7 +110,7 @@ def memory_bytes(n: int, r: int, nuisances: int, box: int, *, tables: int) -> fl
 
     sums = sum(band.size(features, box / 2) for band in working_bands(features, box, n))
     back_projecting = sums + 40 * features * box**3
-    projecting = 2 * working_projector_bytes(volumes, box) + 12 * BATCH_IMAGES * volumes**2
+    projecting = 2 * working_projector_bytes(volumes, box) + 12 * batch_images() * volumes**2
     in_passes = max(back_projecting, projecting) + 12 * rows * terms
     fitting = 8 * MOST_NODES * (40 * MOST_NODES + 3 * CHUNK * threads.count())
     in_tables = 4 * rows * (tables * MOST_NODES + terms) + fitting
