@@ -14,6 +14,7 @@ def fill_rows(fill: Callable[[int], object], *arrays: NDArray) -> None:
     """Have `fill(i)` set row i of these contiguous arrays, on one rank for each i, and give every rank all rows.
 
     All ranks must call this together. Within a pass or `threads.each` they do not, so there each fills all itself.
+    Each also fills a single row itself, so every rank must hold what `fill` needs for any row.
     """
     count = len(arrays[0])
     if count < 2 or not ranks.are_in_step():

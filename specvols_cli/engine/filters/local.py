@@ -176,6 +176,8 @@ def local_filter(halves: NDArray, mask: NDArray, rotation: NDArray, *, separatel
         shape = band.shape(parts, shape)
         band.shrink(parts, shape, emphases, out, difference if separately else None)
     maps = np.empty((len(out), r, box, box, box), np.float32)
-    sharing.fill_rows(lambda i: np.copyto(maps[:, i], fourier.to_volume(out[:, i])), *maps)
+    threads.each(lambda i: np.copyto(maps[:, i], fourier.to_volume(out[:, i])), mine)
+    for of_set in maps:
+        ranks.exchange_rows(of_set)  # even of a single map, whose spectrum one rank alone holds
     _mix(rotation, maps)
     return maps if separately else maps[0]
