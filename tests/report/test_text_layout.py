@@ -112,4 +112,5 @@ def test_print_has_every_section_and_the_last_column_of_a_wide_table(tab, crowde
     printed = subprocess.run(["pdftotext", tmp_path / "page.pdf", "-"], capture_output=True, text=True).stdout
     for title in ("What moves", "The states", "The conditions", "The bodies", "One sharp map", "Methods"):
         assert title in printed
+    assert "`" not in printed
     assert "Drag to turn" not in printed and printed.count("300\n") >= 10  # the voltage, in each of ten columns

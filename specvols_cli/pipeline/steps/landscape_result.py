@@ -56,7 +56,7 @@ def _of_basins(census: Census) -> str:
         steps += ["the nearest joined"] * (taken < 0)
         seen += f" The shares given are those of the {count}, with {listed(steps)}." * (count > 1)
     if finest > max(count, states.basins):
-        seen += f" There may be more than these images can separate: `landscape --states {finest}` takes them all."
+        seen += f" There may be more than these images can separate: landscape --states {finest} takes them all."
     return seen
 
 

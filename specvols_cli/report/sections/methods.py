@@ -163,7 +163,7 @@ def _deformation(result: Result) -> list[str]:
     if not deform:
         return []
     if not (deform.helps and deform.resolution):
-        return ["A smooth deformation of one map was tried, and not adopted."]
+        return ["The images did not support modelling the conformations as one smoothly deformed map."]
     return [
         "The conformations were then modelled as one map under a smooth deformation, which was fitted to "
         f"{deform.fitted_resolution:.1f} Å together with each particle's pose. That map reached "
