@@ -29,7 +29,7 @@ from specvols_cli.pipeline.tools import page
 from specvols_cli.runtime import memory, ranks, words
 from specvols_cli.runtime.errors import InputError, foreseen
 from specvols_cli.runtime.progress import log
-from specvols_cli.stages.landscape import differences, envelopes, estimate, features
+from specvols_cli.stages.landscape import differences, envelopes, estimate, features, needs
 from specvols_cli.stages.landscape.copies import Copies
 from specvols_cli.stages.landscape.estimate import Census
 from specvols_cli.stages.landscape.grouping import Grouping
@@ -125,7 +125,9 @@ def _scene(session: Session, fitted: Fitted, tables: int) -> Scene:
     r = LaplacianResult.of(session.job).r
     census_bytes = estimate.memory_bytes(len(images), r, len(nuisances), box, tables=tables)
     needed = census_bytes + streaming_bytes(images.box) + 12 * images.box**3
-    spare = memory.require("landscape", needed, "use more MPI ranks", working_bytes(images, box, included))
+    kept = working_bytes(images, box, included)
+    first_pass = needs.back_projecting(len(images), r, box) + streaming_bytes(images.box, box / 2) + 12 * images.box**3
+    spare = memory.require("landscape", needed, "use more MPI ranks", kept, first_pass + kept)
     return Scene.of(images, fitted.mean, region=region, nuisances=nuisances, among=included, budget=spare)
 
 

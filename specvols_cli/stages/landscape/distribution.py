@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.inference.node_prior import NodePrior
+from specvols_cli.runtime import memory
+from specvols_cli.stages.landscape import needs
 from specvols_cli.stages.landscape.anchors import Sketch
 from specvols_cli.stages.landscape.copies import turned
 from specvols_cli.stages.landscape.features import Classes
@@ -39,6 +41,7 @@ class Distribution:
         anchors = sketch.distinct_anchors(turns)
         room = MOST_NODES if turns is None else max(_MOST_TURNED // len(turns), 2 * len(anchors))
         nodes = cover(anchors, deviation=np.sqrt(sketch.variances[0]), scatter=sketch.scatter(), most=room)
+        memory.expect(needs.populating(len(folds), len(nodes)))
         table = NodeLikelihoods.of(
             likelihoods,
             nodes.places if turns is None else turned(nodes.places, turns),

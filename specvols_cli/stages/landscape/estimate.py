@@ -6,13 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.engine.images import passes
-from specvols_cli.engine.images.stream import batch_images
 from specvols_cli.formats.jobs.landscape_findings import Comparison, Subunits
 from specvols_cli.inference import choice
-from specvols_cli.inference.scene import Scene, working_bands, working_projector_bytes
+from specvols_cli.inference.scene import Scene
 from specvols_cli.runtime import threads
 from specvols_cli.runtime.progress import log
-from specvols_cli.stages.landscape import conditions, space
+from specvols_cli.stages.landscape import conditions, needs, space
 from specvols_cli.stages.landscape.anchors import Sketch, sketch
 from specvols_cli.stages.landscape.basins import States, find_states
 from specvols_cli.stages.landscape.copies import Copies
@@ -103,18 +102,11 @@ def memory_bytes(n: int, r: int, nuisances: int, box: int, *, tables: int) -> fl
 
     It holds so many `tables` of the nodes' likelihoods: a second for a condition, or for a subunit.
     """
-    rows = passes.rows_held(n)
-    terms = MOST_AXES * (MOST_AXES + 3) // 2
-    features = max(r, MOST_FEATURES + 1)
-    volumes = nuisances + MOST_AXES + 1
-
-    sums = sum(band.size(features, box / 2) for band in working_bands(features, box, n))
-    back_projecting = sums + 40 * features * box**3
-    projecting = 2 * working_projector_bytes(volumes, box) + 12 * batch_images() * volumes**2
-    in_passes = max(back_projecting, projecting) + 12 * rows * terms
-    fitting = 8 * MOST_NODES * (40 * MOST_NODES + 3 * CHUNK * threads.count())
-    in_tables = 4 * rows * (tables * MOST_NODES + terms) + fitting
-    return max(in_passes, in_tables) + 16 * n * features + 8 * MOST_AXES * box**3
+    back_projecting = needs.back_projecting(n, max(r, MOST_FEATURES + 1), box)
+    projecting = needs.projecting(n, MOST_AXES, nuisances, box)
+    in_passes = max(back_projecting, projecting) + 2 * needs.likelihoods(n, MOST_AXES)
+    in_tables = needs.populating(n, MOST_NODES, tables) + needs.likelihoods(n, MOST_AXES)
+    return max(in_passes, in_tables) + 8 * MOST_AXES * box**3
 
 
 def _find_space(scene: Scene, start: Features) -> tuple[NDArray, Sketch]:

@@ -13,7 +13,9 @@ from specvols_cli.imaging import fourier, masks
 from specvols_cli.inference import half_maps
 from specvols_cli.inference.maps import combine
 from specvols_cli.inference.scene import Scene
+from specvols_cli.runtime import memory
 from specvols_cli.runtime.agreement import agreed
+from specvols_cli.stages.landscape import needs
 from specvols_cli.stages.landscape.features import Classes, Features, of_classes
 from specvols_cli.stages.landscape.likelihoods import Likelihoods, with_fixed_signs
 
@@ -28,6 +30,7 @@ def along(axes: NDArray, volumes: NDArray) -> NDArray:
 
 def _half_spectra(scene: Scene, features: Features, label: str) -> tuple[NDArray, NDArray]:
     """Each half-set's unfiltered spectra (2, f, ...) of the features, and how well each voxel is sampled."""
+    memory.expect(needs.back_projecting(*features.means.shape, scene.box))
     spectra = scene.fit(features.means, features.uncertainty, label)
     return spectra.masked_halves(scene.region)[:, 1:], spectra.coverage.sum(0)
 
@@ -90,6 +93,7 @@ def measure(scene: Scene, volumes: NDArray, label: str, *, held_out: bool = True
     Unless `held_out`, each image meets its own half-set's volumes, which serves only to fit those again.
     """
     d = volumes.shape[1]
+    memory.expect(needs.projecting(scene.particles, d, len(scene.nuisances), scene.box))
     prepared = scene.prepared(volumes)
 
     def packed(block: Slices) -> list[NDArray]:
