@@ -30,7 +30,8 @@ def along(axes: NDArray, volumes: NDArray) -> NDArray:
 
 def _half_spectra(scene: Scene, features: Features, label: str) -> tuple[NDArray, NDArray]:
     """Each half-set's unfiltered spectra (2, f, ...) of the features, and how well each voxel is sampled."""
-    memory.expect(needs.back_projecting(*features.means.shape, scene.box))
+    particles, count = features.means.shape
+    memory.expect(needs.back_projecting(particles, count, scene.box))
     spectra = scene.fit(features.means, features.uncertainty, label)
     return spectra.masked_halves(scene.region)[:, 1:], spectra.coverage.sum(0)
 
