@@ -210,10 +210,11 @@ def _placing_bytes(known: Known, r: int) -> float:
     """The memory of comparing the images with r volumes, the average included."""
     box = working_box(known.limit)
     varying = NUISANCES + r, 2 * known.limit, placing.OVERSAMPLING
-    tables = table_bytes(*varying) + projector_bytes(*varying) + 2 * table_bytes(1, 2 * known.limit, 2)
+    tables = 2 * table_bytes(*varying) + 2 * table_bytes(1, 2 * known.limit, 2)
+    making_table = projector_bytes(*varying) - table_bytes(*varying)
     volumes = 40 * r * box**3 + Band(0, known.limit, coupled=False).size(r, known.limit)
     judges = min(_JUDGES, len(known.excluded)) * 16 * (NUISANCES + 2 * r) ** 2
-    return tables + volumes + judges + 1.5 * streaming_bytes(known.images.box, known.limit)
+    return tables + volumes + max(making_table, judges) + 1.5 * streaming_bytes(known.images.box, known.limit)
 
 
 def claim_memory(known: Known) -> float:
