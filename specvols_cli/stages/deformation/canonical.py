@@ -40,8 +40,9 @@ def useful_bytes(box: int) -> float:
 
 
 def working_bytes(box: int) -> float:
-    """Beside the nodes' sums."""
-    return 110 * box**3 + 2 * 24 * accurate_box(box) ** 3
+    """Beside the nodes' sums. They are filled from the images, and then warped, each half-set on a thread."""
+    warping = min(threads.count(), 2) * 24 * accurate_box(box) ** 3
+    return 110 * box**3 + max(streaming_bytes(box), warping)
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ def unfiltered_halves(fit: Fit, images: Images, groups: Groups, budget: float) -
     limit = images.box / 2
     counts = np.bincount(groups.label[groups.label >= 0])
     at_once = int(np.clip(budget // node_bytes(images.box), 1, min(_NODES_AT_ONCE, len(counts))))
-    memory.expect(working_bytes(images.box) + at_once * node_bytes(images.box) + streaming_bytes(images.box))
+    memory.expect(working_bytes(images.box) + at_once * node_bytes(images.box))
     corrections = _Corrections(fit, images.box)
     for first in range(0, len(counts), at_once):
         sums = {node: Sums(Band(0, limit), 1, limit) for node in range(len(counts))[first : first + at_once]}

@@ -224,7 +224,7 @@ def claim_memory(known: Known) -> float:
     rival = 1 + min(known.eigenvectors.shape[1], start.RIVAL_VOLUMES)
     most = max(rival, 1 + MOST_VOLUMES)
     working = max(_placing_bytes(known, most), 8 * MOST_NODES * box**3)
-    finishing = canonical.working_bytes(full) + canonical.node_bytes(full) + 16 * most * box**3 + streaming_bytes(full)
+    finishing = canonical.working_bytes(full) + canonical.node_bytes(full) + 16 * most * box**3
     tables = 4 * (8 * most + start.MOST_COORDINATES**2) * len(known.excluded)
     expected = _placing_bytes(known, rival) + tables + known.images.bytes_to_keep()
     remedy = "give `run` a smaller --downsample"
