@@ -57,7 +57,7 @@ def compute(session: Session, options: DeformOptions) -> Output:
     budget = claim_memory(known)
     verdict = fit_deformation(known, rng)
     if verdict.gain is None:
-        return _declined("no smooth deformation of one map stands above the noise.")
+        return _declined("no smooth deformation of one map follows the changes.", moves=True)
     facts = DeformResult.contents(
         gain=round(verdict.gain.mean, 3), gain_error=round(verdict.gain.error, 3), rounds=verdict.rounds
     )
