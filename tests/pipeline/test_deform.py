@@ -133,7 +133,10 @@ def test_coordinates_that_are_noise_move_nothing(still, tmp_path):
     np.save(tmp_path / "noise.npy", np.random.default_rng(0).normal(size=(1000, 2)))
     ok("laplacian", job, "--coords", tmp_path / "noise.npy", "-r", 4, "--force")
     ok("specvols", job, "--force")
-    assert "above the noise" in ok("deform", job).err and not summary(job)["deform_helps"]
+    log = ok("deform", job).err
+    assert "no smooth deformation" in log and not summary(job)["deform_helps"]
+    assert "trying bodies" in log  # a part that tumbles leaves no field to fit either
+    assert not isinstance(specvols_cli.Job(job).model(), (BodyModel, DeformedModel))
 
 
 def test_a_full_turn_falls_back_on_bodies(tmp_path):
