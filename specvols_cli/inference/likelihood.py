@@ -20,6 +20,7 @@ LEAST_STRENGTH = 1e-3  # of a prior variance over one image's noise, from which 
 _LEAST_DETERMINED = 1e-4  # guards the division for a volume of which the images say nothing
 _VARIANCE_ROUNDS = 15
 _BOUNDLESS = 1e200
+_LEAST_SYSTEMS = 256  # that are worth a thread
 
 
 def times(matrices: NDArray, vectors: NDArray) -> NDArray:
@@ -32,26 +33,28 @@ def diagonals(matrices: NDArray) -> NDArray:
     return np.einsum("bii->bi", matrices)
 
 
+def _as_matrix(values: NDArray) -> NDArray:
+    """A matrix (m, m) as it is, or that of a diagonal (m,)."""
+    return np.diag(values) if values.ndim == 1 else values
+
+
 def invert(matrices: NDArray, added: NDArray) -> tuple[NDArray, NDArray]:
     """The inverses and log determinants of matrices (b, m, m) plus one matrix (m, m), or a diagonal (m,).
 
     Matrices in double precision keep it. All others take the compiled loop.
     """
     if matrices.dtype == float:
-        totals = matrices + (np.diag(added) if added.ndim == 1 else added)
+        totals = matrices + _as_matrix(added)
         return np.linalg.inv(totals), np.linalg.slogdet(totals)[1]
-    if added.ndim == 2:
-        matrices = matrices + added
-        added = np.zeros(len(added))
-    matrices = np.ascontiguousarray(matrices, np.float32)
-    ridge = np.ascontiguousarray(added, np.float32)
+    matrices = np.asarray(matrices, np.float32)
+    added = np.ascontiguousarray(_as_matrix(added), np.float32)
     inverses = np.empty(matrices.shape, np.float32)
     log_determinants = np.empty(len(matrices))
 
     def invert_part(part: slice) -> None:
-        small_systems.invert(matrices[part], ridge, inverses[part], log_determinants[part])
+        small_systems.invert(matrices[part], added, inverses[part], log_determinants[part])
 
-    threads.each_part(invert_part, len(matrices))
+    threads.each_part(invert_part, len(matrices), least=_LEAST_SYSTEMS)
     return inverses, log_determinants
 
 
@@ -124,30 +127,51 @@ class Equations:
     @property
     def information(self) -> NDArray:
         """(m,): each volume's, in an average particle."""
-        return diagonals(self.grams).mean(0, float).clip(1e-30)
+        return np.maximum(self.grams.diagonal(0, 1, 2).sum(0, float) / len(self), 1e-30)
 
     def posterior(self, prior: NDArray, *, with_contrast: bool = False) -> Posterior:
         """Under a prior about zero with these variances (m,), or this covariance (m, m): equation 4.3.
 
         With `with_contrast`, the first volume is the mean, and 1 plus its coefficient scales all the others.
         """
-        contrast = np.ones(len(self), np.float32)
-        scaled = self
-        if with_contrast:
-            contrast = (1 + self.posterior(prior).means[:, 0]).clip(LEAST_CONTRAST)
-            scale = np.repeat(contrast[:, None], self.rights.shape[1], 1)
-            scale[:, 0] = 1
-            scaled = Equations(self.grams * (scale[:, :, None] * scale[:, None]), self.rights * scale)
-
         if prior.ndim == 1:
-            precision = 1 / prior
+            precision = np.diag(1 / prior)
             prior_log_determinant = np.log(prior).sum()
         else:
             precision = np.linalg.inv(prior)
             prior_log_determinant = np.linalg.slogdet(prior)[1]
+        is_single = self.grams.dtype == self.rights.dtype == np.float32
+        fit = (self._compiled_fit if is_single else self._plain_fit)(precision, with_contrast)
+        fit.gain[:] -= prior_log_determinant / 2
+        return fit
+
+    def _plain_fit(self, precision: NDArray, with_contrast: bool) -> Posterior:
+        """In the equations' own precision. The gain lacks the prior's own term."""
+        contrast = np.ones(len(self), np.float32)
+        scaled = self
+        if with_contrast:
+            contrast = (1 + self._plain_fit(precision, False).means[:, 0]).clip(LEAST_CONTRAST)
+            scale = np.repeat(contrast[:, None], self.rights.shape[1], 1)
+            scale[:, 0] = 1
+            scaled = Equations(self.grams * (scale[:, :, None] * scale[:, None]), self.rights * scale)
         covariances, log_determinants = invert(scaled.grams, precision)
         means = times(covariances, scaled.rights)
-        gain = ((means * scaled.rights).sum(1) - log_determinants - prior_log_determinant) / 2
+        gain = ((means * scaled.rights).sum(1) - log_determinants) / 2
+        return Posterior(means, covariances, contrast, gain)
+
+    def _compiled_fit(self, precision: NDArray, with_contrast: bool) -> Posterior:
+        """The same in single precision, as one loop that does not hold Python's lock."""
+        precision = np.ascontiguousarray(precision, np.float32)
+        means = np.empty(self.rights.shape, np.float32)
+        covariances = np.empty(self.grams.shape, np.float32)
+        contrast = np.empty(len(self), np.float32)
+        gain = np.empty(len(self))
+
+        def fill(part: slice) -> None:
+            given = self.grams[part], self.rights[part], precision, with_contrast, LEAST_CONTRAST
+            small_systems.posteriors(*given, means[part], covariances[part], contrast[part], gain[part])
+
+        threads.each_part(fill, len(self), least=_LEAST_SYSTEMS)
         return Posterior(means, covariances, contrast, gain)
 
     def without_nuisances(self, variances: NDArray) -> "Equations":

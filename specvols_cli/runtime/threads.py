@@ -1,5 +1,6 @@
 """Work on a run's threads. The compiled loops and the FFTs release the GIL."""
 
+import math
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -38,14 +39,14 @@ def choose_teams(threads: int, memory_limit: int) -> int:
     return max(min(-(-threads // TEAM), memory_limit // _TEAM_BYTES), 1)
 
 
-def is_in_task() -> bool:
+def _is_in_task() -> bool:
     """Whether this is a call from one of several items that `each` is working on."""
     return getattr(_local, "working", False)
 
 
-def _free() -> int:
+def free() -> int:
     """The threads that a call from here can use."""
-    return 1 if is_in_task() else count()
+    return 1 if _is_in_task() else count()
 
 
 def each(function: Callable[[T], R], items: Iterable[T], most: int | None = None) -> list[R]:
@@ -54,8 +55,10 @@ def each(function: Callable[[T], R], items: Iterable[T], most: int | None = None
     Items are started in order. The caller works too, and each thread takes its next item itself: waking a thread costs
     more than a short task does. Nested calls run in their caller's thread. The earliest item's error is raised.
     """
+    if _is_in_task():
+        return [function(item) for item in items]
     with ranks.apart():
-        return _each(function, deque(enumerate(items)), min(_free(), most or count()))
+        return _each(function, deque(enumerate(items)), min(free(), most or count()))
 
 
 def _each(function: Callable[[T], R], waiting: deque[tuple[int, T]], workers: int) -> list[R]:
@@ -104,10 +107,10 @@ def each_part(function: Callable[[slice], R], length: int, largest: int | None =
     the work must not: take `each_block` for sums, and for matrix products across the rows.
     """
     largest = largest or length
-    free = _free()
+    workers = free()
     edges = [0]
     while (left := length - edges[-1]) > 0:
-        share = max(left // (2 * free), length // (4 * free), least) if free > 1 else left
+        share = max(left // (2 * workers), length // (4 * workers), least) if workers > 1 else left
         edges.append(edges[-1] + min(share, largest, left))
     return each(function, [slice(start, stop) for start, stop in pairwise(edges)])
 
@@ -115,6 +118,13 @@ def each_part(function: Callable[[slice], R], length: int, largest: int | None =
 def each_block(function: Callable[[slice], R], length: int, size: int) -> list[R]:
     """Like `each_part`, with parts of one size, so that rounding does not depend on the number of threads."""
     return each(function, [slice(start, start + size) for start in range(0, length, size)])
+
+
+def even_size(length: int, least_blocks: float) -> int:
+    """A size for `each_block` that gives at least so many blocks, and with which the threads finish together."""
+    together = 2 if teams() == 1 else TEAM * teams()
+    blocks = together * max(math.ceil(least_blocks / together), 1)
+    return max(math.ceil(length / blocks), 1)
 
 
 def _in_passing_thread(function: Callable[[], object]) -> None:

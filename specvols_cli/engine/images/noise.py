@@ -8,8 +8,10 @@ from scipy import ndimage
 from scipy.spatial.distance import cdist
 
 from specvols_cli.engine.images.calibration import hats
+from specvols_cli.engine.images.passes import BLOCK_IMAGES
 from specvols_cli.engine.images.slices import Slices
 from specvols_cli.engine.images.stream import Images
+from specvols_cli.engine.kernels import shells
 from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.runtime import threads
 
@@ -53,23 +55,15 @@ class NoiseMeter:
     def add(self, slices: Slices) -> None:
         shell = np.rint(slices.radii).astype(int)
         group = self.images.acquisition.group[slices.images]
-        group = np.where(slices.per_image(self.included[slices.rows]), group, -1)
+        group = np.where(slices.per_image(self.included[slices.rows]), group, np.int64(-1))
 
         def measure(part: slice) -> NDArray:
             sums = np.zeros_like(self.sums)
-            for g in np.unique(group[part][group[part] >= 0]):
-                chosen = slice(None) if (group[part] == g).all() else group[part] == g
-                weight = slices.weight[part][chosen]
-                data = slices.data[part][chosen].view(np.float32)
-                scale = np.float32(1 / max(weight.max(), 1e-30))  # squares of weights can overflow
-                scaled = weight * scale
-                squares = np.einsum("ij,ij->j", scaled, scaled).astype(float) / float(scale) ** 2
-                energy = np.einsum("ij,ij->j", data, data).reshape(-1, 2).sum(1)
-                for i, values in enumerate((energy, weight.sum(0), squares, np.full(len(shell), len(weight)))):
-                    sums[i, g] = np.bincount(shell, values, sums.shape[2])
+            shells.add_samples(slices.weight[part], slices.data[part], group[part], shell, sums)
             return sums
 
-        self.sums += sum(threads.each_block(measure, len(slices.images), 128))
+        count = len(slices.images)
+        self.sums += sum(threads.each_block(measure, count, threads.even_size(count, count / BLOCK_IMAGES)))
 
     def spectrum(self, signal: NDArray | None = None) -> NDArray:
         """Variance per pixel, (groups, shells). `signal` is the power per voxel of a map still in the residuals."""

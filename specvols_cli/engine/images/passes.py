@@ -85,9 +85,7 @@ def in_blocks(work: Callable[[slice], R], batch: Slices, count: int | None = Non
     """`work` on blocks of a batch's particles, or of `count` of them, in parallel. Each has up to `most` images."""
     count = len(batch) if count is None else count
     images = count * len(batch.images) / max(len(batch), 1)
-    together = 2 if threads.teams() == 1 else threads.TEAM * threads.teams()
-    blocks = together * int(np.ceil(images / most / together))  # so that the threads finish together
-    return threads.each_block(work, count, max(-(-count // max(blocks, 1)), 1))
+    return threads.each_block(work, count, threads.even_size(count, images / most))
 
 
 def _by_view(work: Callable[[Slices], R], batch: Slices, among: NDArray | None, most: int) -> list[R]:

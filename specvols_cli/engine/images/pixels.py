@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from specvols_cli.engine.kernels.lanes import compiled
 from specvols_cli.imaging.acquisition import Acquisition
 from specvols_cli.runtime import limits
 from specvols_cli.runtime.errors import InputError
@@ -23,6 +24,27 @@ _SPREAD_SIGNAL = 0.8  # of the signal's deviation: the most that it leaves in th
 _CHANCE = 4  # times the level that a plane fitted to white noise reaches
 
 
+@compiled("void(f4[:, ::1], f8[::1], f8[::1])")
+def _measure_spread(images: NDArray, deviation: NDArray, crest: NDArray) -> None:
+    """In double precision, in which no square of a pixel overflows."""
+    count = images.shape[1]
+    for s in range(len(images)):
+        pixels = images[s]
+        first = np.float64(pixels[0])
+        above_first = 0.0  # exactly, for a blank image
+        for j in range(count):
+            above_first += pixels[j] - first
+        mean = first + above_first / count
+        squares = 0.0
+        largest_bits = 0  # they are ordered as the squares are, and their maximum is found many at a time
+        for j in range(count):
+            square = (pixels[j] - mean) ** 2
+            squares += square
+            largest_bits = max(largest_bits, np.float64(square).view(np.int64))
+        deviation[s] = np.sqrt(squares / count)
+        crest[s] = np.sqrt(np.int64(largest_bits).view(np.float64)) / deviation[s] if squares else 0
+
+
 @dataclass(frozen=True)
 class Spread:
     """Of each image's pixels. Both are 0 for a blank image, and NaN for one that is not finite."""
@@ -32,18 +54,10 @@ class Spread:
 
     @classmethod
     def of(cls, images: NDArray) -> "Spread":
-        flat = images.reshape(len(images), -1)
-        low = flat.min(1).astype(float)
-        high = flat.max(1).astype(float)
-        with np.errstate(all="ignore"):
-            peak = np.maximum(np.abs(low), np.abs(high))
-            centred = flat / peak[:, None].astype(np.float32)  # squares of the pixels themselves can overflow
-            mean = centred.mean(1)
-            centred -= mean[:, None]
-            deviation = peak * np.sqrt(np.einsum("ij,ij->i", centred, centred) / flat.shape[1])
-            crest = np.maximum(high - mean * peak, mean * peak - low) / deviation
-        blank = (low == high) & np.isfinite(low)
-        return cls(np.where(blank, 0, deviation), np.where(blank, 0, crest))
+        flat = np.require(images.reshape(len(images), -1), np.float32, ["C_CONTIGUOUS", "WRITEABLE"])
+        spread = cls(np.empty(len(images)), np.empty(len(images)))
+        _measure_spread(flat, spread.deviation, spread.crest)
+        return spread
 
 
 @lru_cache(maxsize=8)
@@ -122,7 +136,7 @@ class Inspector:
         pixels = np.asarray(self.source(images), np.float32)
         spread = Spread.of(pixels)
         group = self.group[images]
-        faults = np.select([np.isnan(spread.deviation), spread.deviation == 0], [1, 2])
+        faults = np.isnan(spread.deviation) + 2 * (spread.deviation == 0)
         if self.uneven:
             with np.errstate(all="ignore"):
                 pixels = flatten(pixels)

@@ -7,6 +7,7 @@ data = conj(c) y / variance. So data has mean weight * V(q) and variance weight,
 Only one of each pair of Friedel mates is kept. Zero frequency is its own mate, so it counts half.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -72,9 +73,15 @@ class Slices:
 
     def between(self, start: float, stop: float) -> "Slices":
         """A view of the rings that hold frequencies from `start` up to `stop`."""
-        first, last = (self.rings[min(max(i, 0), len(self.rings) - 1)] for i in (int(start // RING), ring_count(stop)))
+        count = len(self.rings) - 1
+        first_ring = min(max(int(start // RING), 0), count)
+        last_ring = min(max(ring_count(stop), 0), count)
+        if (first_ring, last_ring) == (0, count):
+            return self
+        first = self.rings[first_ring]
+        last = self.rings[last_ring]
+        rings = np.minimum(np.maximum(self.rings, first), last) - first
         part = slice(first, last)
-        rings = self.rings.clip(first, last) - first
         return replace(
             self, points=self.points[part], rings=rings, weight=self.weight[:, part], data=self.data[:, part]
         )
@@ -87,7 +94,7 @@ class Slices:
         return Slices(*particles, self.images[images], self.axes[images], self.points, self.rings, weight, data)
 
     def _samples_of(self, images: NDArray | slice) -> tuple[NDArray, NDArray]:
-        if isinstance(images, slice) or threads.is_in_task():
+        if isinstance(images, slice) or threads.free() == 1:
             return self.data[images], self.weight[images]
         rows = np.arange(len(self.images))[images]
         data, weight = (np.empty((len(rows), len(self.points)), samples.dtype) for samples in (self.data, self.weight))
@@ -114,7 +121,7 @@ class Slices:
 
 
 def ring_count(limit: float) -> int:
-    return int(np.ceil(limit / RING))
+    return math.ceil(limit / RING)
 
 
 def sample_bytes(limit: float) -> float:

@@ -20,7 +20,7 @@ from specvols_cli.imaging.acquisition import Acquisition, OpticsGroup
 from specvols_cli.runtime import ranks, threads
 
 BATCH_IMAGES = 4096  # at most, for each team of threads
-_TASK_PIXELS = 800_000  # that a thread reads, transforms and weighs at a time; fewer would wait for Python's lock
+_TASK_PIXELS = 1_600_000  # that a thread reads, transforms and weighs at a time; fewer would wait for Python's lock
 
 
 def batch_images() -> int:
@@ -181,27 +181,28 @@ class Images:
         transform, places, pixels = self._transformer(rows, shape, grid)
         weight = np.empty((len(rows), len(places)), np.float32)
         data = np.empty((len(rows), len(places)), np.complex64)
-        own_noise = self._own_noise(grid, 1 / groups[:, 2])
+        own_noise = self._own_noise(rows, grid, 1 / groups[:, 2])
+        flipped = a.flipped[used]
+        ignored = self.calibration.ignored[rows] if self.calibration else np.zeros(len(rows), bool)
         detectors_differ = any(a.groups[g].mtf for g in used)
         inverse_mtf = np.array([1 / ctf.detector_response(a.groups[g], grid.plain) for g in used], np.float32)
 
         def fill(part: slice) -> None:
             spectra = transform(rows[part])
-            unusable = ~np.isfinite(spectra[:, 0])
-            unusable |= self.calibration.ignored[rows[part]] if self.calibration else False
+            unusable = ignored[part] | ~np.isfinite(spectra[:, 0])
             pairs = data[part].view(np.float32)
             weigh(
                 spectra, places, terms, particles[part], groups, group[part],
-                premultiplied, a.flipped[used], weight[part], pairs,
+                premultiplied, flipped, weight[part], pairs,
             )  # fmt: skip
             if detectors_differ:  # as in RELION, the image is divided, and its noise is measured afterwards
                 data[part] *= inverse_mtf[group[part]]
-            own_noise(rows[part], group[part], weight[part], pairs)
+            own_noise(part, group[part], weight[part], pairs)
             if unusable.any():
                 weight[part][unusable] = 0
                 data[part][unusable] = 0
 
-        threads.each_block(fill, len(rows), max(1, _TASK_PIXELS // pixels))
+        threads.each_block(fill, len(rows), threads.even_size(len(rows), len(rows) * pixels / _TASK_PIXELS))
         return Slices(
             rows=members,
             half=a.half[members],
@@ -224,20 +225,21 @@ class Images:
         variance = np.ones_like(radii) if self.noise is None else self.noise[group, np.rint(radii).astype(int)]
         return variance * (self.acquisition.groups[group].box * self.unit(group)) ** 2 * np.where(radii == 0, 2, 1)
 
-    def _own_noise(self, grid: _Grid, variances: NDArray) -> Callable[..., None]:
-        """The function that gives some images' samples their own noise in place of their groups' `variances`."""
+    def _own_noise(self, images: NDArray, grid: _Grid, variances: NDArray) -> Callable[..., None]:
+        """The function that gives a part of these images their own noise in place of their groups' `variances`."""
         calibration = self.calibration
         radii = np.hypot(*grid.points.T)
         if not calibration or (len(calibration.knots) == 1 and not calibration.ice[1].any()):
             return lambda *arguments: None
         basis = hats(calibration.knots, radii)
         ice = calibration.ice_at(radii)
+        colour = calibration.colour[images]
+        contrast = np.ones(len(images), np.float32)
+        if self.contrast is not None:
+            contrast[:] = self.contrast[self.acquisition.owner[images]]
 
-        def apply(images: NDArray, group: NDArray, weight: NDArray, data: NDArray) -> None:
-            contrast = np.ones(len(images)) if self.contrast is None else self.contrast[self.acquisition.owner[images]]
-            reweigh(
-                calibration.colour[images] @ basis, ice, contrast.astype(np.float32), variances, group, weight, data
-            )
+        def apply(part: slice, group: NDArray, weight: NDArray, data: NDArray) -> None:
+            reweigh(colour[part] @ basis, ice, contrast[part], variances, group, weight, data)
 
         return apply
 

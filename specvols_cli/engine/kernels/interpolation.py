@@ -142,7 +142,7 @@ def _add_row(gram: Any, at: int, n: int, values: Any, right: int, count: int, fa
     store(gram, at, (g0 + g1) + (g2 + g3))
 
 
-@compiled(f"void({GEOMETRY}, i8[::1], f4[:, :, ::1], f4[:, ::1])")
+@inlined
 def _correlate(
     table: NDArray, offsets: NDArray, axes: NDArray, points: NDArray, weight: NDArray, data: NDArray,
     runs: NDArray, place: NDArray, sums: NDArray, scratch: NDArray,
@@ -199,7 +199,7 @@ def _correlate(
             _add_row(gram, n * n + column, n, values, column, parts, whitened, 0, 1)
 
 
-@compiled("void(f4[:, :, ::1], i8[::1], f4[:, :, ::1], f4[:, ::1])")
+@inlined
 def _unpack(sums: NDArray, images: NDArray, grams: NDArray, rights: NDArray) -> None:
     r, n = rights.shape[1], sums.shape[2]
     for index in range(len(images)):
@@ -210,13 +210,19 @@ def _unpack(sums: NDArray, images: NDArray, grams: NDArray, rights: NDArray) -> 
                 gram[i * r + k] = gram[k * r + i] = f4(2) * own[i * n + k]
 
 
-def correlate(table: NDArray, offsets: NDArray, grams: NDArray, rights: NDArray, where: tuple, images: NDArray) -> None:
+@compiled(f"void({GEOMETRY}, i8[::1], f4[:, :, ::1], f4[:, ::1])")
+def correlate(
+    table: NDArray, offsets: NDArray, axes: NDArray, points: NDArray, weight: NDArray, data: NDArray,
+    runs: NDArray, images: NDArray, grams: NDArray, rights: NDArray,
+) -> None:  # fmt: skip
     """Fill these images' Gram matrices of the volumes' slices, and the slices' products with the data.
 
-    `where` is from `Geometry.of`. A table row is r real parts, then r imaginary ones.
+    A table row is r real parts, then r imaginary ones.
     """
-    n, place = lanes.padded(rights.shape[1]), np.zeros(len(rights), np.int64)
-    place[images] = np.arange(len(images))
-    sums = lanes.aligned_zeros(len(images), (n + 1) * n).reshape(-1, n + 1, n)
-    _correlate(table, offsets, *where, place, sums, lanes.aligned_zeros(2 * RUN, n))
+    n = (rights.shape[1] + LANES - 1) // LANES * LANES
+    place = np.zeros(len(rights), np.int64)
+    for index in range(len(images)):
+        place[images[index]] = index
+    sums = lanes.zeros_in_loop(len(images), (n + 1) * n).reshape(len(images), n + 1, n)
+    _correlate(table, offsets, axes, points, weight, data, runs, place, sums, lanes.zeros_in_loop(2 * RUN, n))
     _unpack(sums, images, grams, rights)

@@ -77,8 +77,11 @@ def padded(count: int) -> int:
 def aligned_zeros(rows: int, width: int) -> NDArray:
     """float32 zeros that start on a cache line, with slack after the end for a last, partly used vector."""
     raw = np.zeros(rows * width + 16 + WIDE, np.float32)
-    start = -raw.ctypes.data % 64 // 4
+    start = (64 - np.int64(raw.ctypes.data) % 64) % 64 // 4
     return raw[start : start + rows * width].reshape(rows, width)
+
+
+zeros_in_loop = inlined(aligned_zeros)
 
 
 def _splat(builder: Any, value: Any, vector: Any = _VECTOR) -> Any:

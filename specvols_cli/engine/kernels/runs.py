@@ -7,7 +7,6 @@ The unit of work is a run: a short arc of one image's samples. All images' runs 
 places, so that a voxel comes from memory once for many images. A run is located in lanes, and then whole rows move.
 """
 
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -42,8 +41,22 @@ GEOMETRY = "f4[:, ::1], i4[:, ::1], f4[:, :, ::1], f4[:, ::1], f4[:, :], c8[:, :
 _SPACED = np.array([int(f"{index:b}", 4) for index in range(_SIDE)], np.int32)
 
 
-@compiled("void(f4[:, :, ::1], f4[:, ::1], i8[::1], i8[::1], i4[:, ::1], i4[::1], i8[::1])")
-def _schedule(
+@inlined
+def _edges(layers: NDArray, first: int, last: int) -> NDArray:
+    """The samples from `first` to `last`, cut where layers begin. No cut comes within the first run."""
+    edges = np.empty(len(layers) + 2, np.int64)
+    edges[0] = first
+    count = 1
+    for edge in layers:
+        if first + RUN <= edge < last and edge != edges[count - 1]:
+            edges[count] = edge
+            count += 1
+    edges[count] = last
+    return edges[: count + 1]
+
+
+@inlined
+def _sort(
     axes: NDArray, points: NDArray, images: NDArray, edges: NDArray, runs: NDArray, keys: NDArray, places: NDArray
 ) -> None:
     """Fill runs (k, 3) with an image, a first sample and a count; between each two edges, sorted by direction."""
@@ -73,6 +86,18 @@ def _schedule(
                 item += 1
 
 
+@compiled("i4[:, ::1](f4[:, :, ::1], f4[:, ::1], i8[::1], i8[::1], i8, i8)")
+def _schedule(axes: NDArray, points: NDArray, images: NDArray, layers: NDArray, first: int, last: int) -> NDArray:
+    """The runs of these images, from sample `first` to `last`, in the order in which to visit them."""
+    edges = _edges(layers, first, last)
+    count = 0
+    for layer in range(len(edges) - 1):
+        count += len(images) * ((edges[layer + 1] - edges[layer] + RUN - 1) // RUN)
+    runs = np.empty((count, 3), np.int32)
+    _sort(axes, points, images, edges, runs, np.empty(count, np.int32), np.empty(_SIDE**2, np.int64))
+    return runs
+
+
 class Geometry:
     """Where a batch's samples lie in a table with this oversampling."""
 
@@ -85,17 +110,12 @@ class Geometry:
         points[:, : self.count] = slices.points.T
         axes = np.ascontiguousarray(slices.axes * f4(oversampling))
         self.samples = axes, points, slices.weight, slices.data
-        self.layers = slices.rings[:: max(int(_LAYER / RING / oversampling), 1)].tolist()
+        self.layers = np.array(slices.rings[:: max(int(_LAYER / RING / oversampling), 1)], np.int64)
 
     def of(self, images: NDArray, samples: tuple[int, int] | None = None) -> tuple:
         """What every loop takes after the table and its offsets, for some images, and all samples or a range."""
         first, last = samples or (0, self.count)
-        edges = [first, *sorted({edge for edge in self.layers if first + RUN <= edge < last}), last]
-        count = len(images) * sum(-((start - stop) // RUN) for start, stop in pairwise(edges))
-        runs = np.empty((count, 3), np.int32)
-        work = np.empty(count, np.int32), np.empty(_SIDE**2, np.int64)
-        _schedule(*self.samples[:2], images, np.array(edges, np.int64), runs, *work)
-        return *self.samples, runs
+        return *self.samples, _schedule(*self.samples[:2], images, self.layers, first, last)
 
 
 @inlined

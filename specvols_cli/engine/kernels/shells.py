@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.engine.kernels.lanes import compiled
+from specvols_cli.engine.kernels.lanes import compiled, row
 from specvols_cli.imaging import fourier
 from specvols_cli.runtime import threads
 
@@ -60,3 +60,27 @@ def gather_by_shell(
         for j in range(len(columns)):
             values[i, j] = table[rows[i], columns[j]]
             sums[shells[i], j] += values[i, j]
+
+
+@compiled("void(f4[:, :], c8[:, :], i8[::1], i8[::1], f8[:, :, ::1])")
+def add_samples(weight: NDArray, data: NDArray, group: NDArray, shell: NDArray, sums: NDArray) -> None:
+    """Add to sums (4, groups, shells) the samples' power, weight, squared weight and number. Group -1 is left out."""
+    count = len(shell)
+    columns = np.zeros((3, count))
+    power, total, squares = columns[0], columns[1], columns[2]
+    for g in range(sums.shape[1]):
+        members = 0
+        for s in range(len(group)):
+            if group[s] != g:
+                continue
+            members += 1
+            weights, values = row(weight, s), row(data, s)
+            for j in range(count):
+                power[j] += np.float64(values[2 * j]) ** 2 + np.float64(values[2 * j + 1]) ** 2
+                total[j] += weights[j]
+                squares[j] += np.float64(weights[j]) ** 2
+        for j in range(count if members else 0):
+            for i in range(3):
+                sums[i, g, shell[j]] += columns[i, j]
+                columns[i, j] = 0
+            sums[3, g, shell[j]] += members

@@ -6,7 +6,7 @@ Eight systems are solved side by side, one in each lane, so arrays end in an axi
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.engine.kernels.lanes import LANES, compiled, inlined, load, store
+from specvols_cli.engine.kernels.lanes import LANES, compiled, every_lane, inlined, load, store
 
 f4 = np.float32
 
@@ -70,25 +70,76 @@ def solve_voxels(sums: NDArray, voxels: NDArray, ridge: NDArray, out: NDArray) -
                 out[i, start + v] = complex(real[i, v], imag[i, v])
 
 
-@compiled("void(f4[:, :, ::1], f4[::1], f4[:, :, ::1], f8[::1])")
-def invert(matrices: NDArray, ridge: NDArray, inverses: NDArray, log_determinants: NDArray) -> None:
-    """The inverse and the log determinant of each matrix plus diag(ridge)."""
-    r = len(ridge)
+@inlined
+def _invert_factored(a: NDArray, x: NDArray, inverses: NDArray, log_determinants: NDArray) -> None:
+    """Fill the results of as many lanes as they have rows. `x` (r, LANES) is scratch."""
+    r = len(a)
+    for v in range(len(inverses)):
+        log_determinants[v] = 0
+    for i in range(r):
+        for j in range(i, r):
+            store(x, j * LANES, every_lane(f4(j == i)))
+        _substitute(a, x, i)
+        for v in range(len(inverses)):
+            log_determinants[v] -= 2 * np.log(a[i, i, v])
+            for j in range(i, r):
+                inverses[v, i, j] = inverses[v, j, i] = x[j, v]
+
+
+@compiled("void(f4[:, :, :], f4[:, ::1], f4[:, :, ::1], f8[::1])")
+def invert(matrices: NDArray, added: NDArray, inverses: NDArray, log_determinants: NDArray) -> None:
+    """The inverse and the log determinant of each matrix plus one more."""
+    r = len(added)
     a, x = np.zeros((r, r, LANES), f4), np.zeros((r, LANES), f4)
     for start in range(0, len(matrices), LANES):
-        count = min(LANES, len(matrices) - start)
-        for v in range(count):
+        stop = min(start + LANES, len(matrices))
+        for v in range(stop - start):
             for i in range(r):
                 for j in range(i + 1):
-                    a[i, j, v] = matrices[start + v, i, j]
-                a[i, i, v] += ridge[i]
+                    a[i, j, v] = matrices[start + v, i, j] + added[i, j]
         _factor(a)
-        log_determinants[start : start + count] = 0
-        for i in range(r):
-            x[:] = 0
-            x[i] = 1
-            _substitute(a, x, i)
-            for v in range(count):
-                log_determinants[start + v] -= 2 * np.log(a[i, i, v])
-                for j in range(i, r):
-                    inverses[start + v, i, j] = inverses[start + v, j, i] = x[j, v]
+        _invert_factored(a, x, inverses[start:stop], log_determinants[start:stop])
+
+
+@inlined
+def _solve_scaled(a: NDArray, x: NDArray, grams: NDArray, rights: NDArray, precision: NDArray, scale: NDArray) -> None:
+    """Factor a, and solve for x, with each lane's volumes after the first multiplied by its `scale`."""
+    for v in range(len(grams)):
+        for i in range(len(a)):
+            of_row = scale[v] if i else f4(1)
+            x[i, v] = of_row * rights[v, i]
+            a[i, 0, v] = of_row * grams[v, i, 0] + precision[i, 0]
+            for j in range(1, i + 1):
+                a[i, j, v] = of_row * of_row * grams[v, i, j] + precision[i, j]
+    _factor(a)
+    _substitute(a, x, 0)
+
+
+@compiled("void(f4[:, :, :], f4[:, :], f4[:, ::1], b1, f4, f4[:, ::1], f4[:, :, ::1], f4[::1], f8[::1])")
+def posteriors(
+    grams: NDArray, rights: NDArray, precision: NDArray, with_contrast: bool, least_contrast: np.float32,
+    means: NDArray, covariances: NDArray, contrast: NDArray, gain: NDArray,
+) -> None:  # fmt: skip
+    """Fill the parts of `likelihood.Posterior`, for a prior of this precision. The gain lacks the prior's own term."""
+    r = len(precision)
+    a, x = np.zeros((r, r, LANES), f4), np.zeros((r, LANES), f4)
+    log_determinants = np.empty(LANES)
+    for start in range(0, len(grams), LANES):
+        stop = min(start + LANES, len(grams))
+        scale = contrast[start:stop]
+        for v in range(len(scale)):
+            scale[v] = 1
+        if with_contrast:
+            _solve_scaled(a, x, grams[start:stop], rights[start:stop], precision, scale)
+            for v in range(len(scale)):
+                scale[v] = max(f4(1) + x[0, v], least_contrast)
+        _solve_scaled(a, x, grams[start:stop], rights[start:stop], precision, scale)
+        for v in range(len(scale)):
+            explained = 0.0
+            for i in range(r):
+                means[start + v, i] = x[i, v]
+                explained += x[i, v] * rights[start + v, i] * (scale[v] if i else f4(1))
+            gain[start + v] = explained / 2
+        _invert_factored(a, x, covariances[start:stop], log_determinants)
+        for v in range(len(scale)):
+            gain[start + v] -= log_determinants[v] / 2

@@ -107,8 +107,8 @@ def _add_columns(
         store(table, place + k, second)
 
 
-@compiled(f"void({GEOMETRY}, f4[:, ::1], f4[:, ::1], i4[::1], i4[:, ::1], f4[:, ::1])")
-def _by_cell(
+@inlined
+def _list_and_add(
     sums: NDArray, offsets: NDArray, axes: NDArray, points: NDArray, weight: NDArray, data: NDArray, runs: NDArray,
     channels: NDArray, parts: NDArray, heads: NDArray, links: NDArray, records: NDArray,
 ) -> None:  # fmt: skip
@@ -150,6 +150,20 @@ def _by_cell(
                 _add_columns(load, table, width, places, i, row(parts, 0), row(channels, 0), starts, held, count)
 
 
+@compiled(f"void({GEOMETRY}, f4[:, ::1], f4[:, ::1])")
+def _by_cell(
+    sums: NDArray, offsets: NDArray, axes: NDArray, points: NDArray, weight: NDArray, data: NDArray, runs: NDArray,
+    channels: NDArray, parts: NDArray,
+) -> None:  # fmt: skip
+    most = RUN * min(len(runs), _LISTED_RUNS) + 1
+    heads = np.zeros(len(sums), np.int32)
+    links = np.empty((most, 4), np.int32)
+    records = np.empty((most, _RECORD), f4)
+    for start in range(0, len(runs), _LISTED_RUNS):
+        listed = runs[start : start + _LISTED_RUNS]
+        _list_and_add(sums, offsets, axes, points, weight, data, listed, channels, parts, heads, links, records)
+
+
 class Channels:
     """What each image's samples add to a row of sums: its `values` (m, width) times one of the sample's three numbers.
 
@@ -162,11 +176,7 @@ class Channels:
 
     def spread(self, sums: NDArray, offsets: NDArray, where: tuple) -> None:
         """Add the samples that `Geometry.of` describes."""
-        if not self.long:
+        if self.long:
+            _by_cell(sums, offsets, *where, self.values, self.parts)
+        else:
             _by_sample(sums, offsets, *where, self.values)
-            return
-        *samples, runs = where
-        most = RUN * min(len(runs), _LISTED_RUNS) + 1
-        lists = np.zeros(len(sums), np.int32), np.empty((most, 4), np.int32), np.empty((most, _RECORD), f4)
-        for start in range(0, len(runs), _LISTED_RUNS):
-            _by_cell(sums, offsets, *samples, runs[start : start + _LISTED_RUNS], self.values, self.parts, *lists)

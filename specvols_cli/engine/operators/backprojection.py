@@ -11,7 +11,6 @@ from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from specvols_cli.engine.images.slices import RING, Slices, ring_count
 from specvols_cli.engine.kernels import shells, small_systems
@@ -24,7 +23,7 @@ from specvols_cli.runtime import threads
 
 _CHANNEL_BYTES = 48 << 20  # of the images' products of weights that are held at a time
 _LEAST_NUMBERS = 1 << 19  # of those that are worth a thread
-_POOLED_PARTICLES = 4096  # at a time
+_POOLED_PARTICLES = 2048  # at a time
 _INDEX_BYTES = 24  # of each voxel: its place, its radius, and its number while it is solved
 _CHEAP_WORK = 1e9  # samples times channels that take about a second to spread
 _DIRECTIONS = near_planes(np.zeros((0, 3))).shape[1]  # of frequency, each with its pooled Gram matrix
@@ -112,30 +111,25 @@ def _fill_rows(weights: NDArray, covariances: NDArray, group: NDArray, coupled: 
             out[first + i] = out[first + r + i] = means[i]
 
 
-def _pooled_moments(counts: NDArray, weights: NDArray, covariances: NDArray, group: NDArray) -> NDArray:
-    """(directions, r r + 1): the second moments and the number of the images (b, directions) near each direction."""
-    moments = np.empty((counts.shape[1], weights.shape[1] ** 2 + 1), np.float32)
-    particles = np.arange(len(group))
-    by_group = sparse.csr_array((np.ones(len(group), np.float32), (group, particles)), (len(covariances), len(group)))
-    moments[:, :-1] = (by_group @ counts).T @ covariances.reshape(len(covariances), -1)
-    moments[:, -1] = counts.sum(0)
-    _add_products(counts, weights, moments)
-    return moments
+@compiled("void(f4[:, :], f4[:, ::1], f4[:, :, ::1], i8[::1], f4[:, ::1])")
+def _add_moments(counts: NDArray, weights: NDArray, covariances: NDArray, group: NDArray, moments: NDArray) -> None:
+    """Add to `moments` (directions, r r + 1) the second moments and the number of the images near each direction.
 
-
-@compiled("void(f4[:, :], f4[:, ::1], f4[:, ::1])")
-def _add_products(counts: NDArray, weights: NDArray, moments: NDArray) -> None:
-    """Each particle is near only a few of the directions."""
+    Each particle's images (b, directions) are near only a few of them.
+    """
     r = weights.shape[1]
     for direction in range(counts.shape[1]):
         total = moments[direction]
         for s in range(len(weights)):
-            if counts[s, direction]:
+            count = counts[s, direction]
+            if count:
                 means = weights[s]
+                covariance = covariances[group[s]]
                 for i in range(r):
-                    factor = counts[s, direction] * means[i]
+                    line = total[i * r :]
                     for j in range(r):
-                        total[np.uint64(i * r + j)] += factor * means[j]
+                        line[j] += count * (means[i] * means[j] + covariance[i, j])
+                total[r * r] += count
 
 
 @compiled("void(f4[:, :], f4[:, :, ::1], i8[::1])")
@@ -189,7 +183,7 @@ class Sums:
         if covariances is None:
             covariances = np.zeros((1, self.r, self.r), np.float32)
             group = np.zeros(len(slices), int)
-        group = np.arange(len(slices)) if group is None else group
+        group = np.arange(len(slices)) if group is None else np.array(group, np.int64)
         weights, covariances = (np.ascontiguousarray(values, np.float32) for values in (weights, covariances))
         if self.band.pooled:
             self._pool(slices, weights, covariances, group)
@@ -197,7 +191,7 @@ class Sums:
         for start in range(0, len(slices), at_once):
             some = slice(start, start + at_once)
             part = slices.between(*self.reach).take(some)
-            channels = self._channels(part, weights[some], covariances, np.array(group[some], np.int64))
+            channels = self._channels(part, weights[some], covariances, group[some])
             halves = part.per_image(np.where(weights[some].any(1), part.half, -1))
             strips.spread(self.values, self.ball.offsets, part, channels, halves)
         self.central_values += self.values[:, self.central]
@@ -222,7 +216,9 @@ class Sums:
             near = np.c_[near_planes(np.cross(some.axes[:, 0], some.axes[:, 1])), np.ones(len(some.axes), bool)]
             members = (some.half == half) & weights[block].any(1)
             counts = some.per_particle(near.astype(np.float32))[members]
-            return _pooled_moments(counts, weights[block][members], covariances, group[block][members])
+            moments = np.zeros(self.moments.shape[1:], np.float32)
+            _add_moments(counts, weights[block][members], covariances, group[block][members], moments)
+            return moments
 
         starts = range(0, len(slices), _POOLED_PARTICLES)
         tasks = [(half, slice(start, start + _POOLED_PARTICLES)) for start in starts for half in (0, 1)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -83,8 +83,11 @@ class Projector:
         """`loop` takes the geometry of some images, and their places in the batch."""
         part = slices.between(self.start, self.stop)
         chosen = np.arange(len(part.images)) if which is None else np.flatnonzero(part.per_image(which))
-        order = chosen[view_order(part.axes[chosen])]
         geometry = runs.Geometry(part, self.oversampling)
+        if threads.free() == 1:
+            loop(geometry.of(chosen), chosen)
+            return
+        order = chosen[view_order(part.axes[chosen])]  # so that each thread's images meet the same voxels
         least = _LEAST_SAMPLES // max(geometry.count, 1) + 1
         threads.each_part(lambda p: loop(geometry.of(order[p]), order[p]), len(order), least=least)
 
@@ -97,7 +100,11 @@ class Projector:
         r = self.table.shape[1] // 2
         grams = np.zeros((m, r, r), np.float32)
         rights = np.zeros((m, r), np.float32)
-        self._run(partial(interpolation.correlate, self.table, self.offsets, grams, rights), slices, which)
+
+        def loop(where: tuple, images: NDArray) -> None:
+            interpolation.correlate(self.table, self.offsets, *where, images, grams, rights)
+
+        self._run(loop, slices, which)
         return slices.per_particle(grams), slices.per_particle(rights)
 
     def subtract(self, slices: Slices, coefficients: NDArray) -> None:

@@ -43,7 +43,7 @@ class Model:
     @property
     def prior_variances(self) -> NDArray:
         """(m + q,) of the nuisances' coefficients, then of the coordinates."""
-        return np.r_[self.variances, np.ones(len(self.factors))]
+        return np.concatenate([self.variances, np.ones(len(self.factors))])
 
     @property
     def active(self) -> NDArray:
@@ -145,12 +145,12 @@ class _Expectation:
         m = self.m
         equations = Equations.of(self.projector, particles)
         fit = self.model.infer(equations)
-        contrast = fit.contrast[:, None]
+        coefficients = fit.contrast[:, None] * fit.means
         if self.nuisances:
-            self.nuisances.subtract(particles, np.c_[fit.means[:, :1], contrast * fit.means[:, 1:m]])
-        weights = contrast * fit.means[:, m:]
-        covariances = contrast[..., None] ** 2 * fit.covariances[:, m:, m:]
-        return weights, covariances, fit.moments(), equations.information * len(particles)
+            coefficients[:, 0] = fit.means[:, 0]  # the contrast's own
+            self.nuisances.subtract(particles, coefficients[:, :m])
+        covariances = fit.contrast[:, None, None] ** 2 * fit.covariances[:, m:, m:]
+        return coefficients[:, m:], covariances, fit.moments(), equations.information * len(particles)
 
 
 def _next_factors(model: Model, spectra: gridding.Spectra, moments: Moments, mask: NDArray) -> NDArray:

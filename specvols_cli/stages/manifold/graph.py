@@ -1,10 +1,12 @@
 """Graphs on points, and the lowest eigenvectors of their normalised Laplacians."""
 
+from itertools import pairwise
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import eigsh
+from scipy.sparse.linalg import LinearOperator, eigsh
 from scipy.spatial import cKDTree
 
 from specvols_cli.engine.kernels.lanes import compiled, row
@@ -12,6 +14,7 @@ from specvols_cli.runtime import threads
 
 _TREE_DIMENSIONS = 24  # above this a tree is slower than comparing all pairs
 _DENSE = 600  # nodes up to which the eigenproblem is solved directly
+_LEAST_LINKS = 300_000  # that are worth a thread in one product
 _BLOCK = 1 << 21  # distances held at a time by one thread
 
 
@@ -92,7 +95,20 @@ def tapered(distances: NDArray) -> NDArray:
 
 def to_matrix(weights: NDArray, indices: NDArray, columns: int) -> sparse.csr_array:
     rows, k = indices.shape
-    return sparse.csr_array((weights.ravel(), indices.ravel(), np.arange(rows + 1) * k), (rows, columns))
+    starts = np.arange(0, indices.size + 1, k, dtype=np.int32 if indices.size < 2**31 - k else np.int64)
+    return sparse.csr_array((weights.ravel(), indices.ravel(), starts), (rows, columns))
+
+
+def _by_threads(matrix: sparse.csr_array | NDArray) -> LinearOperator:
+    """The matrix, for products in which each thread takes some of its rows."""
+    count = min(threads.free(), matrix.size // _LEAST_LINKS + 1)
+    edges = np.linspace(0, matrix.shape[0], count + 1).astype(int)
+    parts = [matrix[start:stop] for start, stop in pairwise(edges)] if sparse.issparse(matrix) else [matrix]
+
+    def times(vector: NDArray) -> NDArray:
+        return np.concatenate(threads.each(lambda part: part @ vector, parts))
+
+    return LinearOperator(matrix.shape, times, dtype=matrix.dtype)
 
 
 def lowest(weights: sparse.csr_array | NDArray, r: int, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
@@ -104,7 +120,8 @@ def lowest(weights: sparse.csr_array | NDArray, r: int, rng: np.random.Generator
         dense = affinity.toarray() if sparse.issparse(affinity) else affinity
         values, vectors = linalg.eigh(dense, subset_by_index=(max(n - r, 0), n - 1))
     else:
-        values, vectors = eigsh(affinity, r, which="LA", v0=rng.standard_normal(n), ncv=2 * r + 30, tol=1e-7)
+        start = rng.standard_normal(n)
+        values, vectors = eigsh(_by_threads(affinity), r, which="LA", v0=start, ncv=2 * r + 30, tol=1e-7)
     return 1 - values[::-1], vectors[:, ::-1]
 
 
@@ -129,7 +146,8 @@ def eigenpairs(weights: sparse.csr_array, r: int, rng: np.random.Generator) -> t
     pairs = []
     wanted = r - len(members)
     for rows in members if wanted else ():
-        values, vectors = lowest(weights[rows][:, rows], wanted + 1, rng)
+        of_piece = weights if len(rows) == len(piece) else weights[rows][:, rows]
+        values, vectors = lowest(of_piece, wanted + 1, rng)
         pairs += [(value, rows, vector) for value, vector in zip(values[1:], vectors.T[1:], strict=True)]
     pairs = sorted(pairs, key=lambda pair: pair[0])[:wanted]
     rest = np.zeros((len(piece), len(pairs)))
