@@ -46,7 +46,7 @@ def interpolate(volume: NDArray, box: int, step: float | None = None) -> NDArray
 def blurred(volume: NDArray) -> NDArray:
     """A coarse copy of a map, less its background, that shows only the molecule's outline."""
     box = min(volume.shape[-1], _WORKING_BOX)
-    spectrum = fourier.resize_spectrum(fourier.to_spectrum(volume), box)
+    spectrum = fourier.to_spectrum(fourier.resize(volume, box))
     coarse = fourier.to_volume(spectrum * np.exp(-0.5 * (fourier.radii(box) / 8) ** 2))
     distance = centre_distance(box)
     return coarse - np.median(coarse[(distance > 0.35) & (distance <= 0.5)])

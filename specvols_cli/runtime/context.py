@@ -47,6 +47,7 @@ class Run:
     teams: int = 1  # how many times the usual batch the threads work on at once; see `threads.choose_teams`
     stage: str | None = None  # the one that is being computed
     claimed: float = 0  # the memory that the present stage may need
+    held_at_start: float = 0  # of that stage, which counts in its peak even if it is freed at once
     announced: float = 0  # its largest estimate of the process's peak
     yielding: Yielding | None = None  # what holds memory from stage to stage
     log_file: IO[str] | None = None

@@ -68,6 +68,7 @@ def begin(stage: str) -> None:
     run = context.current()
     run.stage = stage
     run.announced = 0
+    run.held_at_start = _resident()
 
 
 def require(stage: str, arrays: float, remedy: str, useful: float = 0, expected: float | None = None) -> int:
@@ -98,7 +99,8 @@ def expect(arrays: float, stage: str | None = None) -> None:
     """Raise the stage's estimate, if so many bytes on top of all that the process holds would exceed it."""
     run = context.current()
     release()
-    estimate = min(_resident() + arrays + _UNFORESEEN, limit())  # under a tight limit, work is cut up or spilt
+    wanted = max(_resident() + arrays, run.held_at_start) + _UNFORESEEN
+    estimate = min(wanted, limit())  # under a tight limit, work is cut up or spilt
     if estimate > run.announced:
         again = "now " if run.announced else ""
         run.announced = min(estimate * _HEADROOM, limit())

@@ -34,6 +34,28 @@ def test_the_posterior(problem, correlated):
         assert fit.gain[i] == pytest.approx(expected, abs=1e-3)
 
 
+def test_the_contrast_scales_every_volume_but_the_first(problem):
+    design, data, equations, variances = problem
+    data = data + np.linspace(-2, 1, PARTICLES)[:, None] * design[..., 0]
+    equations = Equations(equations.grams, np.einsum("bsi,bs->bi", design, data).astype(equations.grams.dtype))
+    fit = equations.among(slice(-1)).posterior(variances[:-1], with_contrast=True)
+
+    def dense(matrix, y):
+        covariance = np.linalg.inv(matrix.T @ matrix + np.diag(1 / variances[:-1]))
+        of_samples = matrix * variances[:-1] @ matrix.T + np.eye(SAMPLES)
+        gain = stats.multivariate_normal.logpdf(y, cov=of_samples) - stats.norm.logpdf(y).sum()
+        return covariance @ matrix.T @ y, covariance, gain
+
+    for i, (matrix, y) in enumerate(zip(design[..., :-1], data, strict=True)):
+        contrast = max(1 + dense(matrix, y)[0][0], likelihood.LEAST_CONTRAST)
+        means, covariance, gain = dense(matrix * np.r_[1, np.full(VOLUMES - 2, contrast)], y)
+        assert fit.contrast[i] == pytest.approx(contrast, abs=1e-4)
+        assert np.allclose(fit.means[i], means, atol=1e-4)
+        assert np.allclose(fit.covariances[i], covariance, atol=1e-4)
+        assert fit.gain[i] == pytest.approx(gain, abs=1e-3)
+    assert fit.contrast.min() == pytest.approx(likelihood.LEAST_CONTRAST)
+
+
 def test_integrating_out_nuisances_is_counting_them_as_noise(problem):
     design, data, equations, variances = problem
     rest = equations.without_nuisances(variances[:2])

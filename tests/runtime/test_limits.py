@@ -117,3 +117,12 @@ def test_a_stage_raises_its_estimate_only_when_it_must(monkeypatch):
         "bodies: now about 2.3G",
         "bodies: now about 4.0G",
     ]
+
+
+def test_an_estimate_covers_what_the_stage_held_at_its_start(monkeypatch):
+    with context.running(1, max_memory=4 << 30) as run:
+        monkeypatch.setattr(memory, "_resident", lambda: 2 << 30)
+        memory.begin("specvols")
+        monkeypatch.setattr(memory, "_resident", lambda: 200 << 20)
+        memory.require("specvols", 1 << 20, "")
+        assert 2 << 30 < run.announced < 2.2 * 2**30

@@ -36,11 +36,11 @@ def _measure_spread(images: NDArray, deviation: NDArray, crest: NDArray) -> None
             above_first += pixels[j] - first
         mean = first + above_first / count
         squares = 0.0
-        largest_bits = 0  # they are ordered as the squares are, and their maximum is found many at a time
+        largest_bits = np.int64(0)  # ordered as the squares are, and their maximum is found many at a time
         for j in range(count):
             square = (pixels[j] - mean) ** 2
             squares += square
-            largest_bits = max(largest_bits, np.float64(square).view(np.int64))
+            largest_bits = np.maximum(largest_bits, np.float64(square).view(np.int64))
         deviation[s] = np.sqrt(squares / count)
         crest[s] = np.sqrt(np.int64(largest_bits).view(np.float64)) / deviation[s] if squares else 0
 

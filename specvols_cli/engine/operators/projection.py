@@ -137,22 +137,23 @@ PRECISE_LIMIT = 32
 
 def precise_projector(volumes: NDArray, limit: float) -> Projector:
     """A finely sampled table of the frequencies below `limit`, from volumes of any box."""
-    box = min(volumes.shape[-1], _precise_box(limit))
+    box = min(volumes.shape[-1], precise_box(limit))
     return Projector.of(fourier.resize(volumes, box), 2, stop=limit)
 
 
-def _precise_box(limit: float) -> int:
+def precise_box(limit: float) -> int:
+    """The smallest box to which a map can be cut without a change below `limit`."""
     return 2 * ring_count(limit) * RING + 8  # cutting disturbs the last few shells
 
 
 def precise_projector_bytes(limit: float) -> float:
     """The peak memory of the finely sampled table that `Residuals` makes for a pass to this frequency."""
-    return projector_bytes(1, _precise_box(min(limit, PRECISE_LIMIT)), 2)
+    return projector_bytes(1, precise_box(min(limit, PRECISE_LIMIT)), 2)
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """A source's images less the projections of one map."""
+    """A source's images less the projections of one map, which may have a smaller box."""
 
     source: SliceSource
     volume: NDArray

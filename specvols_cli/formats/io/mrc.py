@@ -22,6 +22,7 @@ from specvols_cli.runtime import limits
 from specvols_cli.runtime.errors import InputError
 
 _ADVISED_BYTES = 1 << 20  # at a time: Linux ignores what goes beyond the disk's own read-ahead
+_MEASURED_AT_ONCE = 1 << 16  # values of a map, within the cache
 _PACKED = 101  # two pixels to a byte
 _MODES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2", _PACKED: "u1"}
 
@@ -135,7 +136,7 @@ def read_map(path: Path) -> tuple[NDArray, float]:
     if mrc.axes != (1, 2, 3):
         raise InputError(f"{path} has axis order {mrc.axes}, not (1, 2, 3). Put it on the grid of the refined map.")
     data = mrc.read(np.arange(nz))
-    if not np.isfinite(data).all():
+    if not np.isfinite([data.min(), data.max()]).all():
         raise InputError(f"{path} holds NaN or infinite values. Make it again.")
     return (data[0] if nz == 1 else data), mrc.pixel_size
 
@@ -186,11 +187,37 @@ def read_placed(path: Path) -> PlacedMap:
     return PlacedMap(values.transpose(2 - stored[::-1]), pixel_size, origin)
 
 
+class _NewMap(mrcfile.mrcfile.MrcFile):
+    def update_header_stats(self) -> None:
+        """Piece by piece. On the whole of a large map at once it takes longer than writing that does."""
+        values = self.data.reshape(-1)
+        pieces = np.array_split(values, len(values) // _MEASURED_AT_ONCE + 1)
+        sizes = [len(piece) for piece in pieces]
+        with np.errstate(all="ignore"):
+            lows, highs, means, variances = np.array([_statistics(piece) for piece in pieces]).T
+            mean = np.average(means, weights=sizes)
+            self.header.rms = np.sqrt(np.average(variances + (means - mean) ** 2, weights=sizes))
+        self.header.dmin = lows.min()
+        self.header.dmax = highs.max()
+        self.header.dmean = mean
+
+
+def _statistics(values: NDArray) -> tuple[float, float, float, float]:
+    """The least, the greatest, the mean and the variance."""
+    centred = values.astype(float)
+    mean = centred.mean()
+    centred -= mean
+    return values.min(), values.max(), mean, centred @ centred / len(values)
+
+
 def write_map(path: Path, volume: NDArray, pixel_size: float) -> None:
     """Write a map, or one image, as float32."""
-    if not np.isfinite(volume).all():
-        raise InputError(f"the result for {path.name} is not finite, so it was not written. Check the images' scale.")
-    with atomic_path(path) as partial, mrcfile.new(partial, np.asarray(volume, np.float32), overwrite=True) as mrc:
+    with atomic_path(path) as partial, _NewMap(partial, mode="w+", overwrite=True) as mrc:
+        mrc.set_data(np.asarray(volume, np.float32))
+        if not np.isfinite([mrc.header.dmin, mrc.header.dmax]).all():
+            raise InputError(
+                f"the result for {path.name} is not finite, so it was not written. Check the images' scale."
+            )
         mrc.voxel_size = pixel_size
         mrc.header.label[0] = "specvols"
 

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from specvols_cli import __version__
 from specvols_cli.formats.io.mrc import read_map
+from specvols_cli.imaging import fourier
 from specvols_cli.runtime import threads
 from specvols_cli.runtime.errors import InputError, Stopped
 
@@ -150,11 +151,24 @@ class Record:
         """This stage's maps whose names start with `prefix`, stacked in order; only the first `count` if given."""
         names = self.map_names(prefix)[:count]
         first = self.map(names[0])
-        stack = np.empty((len(names), *first.shape), np.float32)
-        stack[0] = first
-        threads.each(lambda i: np.copyto(stack[i], self.map(names[i])), range(1, len(names)))
+        stack = first[None]
+        if len(names) > 1:
+            stack = np.empty((len(names), *first.shape), np.float32)
+            stack[0] = first
+            del first
+            rest = range(1, len(names))
+            threads.each(lambda i: np.copyto(stack[i], self.map(names[i])), rest, threads.maps_at_once())
         self["format_version"]  # fails if another command replaced the stage meanwhile
         return stack
+
+    def coarse_maps(self, prefix: str, box: int) -> NDArray:
+        """`maps` on a box of at most this size. They are cut as they are read, since all may not fit into memory."""
+
+        def coarse(name: str) -> NDArray:
+            volume = self.maps(name)[0]
+            return fourier.resize(volume, min(box, len(volume)), volume.ndim)
+
+        return np.stack(threads.each(coarse, self.map_names(prefix), threads.maps_at_once()))
 
     def verify(self) -> None:
         """Read every array and map, one at a time. Damage is a `DamagedError`."""

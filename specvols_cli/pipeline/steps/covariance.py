@@ -138,7 +138,7 @@ def _setting(session: Session, options: CovarianceOptions) -> Setting:
     # RELION and cryoSPARC both name the stacks so, and the name outlasts any later refinement or selection.
     stack_names = (Path(name).name.lower() for name in session.particles.stacks.names)
     return Setting(
-        halves=fourier.resize(mean.halves, min(mean.box, DETAIL_BOX)),
+        halves=mean.coarse_halves(DETAIL_BOX),
         resolution=fourier.resolution(mean.masked_fsc, mean.field_of_view),
         mask_was_given="mask" in mean.record.inputs,
         subtracted=any("subtracted" in name for name in stack_names),

@@ -122,7 +122,7 @@ class Placer:
         posteriors = 10 * LANDMARKS * passes.rows_held(learners)
         sums = sum(band.size(r, self.box / 2) for band in working_bands(r, self.box, learners))
         fitting = sums + 36 * r * self.box**3
-        projectors = 2 * working_projector_bytes(r + self._nuisance_count, self.box)
+        projectors = 1.5 * working_projector_bytes(r + self._nuisance_count, self.box)  # one is done, and one is made
         weights = 24 * len(self.images) * r
         return max(posteriors, fitting) + projectors + weights + streaming_bytes(self.images.box, self.box / 2)
 

@@ -16,7 +16,7 @@ from specvols_cli.engine.images.slices import Slices
 from specvols_cli.engine.images.stream import Images, streaming_bytes
 from specvols_cli.engine.kernels.shells import Powers
 from specvols_cli.engine.operators.backprojection import Band
-from specvols_cli.engine.operators.projection import PRECISE_LIMIT, Residuals, precise_projector
+from specvols_cli.engine.operators.projection import PRECISE_LIMIT, Residuals, precise_box, precise_projector
 from specvols_cli.engine.solvers import gridding, toeplitz
 from specvols_cli.engine.solvers.conjugate import Convergence, Stopping
 from specvols_cli.imaging import fourier, masks
@@ -26,9 +26,9 @@ from specvols_cli.runtime import memory
 from specvols_cli.runtime.agreement import agreed
 from specvols_cli.stages.mean import junk, screening
 
-_PASSING_BYTES = 24  # per voxel, while the images are read: the start, its projector, the mask and the solution
-_FINISHING_BYTES = 64  # per voxel, while the half-maps are filtered
-_COARSE_BYTES = 80 << 20  # the coarse maps, and their finely sampled projectors
+_PASSING_BYTES = 18  # per voxel, while the images are read: the mask and the solution
+_FINISHING_BYTES = 56  # per voxel, while the half-maps are filtered
+_COARSE_BYTES = 280  # per voxel of the coarse maps, with their finely sampled projectors
 _AGREEING = 0.5  # the correlation of two half-maps that show a molecule
 _SKEWED = -1  # the skewness of a dark molecule's map
 
@@ -60,10 +60,14 @@ class _Coarse:
     evidence: NDArray  # each shell's share of the signal
 
 
+def _coarse_box(images: Images) -> int:
+    return min(images.box, 2 * PRECISE_LIMIT)
+
+
 def _coarse_map(images: Images) -> _Coarse:
     """The first pass."""
     acquisition = images.acquisition
-    box = min(images.box, 2 * PRECISE_LIMIT)
+    box = _coarse_box(images)
     inspector = Inspector(acquisition, images.read)
     listed_faults = (
         np.full(len(acquisition.group), "", object) if acquisition.unusable is None else acquisition.unusable
@@ -112,6 +116,7 @@ class _Fine:
 
     volume: NDArray  # (N, N, N) regularised
     halves: NDArray  # (2, N, N, N) unfiltered
+    fsc: NDArray  # (2, N/2 + 1) between them: unmasked, then masked
     precision: NDArray  # (N/2 + 1,) of the prior on a voxel
     coverage: NDArray  # (N, N, N/2 + 1) of both half-sets
     noise: NDArray  # (groups, N/2 + 1) the residuals' variance per pixel
@@ -119,7 +124,7 @@ class _Fine:
 
 
 def _fine_map(images: Images, start: NDArray, included: NDArray, mask: NDArray, budget: float) -> _Fine:
-    """The last pass, which corrects the map `start`.
+    """The last pass, which corrects the coarse map `start`.
 
     The signal is measured within the mask, so that the solvent's noise does not filter the molecule.
     """
@@ -131,7 +136,7 @@ def _fine_map(images: Images, start: NDArray, included: NDArray, mask: NDArray, 
         surroundings.add(residuals)
 
     spectra = volumes.fit_to_weights(
-        Residuals(images, start),
+        Residuals(images, fourier.resize(start, min(images.box, precise_box(len(start) / 2)))),
         images.box,
         np.asarray(included, np.float32)[:, None],
         label="mean",
@@ -141,7 +146,7 @@ def _fine_map(images: Images, start: NDArray, included: NDArray, mask: NDArray, 
     )
     halves = gridding.to_maps(spectra.values[:, 0])
     missed = half_maps.shell_signal(*map(fourier.to_spectrum, halves))[0]
-    halves += start
+    halves += fourier.resize(start, images.box)
 
     def transformed(window: NDArray | int) -> NDArray:
         """The half-maps' spectra within a window. They take the place of the solution, since the box may be large."""
@@ -149,9 +154,13 @@ def _fine_map(images: Images, start: NDArray, included: NDArray, mask: NDArray, 
             spectrum[0] = fourier.to_spectrum(half * window)
         return spectra.values
 
-    snr = half_maps.shell_snr(transformed(mask))
+    masked = transformed(mask)
+    snr = half_maps.shell_snr(masked)
+    masked_fsc = Powers(*masked[:, 0]).correlation
+    unmasked = transformed(1)
     return _Fine(
-        volume=half_maps.by_shell(transformed(1), snr, coverage=spectra.coverage)[0],
+        fsc=np.array([Powers(*unmasked[:, 0]).correlation, masked_fsc]),
+        volume=half_maps.by_shell(unmasked, snr, coverage=spectra.coverage)[0],
         halves=halves,
         precision=half_maps.prior_precision(snr, spectra.coverage)[0],
         coverage=spectra.coverage.sum(0),
@@ -208,7 +217,7 @@ def _spare_memory(images: Images, solver: str) -> int:
     """The bytes that the sums of the last pass may take."""
     box = images.box
     band = Band(0, box / 2)
-    passing = _PASSING_BYTES * box**3 + _COARSE_BYTES + streaming_bytes(box)
+    passing = _PASSING_BYTES * box**3 + _COARSE_BYTES * _coarse_box(images) ** 3 + streaming_bytes(box)
     finishing = _FINISHING_BYTES * box**3 + (toeplitz.memory_bytes(1, box) if solver == "cg" else 0)
     least_sums = gridding.least_band_bytes([band], 1, box / 2)
     all_sums = band.size(1, box / 2)
@@ -254,7 +263,7 @@ def estimate_mean(
     judgement = judgement.with_faults(coarse.faults, images.acquisition)
     included = ~judgement.excluded
 
-    fine = _fine_map(images, fourier.resize(coarse_maps.mean(0), images.box), included, mask, spare_bytes)
+    fine = _fine_map(images, coarse_maps.mean(0), included, mask, spare_bytes)
     assert images.calibration and images.noise is not None
     calibration = images.calibration
     noise, colour = _whitened(fine.noise)
@@ -264,18 +273,19 @@ def estimate_mean(
     reweighing = images.noise.mean(0) / noise.mean(0)  # from the noise that was assumed to the one that was found
 
     halves = fine.halves
+    fsc = fine.fsc
     volume = fine.volume if prior else halves.mean(0)
     solves: list[Convergence] = []
     if solver == "cg":
         precision = fine.precision * reweighing if prior else None
         halves, volume, solves = _exact(replace(images, noise=noise), included, precision, stopping)
+        fsc = np.array([Powers(*fourier.to_spectrum(halves * window)).correlation for window in (1, mask)])
 
-    fsc = [Powers(*(fourier.to_spectrum(half * window) for half in halves)).correlation for window in (1, mask)]
     return Mean(
         volume=volume,
         halves=halves,
         mask=mask,
-        fsc=np.array(fsc),
+        fsc=fsc,
         noise=noise,
         contrast=judgement.contrast,
         excluded=judgement.excluded,

@@ -54,7 +54,7 @@ def nuisance_volumes(mean: NDArray, box: int) -> NDArray:
     They are per shift of one box along x, y and z, per radian about them, and per unit of b in exp(-b |k|^2).
     """
     working = min(len(mean), box + MARGIN)
-    spectrum = fourier.resize_spectrum(fourier.to_spectrum(mean), working)
+    spectrum = fourier.to_spectrum(fourier.resize(mean, working))
     dx, dy, dz = (
         fourier.to_volume(spectrum * (2j * np.pi * k).astype(np.complex64)) for k in fourier.frequencies(working)
     )

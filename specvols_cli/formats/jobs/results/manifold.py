@@ -2,12 +2,9 @@
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.formats.jobs.results.base import Array, Fact, MapSeries, StageResult
-from specvols_cli.imaging import fourier
-from specvols_cli.runtime import threads
 
 if TYPE_CHECKING:
     from specvols_cli.engine.operators.backprojection import Uncertainty
@@ -75,10 +72,5 @@ class SpecvolsResult(StageResult):
         return self.record.maps(_SPECVOL, count)
 
     def coarse_volumes(self, box: int) -> NDArray:
-        """On a box of at most this size. They are cut as they are read, since all may not fit into memory."""
-
-        def coarse(name: str) -> NDArray:
-            volume = self.record.maps(name)[0]
-            return fourier.resize(volume, min(box, len(volume)), volume.ndim)
-
-        return np.stack(threads.each(coarse, self.record.map_names(_SPECVOL), threads.maps_at_once()))
+        """On a box of at most this size."""
+        return self.record.coarse_maps(_SPECVOL, box)

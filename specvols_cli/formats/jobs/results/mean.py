@@ -14,6 +14,8 @@ from specvols_cli.imaging.conditions import Conditions
 if TYPE_CHECKING:
     from specvols_cli.engine.images.calibration import Calibration
 
+_HALF = "mean_half"
+
 
 class _StoredCalibration(Entry["Calibration | None"]):
     def read(self, record: Record) -> "Calibration | None":
@@ -52,7 +54,7 @@ class MeanResult(StageResult):
     resolution = Fact[float | None](default=None)  # in angstroms
 
     volume = Map("mean.mrc")  # (N, N, N), with the input's poses; see `Poses.mean`
-    halves = MapSeries("mean_half", first=1, digits=1)  # (2, N, N, N)
+    halves = MapSeries(_HALF, first=1, digits=1)  # (2, N, N, N)
     mask = Map("mask.mrc")  # (N, N, N)
 
     source = Array()  # JSON text: where the particles are
@@ -69,6 +71,10 @@ class MeanResult(StageResult):
     def field_of_view(self) -> float:
         """In angstroms."""
         return self.box * self.pixel_size
+
+    def coarse_halves(self, box: int) -> NDArray:
+        """`halves` on a box of at most this size."""
+        return self.record.coarse_maps(_HALF, box)
 
     @property
     def masked_fsc(self) -> NDArray:
