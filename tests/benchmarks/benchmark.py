@@ -48,6 +48,11 @@ sys.exit(max(copy.wait() for copy in copies))
 """
 
 
+def stolen_seconds():
+    """So far, for which a virtual machine's host has kept its cores from work that they had."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
 def measure(command, cwd=None, env=None):
     """A process's wall seconds, peak bytes, the seconds that it reports for its stages, and the bytes that it read."""
     with tempfile.TemporaryFile("w+") as output:
@@ -136,8 +141,12 @@ def main():
         cases = list(graph_cases(args.graph, work) if args.graph else pipeline_cases(args, options, work))
         for _ in range(args.repeat):
             for name, command, cwd, environment in cases:
+                before = stolen_seconds()
                 results.setdefault(name, []).append(measure(command, cwd, environment and environment()))
-                print(f"{name}: {results[name][-1][0]:.2f} s", file=sys.stderr)
+                stolen = stolen_seconds() - before
+                print(
+                    f"{name}: {results[name][-1][0]:.2f} s; the host took {stolen:.1f} s of the cores", file=sys.stderr
+                )
     baseline = min(results.get("relion_reconstruct", [(float("nan"),)]))[0]
     print(f"{'':30}{'best s':>9}{'worst s':>9}{'peak GiB':>10}{'x RELION':>10}{'read GB':>9}")
     for name, runs in results.items():

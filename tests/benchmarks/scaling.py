@@ -1,10 +1,10 @@
 """Predict how `run` scales to more cores than this machine has, from the processor time of its workers.
 
-    python tests/benchmarks/scaling.py PARTICLES.star [--threads 2 8 32 128] [--ranks 8] [-- OPTIONS OF RUN]
+    python tests/benchmarks/scaling.py PARTICLES.star [--threads 2 8 32 128] [--ranks 8 8x4] [-- OPTIONS OF RUN]
 
 Each number of threads is really run, however few the cores. `recorder.py` notes the time of each task in each parallel
 region, the time between the regions, and how much of either holds Python's lock. The prediction plays the tasks back on
-that many cores. It knows nothing of memory bandwidth or of disks, so it is an upper bound.
+that many cores. It knows nothing of memory bandwidth, disks or messages between ranks, so it is an upper bound.
 """
 
 import argparse
@@ -125,19 +125,28 @@ def compare(args, run, folder):
             f"PREDICTED for {count} cores: {predicted:.1f} s, {alone.seconds / predicted:.2f} times one"
         )
         shared.print_profile(count, args.profile) if args.profile else None
-    for count in args.ranks:
-        busiest = max(record(run, folder, 1, count), key=lambda of_rank: of_rank.seconds)
+    for count, threads in args.ranks:
+        records = record(run, folder, threads, count)
+        busiest = max(records, key=lambda of_rank: of_rank.predicted(threads))
+        predicted = busiest.predicted(threads)
         print(
-            f"{count} ranks: the busiest works {busiest.seconds:.1f} s, 1/{alone.seconds / busiest.seconds:.1f} of one"
+            f"{count} ranks of {threads}: the busiest works {busiest.seconds:.1f} s, "
+            f"1/{alone.seconds / busiest.seconds:.1f} of one. "
+            f"PREDICTED for {count * threads} cores: {predicted:.1f} s, {alone.seconds / predicted:.2f} times one"
         )
-        busiest.print_profile(1, args.profile) if args.profile else None
+        busiest.print_profile(threads, args.profile) if args.profile else None
+
+
+def ranks_and_threads(text):
+    ranks, _, threads = text.partition("x")
+    return int(ranks), int(threads or 1)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("particles", type=Path)
     parser.add_argument("--threads", type=int, nargs="*", default=[2, 8, 32, 128])
-    parser.add_argument("--ranks", type=int, nargs="*", default=[8])
+    parser.add_argument("--ranks", type=ranks_and_threads, nargs="*", default=[(8, 1), (8, 4)], metavar="N[xTHREADS]")
     parser.add_argument("--profile", type=int, default=0, metavar="LINES", help="also where the time goes")
     parser.add_argument("--keep", type=Path, metavar="DIR", help="keep the records here, and use those that are there")
     split = sys.argv.index("--") if "--" in sys.argv else len(sys.argv)

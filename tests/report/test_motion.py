@@ -92,7 +92,7 @@ def test_the_atoms_move_as_in_movie(tab, complete, tmp_path):
     ok("movie", complete / "job", "-o", tmp_path, "--atoms", complete / "model.pdb")
     at_rest = read_model(complete / "model.pdb").positions
     tab.open(complete / "job")
-    assert tab["map-view"].get_property("value") == "atomic model"
+    assert tab["map-view"].get_property("value") == "atoms"
     pictures = {tab.picture("#surface")}
     for frame in (1, 24):
         tab.slide("frame", frame)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specvols_cli.imaging.acquisition import Acquisition
+from specvols_cli.runtime import threads
 
 FOLLOWED = 0.7  # the share of a component that makes it a cause's; real states do correlate with view and micrograph
 _SAMPLE = 20_000
@@ -127,12 +128,15 @@ def followed(
     labels = acquisition.group if acquisition.micrograph is None else acquisition.micrograph
 
     explained = {name: np.zeros(q) for name in ("view", "defocus", "micrograph")}
-    for index in range(q):
+
+    def explain(index: int) -> None:
         values = scores[:, index]
         gains = np.sqrt(information[:, index])
         for name, polynomials in terms.items():
             explained[name][index] = _by_terms(values[sample], gains[sample], polynomials)
         explained["micrograph"][index] = _by_label(values, gains, labels)
+
+    threads.each(explain, range(q))
 
     # Pairs count by their information, so they overlook micrographs that are both faint and far out: a poorer grid's.
     between = _between(scores, information, labels)

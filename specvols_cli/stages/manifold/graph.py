@@ -99,29 +99,29 @@ def to_matrix(weights: NDArray, indices: NDArray, columns: int) -> sparse.csr_ar
     return sparse.csr_array((weights.ravel(), indices.ravel(), starts), (rows, columns))
 
 
-def _by_threads(matrix: sparse.csr_array | NDArray) -> LinearOperator:
-    """The matrix, for products in which each thread takes some of its rows."""
-    count = min(threads.free(), matrix.size // _LEAST_LINKS + 1)
-    edges = np.linspace(0, matrix.shape[0], count + 1).astype(int)
-    parts = [matrix[start:stop] for start, stop in pairwise(edges)] if sparse.issparse(matrix) else [matrix]
+def _scaled(weights: sparse.csr_array | NDArray, scale: NDArray) -> LinearOperator:
+    """diag(scale) W diag(scale), for products in which each thread takes some rows of a sparse W."""
+    count = min(threads.free(), weights.size // _LEAST_LINKS + 1) if sparse.issparse(weights) else 1
+    edges = np.linspace(0, len(scale), count + 1).astype(int)
+    parts = [weights[start:stop] for start, stop in pairwise(edges)] if count > 1 else [weights]
 
     def times(vector: NDArray) -> NDArray:
-        return np.concatenate(threads.each(lambda part: part @ vector, parts))
+        scaled = scale * vector.ravel()
+        return scale * np.concatenate(threads.each(lambda part: part @ scaled, parts))
 
-    return LinearOperator(matrix.shape, times, dtype=matrix.dtype)
+    return LinearOperator(weights.shape, times, dtype=float)
 
 
 def lowest(weights: sparse.csr_array | NDArray, r: int, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
     """The lowest eigenpairs of I - D^-1/2 W D^-1/2 for one connected graph."""
     n = weights.shape[0]
-    scale = np.asarray(weights.sum(1)).clip(1e-30) ** -0.5
-    affinity = sparse.diags_array(scale) @ weights @ sparse.diags_array(scale)
+    scale = np.asarray(weights.sum(1), float).clip(1e-30) ** -0.5
     if n <= max(_DENSE, 3 * r + 30):
-        dense = affinity.toarray() if sparse.issparse(affinity) else affinity
+        dense = scale[:, None] * (weights if isinstance(weights, np.ndarray) else weights.toarray()) * scale
         values, vectors = linalg.eigh(dense, subset_by_index=(max(n - r, 0), n - 1))
     else:
         start = rng.standard_normal(n)
-        values, vectors = eigsh(_by_threads(affinity), r, which="LA", v0=start, ncv=2 * r + 30, tol=1e-7)
+        values, vectors = eigsh(_scaled(weights, scale), r, which="LA", v0=start, ncv=2 * r + 30, tol=1e-7)
     return 1 - values[::-1], vectors[:, ::-1]
 
 

@@ -75,7 +75,9 @@ def _representatives(points: NDArray, included: NDArray, seed: int) -> NDArray:
     """For each row, one of the rows with the very same point: an included one if there is any."""
     order = np.random.default_rng(seed).permutation(len(points))
     order = order[np.argsort(~included[order], kind="stable")]
-    _, first, inverse = np.unique(points[order], axis=0, return_index=True, return_inverse=True)
+    shuffled = np.ascontiguousarray(points[order] + 0)  # the sum has no negative zeros
+    as_bytes = shuffled.view(f"V{shuffled[0].nbytes}").ravel()  # which are compared faster than rows are
+    _, first, inverse = np.unique(as_bytes, return_index=True, return_inverse=True)
     return order[first[inverse]][np.argsort(order)]
 
 

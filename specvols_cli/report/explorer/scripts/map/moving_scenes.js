@@ -174,6 +174,6 @@ function movingScenes(motion) {
   return {
     ...(motion.deformed && { "deformed map": new DeformedScene(motion.deformed, conformations) }),
     ...(motion.bodies && { bodies: new BodiesScene(motion.bodies, conformations) }),
-    ...(motion.atoms && { "atomic model": new AtomsScene(motion.atoms, conformations) }),
+    ...(motion.atoms && { atoms: new AtomsScene(motion.atoms, conformations) }),
   };
 }

@@ -14,7 +14,7 @@ class MapPanel {
     this.firstColouring = onlyNoise || !this.surface ? "plain" : null;
 
     const [, ...others] = Object.keys(this.scenes);
-    offer("map-view", this.surface ? ["surface", "slices", ...others] : ["slices"], "atomic model");
+    offer("map-view", this.surface ? ["surface", "slices", ...others] : ["slices"], "atoms");
     this.offerColourings();
     byId("map-view").parentElement.hidden = !this.surface;
     byId("no-webgl").hidden = Boolean(this.surface) || maps.planar;
