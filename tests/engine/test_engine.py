@@ -113,6 +113,7 @@ def test_long_rows_are_spread_as_short_ones_are(r, coupled, monkeypatch):
     (batch,) = random_images(400, 16).batches(8)  # the first cells hold more samples than are added at a time
     weights, totals = np.random.default_rng(7).standard_normal((400, r), np.float32), []
     monkeypatch.setattr(spreading, "_LISTED_RUNS", 150)
+    monkeypatch.setattr(spreading, "_CROWDED", 0)
     for long in (0, np.inf):
         monkeypatch.setattr(spreading, "_LONG", long)
         sums = Sums(Band(0, 8, coupled), r, 8)

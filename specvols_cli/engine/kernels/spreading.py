@@ -1,7 +1,7 @@
 """The compiled loops that add each sample to its eight voxels, trilinearly.
 
-Short rows go straight to the voxels. Long ones would be bound by memory, so the samples are first listed by the cell
-that they fall into, and each cell's sums stay in registers until its list ends.
+Short rows go straight to the voxels. Long ones would be bound by memory. So where many samples share a cell, they are
+first listed by cell, and each cell's sums stay in registers until its list ends.
 """
 
 from typing import Any
@@ -21,11 +21,13 @@ from specvols_cli.engine.kernels.lanes import (
     load,
     load_narrow,
     load_wide,
+    prefetch,
     row,
     store,
 )
 from specvols_cli.engine.kernels.runs import (
     GEOMETRY,
+    LINE,
     RUN,
     SIGN,
     corners,
@@ -37,6 +39,9 @@ from specvols_cli.engine.kernels.runs import (
 )
 
 _LONG = 96  # numbers in a row, from which listing a sample costs less than it saves
+_CROWDED = 12  # samples for each voxel, likewise
+_SPARSE = 5  # samples for each voxel, below which most voxels come from memory, and are worth sending for
+_SENT_FOR = 4 * LINE  # numbers of a pair of rows; the processor itself fetches what follows
 _LISTED_RUNS = 1024  # at a time, so that their samples stay in cache
 _HELD = 64  # samples of one cell that are added at a time
 _WEIGHT, _REAL, _IMAGINARY, _RECORD = 8, 9, 10, 11  # a listed sample's numbers, after its eight corner weights
@@ -59,16 +64,30 @@ def _add_sample(load: Any, table: Any, width: int, places: tuple, t: tuple, i: i
     store(table, d + k, load(table, d + k) + t[7] * v)
 
 
-@compiled(f"void({GEOMETRY}, f4[:, :, ::1])")
+@inlined
+def _send_for_voxels(table: Any, offsets: Any, side: int, width: int, cells: Any, count: int) -> None:
+    j = 0
+    while j < count:
+        for place in pairs(offsets, side, width, cells[RUN + j], cells[j]):
+            i = 0
+            while i < min(2 * width, _SENT_FOR):
+                prefetch(table, place + i)
+                i = following(i, LINE)
+        j = following(j, 1)
+
+
+@compiled(f"void({GEOMETRY}, f4[:, :, ::1], b1)")
 def _by_sample(
     sums: NDArray, offsets: NDArray, axes: NDArray, points: NDArray, weight: NDArray, data: NDArray,
-    runs: NDArray, channels: NDArray,
+    runs: NDArray, channels: NDArray, is_sparse: bool,
 ) -> None:  # fmt: skip
     """A sample of image s adds weight * channels[s, 0] + Re data * channels[s, 1] + Im data * channels[s, 2]."""
     width, side, table, cells, numbers = sums.shape[1], len(offsets), row(sums, 0), new_cells(), new_numbers()
     for index in range(len(runs)):
         s, start, count = next_run(runs, index, weight, data)
         locate(side, row(axes, s), row(points, 0), row(points, 1), start, count, cells, numbers)
+        if is_sparse:
+            _send_for_voxels(table, row(offsets, 0), side, width, cells, count)
         weights, values, own, j = row(weight, s), row(data, s), row(channels, s), 0
         while j < count:
             sample = weights[start + j], values[2 * (start + j)], values[2 * (start + j) + 1] * numbers[SIGN + j]
@@ -150,17 +169,17 @@ def _list_and_add(
                 _add_columns(load, table, width, places, i, row(parts, 0), row(channels, 0), starts, held, count)
 
 
-@compiled(f"void({GEOMETRY}, f4[:, ::1], f4[:, ::1])")
+@compiled(f"void({GEOMETRY}, f4[:, ::1], f4[:, ::1], i8)")
 def _by_cell(
     sums: NDArray, offsets: NDArray, axes: NDArray, points: NDArray, weight: NDArray, data: NDArray, runs: NDArray,
-    channels: NDArray, parts: NDArray,
+    channels: NDArray, parts: NDArray, at_once: int,
 ) -> None:  # fmt: skip
-    most = RUN * min(len(runs), _LISTED_RUNS) + 1
+    most = RUN * min(len(runs), at_once) + 1
     heads = np.zeros(len(sums), np.int32)
     links = np.empty((most, 4), np.int32)
     records = np.empty((most, _RECORD), f4)
-    for start in range(0, len(runs), _LISTED_RUNS):
-        listed = runs[start : start + _LISTED_RUNS]
+    for start in range(0, len(runs), at_once):
+        listed = runs[start : start + at_once]
         _list_and_add(sums, offsets, axes, points, weight, data, listed, channels, parts, heads, links, records)
 
 
@@ -168,15 +187,18 @@ class Channels:
     """What each image's samples add to a row of sums: its `values` (m, width) times one of the sample's three numbers.
 
     The row of `parts` (3, width) in which a column is 1 says which: the weight, or the data's real or imaginary part.
+    `crowding` is the number of these samples for each voxel.
     """
 
-    def __init__(self, values: NDArray, parts: NDArray) -> None:
-        self.parts, self.long = parts, values.shape[1] >= _LONG
-        self.values = values if self.long else values[:, None] * parts
+    def __init__(self, values: NDArray, parts: NDArray, crowding: float) -> None:
+        self.parts = parts
+        self.is_sparse = crowding < _SPARSE
+        self.is_listed = values.shape[1] >= _LONG and crowding >= _CROWDED
+        self.values = values if self.is_listed else values[:, None] * parts
 
     def spread(self, sums: NDArray, offsets: NDArray, where: tuple) -> None:
         """Add the samples that `Geometry.of` describes."""
-        if self.long:
-            _by_cell(sums, offsets, *where, self.values, self.parts)
+        if self.is_listed:
+            _by_cell(sums, offsets, *where, self.values, self.parts, _LISTED_RUNS)
         else:
-            _by_sample(sums, offsets, *where, self.values)
+            _by_sample(sums, offsets, *where, self.values, self.is_sparse)

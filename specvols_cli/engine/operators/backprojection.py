@@ -207,7 +207,8 @@ class Sums:
 
         threads.each_part(fill, len(part), least=_LEAST_NUMBERS // width + 1)
         part_of_column = np.searchsorted(self.grams + self.r * np.arange(3), np.arange(width), "right")
-        return Channels(part.per_image(values), np.float32(1) * (part_of_column == np.arange(3)[:, None]))
+        parts = np.float32(1) * (part_of_column == np.arange(3)[:, None])
+        return Channels(part.per_image(values), parts, crowding=part.weight.size / (2 * len(self.ball)))
 
     def _pool(self, slices: Slices, weights: NDArray, covariances: NDArray, group: NDArray) -> None:
         def moments_of(task: tuple[int, slice]) -> NDArray:
