@@ -149,7 +149,10 @@ def _cells(values: ArrayLike) -> list[str]:
 
 
 def new_table(name: str, columns: Mapping[str, ArrayLike]) -> StarTable:
-    rows = list(map(" ".join, zip(*map(_cells, columns.values()), strict=True)))
+    arrays = [np.asarray(values) for values in columns.values()]
+    row_format = " ".join(f"%{_DIGITS}" if array.dtype.kind == "f" else "%s" for array in arrays)
+    cells = [array.tolist() if array.dtype.kind == "f" else _cells(array) for array in arrays]
+    rows = [row_format % row for row in zip(*cells, strict=True)]
     return StarTable(Path(), name, labels=list(columns), rows=rows, lines=[0] * len(rows))
 
 

@@ -10,6 +10,7 @@ from scipy import fft
 
 from specvols_cli.imaging import ctf
 from specvols_cli.imaging.acquisition import Acquisition
+from specvols_cli.runtime import threads
 
 _FEWEST_IMAGES, MOST_IMAGES = 500, 2000
 _SHARE = 0.05  # of the images, between those bounds
@@ -220,10 +221,8 @@ def _transforms(
     """The coefficients of images scaled to a common amplitude, that amplitude (0 if it has none), and `roughness`."""
     values = np.empty((len(images), len(pixels)), np.complex64)
     amplitude = np.zeros(len(images))
-    roughness = np.zeros((box - 1, box - 1))
-    step = max(1, _READ_PIXELS // box**2)
-    for start in range(0, len(images), step):
-        part = slice(start, start + step)
+
+    def transform(part: slice) -> NDArray:
         with np.errstate(all="ignore"):
             batch = np.asarray(read(images[part]), np.float32)
             deviation = np.nan_to_num(batch.std((1, 2)), nan=0, posinf=0)
@@ -233,5 +232,9 @@ def _transforms(
         columns = fft.rfft(batch)[..., : pixels[:, 0].max() + 1]
         values[part] = fft.fft(columns, axis=1)[:, pixels[:, 1], pixels[:, 0]]
         steps = batch[:, 1:, 1:] - batch[:, :-1, :-1]
-        roughness += np.einsum("kij,kij->ij", steps, steps)
+        return np.einsum("kij,kij->ij", steps, steps)
+
+    roughness = np.zeros((box - 1, box - 1))
+    for of_block in threads.each_block(transform, len(images), max(1, _READ_PIXELS // box**2)):
+        roughness += of_block
     return values, amplitude, roughness / max(len(images), 1)

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.engine.images.passes import block_total
+from specvols_cli.engine.images.passes import total_over_rows
 from specvols_cli.inference import choice, likelihood
 from specvols_cli.inference.clustering import spread_out
 from specvols_cli.inference.likelihood import Equations
 from specvols_cli.inference.node_prior import AboutNodes, NodePrior, best_places
-from specvols_cli.runtime import threads
+from specvols_cli.runtime import ranks, sharing, threads
 from specvols_cli.runtime.agreement import agreed
 
 _LEARNERS = 20_000
@@ -40,6 +40,9 @@ class Gaussians:
     def take(self, rows: NDArray | slice) -> "Gaussians":
         return Gaussians(self.means[rows], self.covariances[rows])
 
+    def of_this_rank(self) -> "Gaussians":
+        return self.take(ranks.share(len(self)))
+
     def along(self, axes: NDArray) -> "Gaussians":
         """The posteriors of some combinations (q, d) of the coordinates."""
         axes = axes.astype(np.float32)
@@ -56,8 +59,11 @@ class Gaussians:
 
 
 def _improved(prior: NodePrior, terms: NDArray) -> NodePrior:
-    """One round of EM. The places have a standard normal prior, and each share one particle's worth."""
-    sums = block_total(lambda block: prior.sums(terms[block]), len(terms), _AT_ONCE)
+    """One round of EM on each rank's terms.
+
+    The places have a standard normal prior, and each share one particle's worth.
+    """
+    sums = total_over_rows(lambda block: prior.sums(terms[block]), len(terms), _AT_ONCE)
     members = sums.members + 1
     return NodePrior(best_places(sums.terms, ridge=1), members / members.sum())
 
@@ -65,23 +71,34 @@ def _improved(prior: NodePrior, terms: NDArray) -> NodePrior:
 def _ever_narrower(particles: Gaussians, rng: np.random.Generator) -> Iterator[tuple[tuple[NodePrior, float], float]]:
     """Priors with their widths, and the log likelihood per held-out particle that they gain over the standard one."""
     split = int(_HELD_OUT_SHARE * len(particles))
-    held_out = particles.take(slice(split))
+    held_out = particles.take(slice(split)).of_this_rank()
     training = particles.take(slice(split, None))
-    standard = held_out.equations().posterior(np.ones(particles.means.shape[1])).gain
     count = int(np.clip(len(particles) // _PARTICLES_PER_NODE, 1, _MOST_NODES))
     prior = NodePrior(spread_out(training.means, count, rng), np.full(count, 1 / count))
     for width in _WIDTHS:
-        terms = _terms(training, width)
+        terms = _terms(training.of_this_rank(), width)
         for _ in range(_ROUNDS):
             prior = _improved(prior, terms)
-        tested = held_out.about_nodes(width)
-        gains = tested.gain + prior.memberships(tested.terms).evidence - standard
-        yield (prior, width), float(gains.mean())
+        yield (prior, width), _gain(held_out, prior, width) / max(split, 1)
 
 
 def _terms(particles: Gaussians, width: float) -> NDArray:
-    blocks = threads.each_block(lambda block: particles.take(block).about_nodes(width).terms, len(particles), _AT_ONCE)
-    return np.concatenate(blocks)
+    def of_block(block: slice) -> NDArray:
+        return particles.take(block).about_nodes(width).terms
+
+    return np.concatenate(threads.each_block(of_block, max(len(particles), 1), _AT_ONCE))
+
+
+def _gain(particles: Gaussians, prior: NodePrior, width: float) -> float:
+    """The log likelihood of each rank's particles, over that under the standard prior."""
+
+    def of_block(block: slice) -> NDArray:
+        some = particles.take(block)
+        tested = some.about_nodes(width)
+        standard = some.equations().posterior(np.ones(some.means.shape[1])).gain
+        return np.sum(tested.gain + prior.memberships(tested.terms).evidence - standard)
+
+    return float(total_over_rows(of_block, len(particles), _AT_ONCE))
 
 
 @agreed
@@ -100,7 +117,12 @@ def posterior_means(
         return particles.means @ axes.astype(np.float32), 0
     prior, width = ascent.best
 
-    def means(block: slice) -> NDArray:
-        return particles.take(block).along(axes).about_nodes(width).posterior_means(prior)
+    def means_of(rows: slice) -> NDArray:
+        some = particles.take(rows)
 
-    return np.concatenate(threads.each_block(means, len(included), _AT_ONCE)), gain
+        def of_block(block: slice) -> NDArray:
+            return some.take(block).along(axes).about_nodes(width).posterior_means(prior)
+
+        return np.concatenate(threads.each_block(of_block, len(some), _AT_ONCE))
+
+    return np.concatenate(sharing.each_share(means_of, len(included))), gain
