@@ -29,6 +29,12 @@ def vector(values: Iterable[float], digits: int = 0) -> str:
     return "(" + ", ".join(f"{value:z.{digits}f}" for value in values) + ")"
 
 
+def length(angstroms: float, error: float) -> str:
+    """Such as "3.3 ± 0.1 Å". A smaller error gets a second decimal, and is never given as zero."""
+    digits = 1 if round(error, 1) else 2
+    return f"{angstroms:.{digits}f} ± {max(error, 0.01):.{digits}f} Å"
+
+
 def is_nyquist(angstroms: float, pixel_size: float) -> bool:
     """Whether a resolution is the finest that the pixels can hold, so that the data may hold more."""
     return angstroms <= 2 * pixel_size + _ROUNDING

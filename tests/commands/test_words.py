@@ -43,3 +43,9 @@ def test_a_terminal_without_the_sign_for_angstroms_gets_the_resolution(tiny_orig
 def test_each_meaning_of_states_is_named(tiny):
     assert "K-means" in ok("reconstruct", tiny / "job", "--states", 2, "-o", tiny / "maps").err
     assert "K-means" in ok("deposit", "--help").out and "basins" in ok("landscape", "--help").out
+
+
+def test_a_small_error_is_not_rounded_to_nothing():
+    assert words.length(3.34, 0.12) == "3.3 ± 0.1 Å"
+    assert words.length(2.34, 0.04) == "2.34 ± 0.04 Å"
+    assert words.length(2.34, 0) == "2.34 ± 0.01 Å"

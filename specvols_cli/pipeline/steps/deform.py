@@ -124,7 +124,7 @@ def _alignment(session: Session, fitted: Fitted) -> Alignment:
 def _sentence(motion: MotionEntry) -> str:
     effects = []
     if motion["angstroms"]:
-        effects.append("moves the molecule by {angstroms:.1f} ± {error_angstroms:.1f} Å".format(**motion))
+        effects.append(f"moves the molecule by {words.length(motion['angstroms'], motion['error_angstroms'])}")
     if motion["occupancy"]:
         effects.append("changes its density by {occupancy:.0%}".format(**motion))
     effect = " and ".join(effects) or "does little"

@@ -8,6 +8,7 @@ from specvols_cli.formats.jobs.results import DeformResult
 from specvols_cli.formats.jobs.results.deform import MotionEntry
 from specvols_cli.report import charts, markup, portraits
 from specvols_cli.report.result import Result
+from specvols_cli.runtime import words
 from specvols_cli.stages.deformation.model import at_places
 
 _SPAN = 2  # standard deviations to either side, as in deform.bild
@@ -41,10 +42,10 @@ def sentences(result: Result) -> list[str]:
     deform = _helpful(result)
     told = []
     if deform.angstroms:
+        shift = words.length(deform.angstroms, deform.error_angstroms)
         told.append(
-            f"The molecule is displaced from its average shape by {deform.angstroms:.1f} ± "
-            f"{deform.error_angstroms:.1f} Å, and its most mobile part by {_farthest(result):.1f} Å (r.m.s. over the "
-            "particles)."
+            f"The molecule is displaced from its average shape by {shift}, and its most mobile part by "
+            f"{_farthest(result):.1f} Å (r.m.s. over the particles)."
         )
     if occupancy := max((motion["occupancy"] for motion in deform.motions or ()), default=0):
         told.append(f"Density comes and goes, by {occupancy:.0%} (r.m.s. over the molecule).")
@@ -80,7 +81,7 @@ def picture(result: Result) -> str:
 
 
 def _motion_row(motion: MotionEntry) -> list[str]:
-    moved = f"{motion['angstroms']:.1f} ± {motion['error_angstroms']:.1f} Å" if motion["angstroms"] else "none"
+    moved = words.length(motion["angstroms"], motion["error_angstroms"]) if motion["angstroms"] else "none"
     weighed = f"{motion['occupancy']:.0%}" if motion["occupancy"] else "none"
     return [str(motion["number"]), moved, weighed, f"{motion['known']:.0%}"]
 

@@ -140,6 +140,7 @@ class _Fitting:
             fit = fields.with_better_fields(fit, surrogates, warp)
             fit = fields.with_better_maps(fit, surrogates, warp)
             draws = nodes.draws(self.rng)
+            del surrogates, warp  # or they are held beside the next round's
 
     def _is_worse(self, current: _Round, previous: _Round) -> bool:
         loss = self.gain(previous.judged, current.judged)
