@@ -32,3 +32,8 @@ def each_share(function: Callable[[slice], R], length: int) -> list[R]:
     with ranks.apart():
         result = function(ranks.share(length))
     return ranks.gather(result)
+
+
+def once(function: Callable[[], R]) -> R:
+    """For work that cannot be shared: one rank does it, and all get its result."""
+    return ranks.on_first(function)

@@ -184,6 +184,11 @@ def totals_by_group(measure: Callable[[int], NDArray], groups: int) -> NDArray:
     return ranks.total(np.array(threads.each(measure, range(groups)), float))
 
 
+def local_rows(count: int) -> slice:
+    """Those of so many rows that go into a `local` table, if all ranks have them all."""
+    return ranks.share(count)
+
+
 def rows_held(particles: int) -> float:
     """About how many rows a `local` table of so many particles has."""
     return particles / ranks.count()

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from specvols_cli.runtime import memory, ranks, sharing, threads
+from specvols_cli.runtime import memory, sharing, threads
 from specvols_cli.runtime.agreement import agreed
 from specvols_cli.runtime.errors import InputError
 from specvols_cli.stages.manifold import graph
@@ -151,7 +151,7 @@ def knn_basis(
 
     def solve(nodes: NDArray) -> _Solved:
         shares = sharing.each_share(lambda part: links(nodes[part], nodes), len(nodes))
-        return ranks.on_first(lambda: _solved(nodes, sparse.vstack(shares, "csr"), r, symmetric, rng))
+        return sharing.once(lambda: _solved(nodes, sparse.vstack(shares, "csr"), r, symmetric, rng))
 
     def extended(rows: NDArray, part: slice) -> NDArray:
         """The averages over their neighbours among the nodes."""

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.engine.images.passes import total_over_rows
+from specvols_cli.engine.images.passes import local_rows, total_over_rows
 from specvols_cli.inference import choice, likelihood
 from specvols_cli.inference.clustering import spread_out
 from specvols_cli.inference.likelihood import Equations
 from specvols_cli.inference.node_prior import AboutNodes, NodePrior, best_places
-from specvols_cli.runtime import ranks, sharing, threads
+from specvols_cli.runtime import sharing, threads
 from specvols_cli.runtime.agreement import agreed
 
 _LEARNERS = 20_000
@@ -40,8 +40,9 @@ class Gaussians:
     def take(self, rows: NDArray | slice) -> "Gaussians":
         return Gaussians(self.means[rows], self.covariances[rows])
 
-    def of_this_rank(self) -> "Gaussians":
-        return self.take(ranks.share(len(self)))
+    def local(self) -> "Gaussians":
+        """The part of them for `total_over_rows`."""
+        return self.take(local_rows(len(self)))
 
     def along(self, axes: NDArray) -> "Gaussians":
         """The posteriors of some combinations (q, d) of the coordinates."""
@@ -59,7 +60,7 @@ class Gaussians:
 
 
 def _improved(prior: NodePrior, terms: NDArray) -> NodePrior:
-    """One round of EM on each rank's terms.
+    """One round of EM on `local` terms.
 
     The places have a standard normal prior, and each share one particle's worth.
     """
@@ -71,12 +72,12 @@ def _improved(prior: NodePrior, terms: NDArray) -> NodePrior:
 def _ever_narrower(particles: Gaussians, rng: np.random.Generator) -> Iterator[tuple[tuple[NodePrior, float], float]]:
     """Priors with their widths, and the log likelihood per held-out particle that they gain over the standard one."""
     split = int(_HELD_OUT_SHARE * len(particles))
-    held_out = particles.take(slice(split)).of_this_rank()
+    held_out = particles.take(slice(split)).local()
     training = particles.take(slice(split, None))
     count = int(np.clip(len(particles) // _PARTICLES_PER_NODE, 1, _MOST_NODES))
     prior = NodePrior(spread_out(training.means, count, rng), np.full(count, 1 / count))
     for width in _WIDTHS:
-        terms = _terms(training.of_this_rank(), width)
+        terms = _terms(training.local(), width)
         for _ in range(_ROUNDS):
             prior = _improved(prior, terms)
         yield (prior, width), _gain(held_out, prior, width) / max(split, 1)
@@ -90,7 +91,7 @@ def _terms(particles: Gaussians, width: float) -> NDArray:
 
 
 def _gain(particles: Gaussians, prior: NodePrior, width: float) -> float:
-    """The log likelihood of each rank's particles, over that under the standard prior."""
+    """The summed log likelihood of `local` particles, over that under the standard prior."""
 
     def of_block(block: slice) -> NDArray:
         some = particles.take(block)
