@@ -6,8 +6,6 @@ pooled over the volumes, and a smooth emphasis for each. Noise swamps both in th
 over from the coarser ones.
 """
 
-from functools import partial
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
@@ -88,6 +86,12 @@ class _Band:
         """Volume i's band, in units of its noise."""
         part = fourier.resize_spectrum(spectra[i], self.size) * (self.window * np.float32(self.noise[i] ** -0.5))
         return fft.irfft(fft.ifft2(part, axes=(0, 1), norm="forward", overwrite_x=True), norm="forward")
+
+    def parts(self, spectra: NDArray, indices: range) -> dict[int, NDArray]:
+        """These volumes' bands. They share one array, since the threads' heaps would keep separate ones' memory."""
+        parts = dict(zip(indices, np.empty((len(indices), *(self.size,) * 3), np.float32), strict=True))
+        threads.each(lambda i: np.copyto(parts[i], self.to_space(spectra, i)), indices)
+        return parts
 
     def shape(self, parts: dict[int, NDArray], before: NDArray | None) -> NDArray:
         """The pooled signal power, of mean 1 in the mask, drawn towards the band before as its noise calls for."""
@@ -172,7 +176,7 @@ def local_filter(halves: NDArray, mask: NDArray, rotation: NDArray, *, separatel
     emphases = np.ones((r, _CELLS, _CELLS, _CELLS), np.float32)
     for window in _windows(box):
         band = _Band(window, mask, *powers)
-        parts = dict(zip(mine, threads.each(partial(band.to_space, average), mine), strict=True))
+        parts = band.parts(average, mine)
         shape = band.shape(parts, shape)
         band.shrink(parts, shape, emphases, out, difference if separately else None)
     maps = np.empty((len(out), r, box, box, box), np.float32)
