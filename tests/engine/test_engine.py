@@ -14,7 +14,7 @@ from specvols_cli.engine.operators.backprojection import Band, Sums, Uncertainty
 from specvols_cli.engine.operators.ball import apodisation
 from specvols_cli.engine.operators.projection import Projector, Residuals
 from specvols_cli.engine.solvers import gridding
-from specvols_cli.imaging import ctf, fourier
+from specvols_cli.imaging import ctf, fourier, masks
 from specvols_cli.inference.volumes import fit_to_weights
 from specvols_cli.runtime import context
 
@@ -143,6 +143,14 @@ def test_residuals_of_the_true_map_vanish(box):
     images, truth = in_memory(a, clean_images(lump(), a)), lump().volume(np.zeros((1, 1)), box)
     (before,), (after,) = images.batches(box / 2), Residuals(images, truth).batches(box / 2)
     assert np.linalg.norm(after.data) < 0.02 * np.linalg.norm(before.data)
+
+
+def test_a_coarse_pass_over_a_large_box_subtracts_what_a_full_one_does():
+    a = acquisition(5, 112)
+    rough = np.random.default_rng(0).standard_normal((112,) * 3, np.float32) * masks.sphere(112)
+    residuals = Residuals(in_memory(a, np.zeros((5, 112, 112), np.float32)), rough)
+    (coarse,), (full,) = residuals.batches(40), residuals.batches(56)
+    assert relative_error(coarse.data, full.data[:, : coarse.data.shape[1]]) < 0.01
 
 
 @pytest.mark.parametrize("budget", [0, 1e9])

@@ -137,8 +137,11 @@ PRECISE_LIMIT = 32
 
 def precise_projector(volumes: NDArray, limit: float) -> Projector:
     """A finely sampled table of the frequencies below `limit`, from volumes of any box."""
-    box = min(volumes.shape[-1], precise_box(limit))
-    return Projector.of(fourier.resize(volumes, box), 2, stop=limit)
+    return Projector.of(_cut(volumes, limit), 2, stop=limit)
+
+
+def _cut(volumes: NDArray, limit: float) -> NDArray:
+    return fourier.resize(volumes, min(volumes.shape[-1], precise_box(limit)))
 
 
 def precise_box(limit: float) -> int:
@@ -169,11 +172,14 @@ class Residuals:
         projectors: list[Projector] = []
         reach = min(limit, len(self.volume) / 2)
         for batch in self.source.batches(limit, skip):
-            if not projectors:
-                projectors.append(precise_projector(self.volume[None], min(reach, PRECISE_LIMIT)))
-                if reach > PRECISE_LIMIT:
-                    projectors.append(Projector.of(self.volume[None], 1, PRECISE_LIMIT, reach))
+            projectors = projectors or self._projectors(reach)
             for projector in projectors:
                 projector.subtract(batch, np.ones((len(batch), 1)))
             yield batch
             del batch
+
+    def _projectors(self, reach: float) -> list[Projector]:
+        if reach <= PRECISE_LIMIT:
+            return [precise_projector(self.volume[None], reach)]
+        cut = _cut(self.volume[None], reach)
+        return [precise_projector(cut, PRECISE_LIMIT), Projector.of(cut, 1, PRECISE_LIMIT, reach)]

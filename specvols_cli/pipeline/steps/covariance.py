@@ -38,11 +38,11 @@ def check(particles: Particles, given: Input, options: CovarianceOptions) -> Non
 def compute(session: Session, options: CovarianceOptions) -> Output:
     mean = session.mean
     session.kept = session.kept or Kept(mean.box)
+    setting = _setting(session, options)  # first, so that the whole half-maps are gone when the mean is read
     images = session.images()
     volume = mean.volume
     focus = session.mask(options.focus_mask) if options.focus_mask else None
     first_judgement = exclusions.judgement_of(mean)
-    setting = _setting(session, options)
     conditions = session.conditions
     covariance = estimate_covariance(
         images,

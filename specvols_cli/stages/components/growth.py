@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from specvols_cli.engine.images.passes import BLOCK_IMAGES
 from specvols_cli.engine.images.slices import SliceSource, sample_bytes
-from specvols_cli.engine.images.stream import batch_images
+from specvols_cli.engine.images.stream import batch_images, streaming_bytes
 from specvols_cli.imaging import fourier, masks
 from specvols_cli.inference import choice
 from specvols_cli.inference.scene import working_projector_bytes
@@ -187,7 +187,8 @@ class Growth:
         box = max(box, self.box)
         finer = sample_bytes(box / 2) - sample_bytes(max(model.box, self.box) / 2)
         images = min(finer * len(self.source.rows), self.spare_bytes)
-        memory.expect(fitting_bytes(q, len(model.nuisances), box, particles) + images)
+        reading = streaming_bytes(box) if finer else 0
+        memory.expect(fitting_bytes(q, len(model.nuisances), box, particles) + images + reading)
 
     def _nuisances(self, box: int) -> NDArray:
         return np.concatenate([nuisance_volumes(self.mean, box), fourier.resize(self.background, box)])

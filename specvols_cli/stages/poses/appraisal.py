@@ -12,7 +12,8 @@ from specvols_cli.engine.images.stream import Images
 from specvols_cli.engine.operators.projection import Residuals
 from specvols_cli.inference import likelihood
 from specvols_cli.inference.likelihood import Equations
-from specvols_cli.inference.scene import working_projector
+from specvols_cli.inference.scene import working_projector, working_projector_bytes
+from specvols_cli.runtime import memory
 from specvols_cli.runtime.agreement import agreed
 from specvols_cli.stages.poses import defocus
 from specvols_cli.stages.poses.nuisances import (
@@ -163,6 +164,7 @@ def _measure(
     acquisition = images.acquisition
     box = factors.shape[-1]
     volumes = np.concatenate([nuisance_volumes(molecule, box), factors])
+    memory.expect(working_projector_bytes(len(volumes), box))
     projector = working_projector(volumes)
     sample = SampledEquations(unseen, len(volumes))
     defocus_table = np.zeros((len(acquisition.group), 2))

@@ -99,7 +99,9 @@ def _step_bytes(box: int, final_box: int, r: int, sums: float) -> float:
     """Of the largest step, for volumes that are solved at one box and then enlarged, with so many bytes of sums."""
     solving = (8 * r + 20) * box**3 + streaming_bytes(box) + sums
     filtering = (12 * r + 50 + 35 * min(r, threads.count())) * box**3
-    writing = 4 * r * box**3 + 12 * min(r, threads.maps_at_once()) * final_box**3
+    enlarging = 4 * final_box * (box**2 + box * final_box + final_box**2)  # one map, an axis at a time
+    with_the_mean = 4 * final_box**3
+    writing = 4 * r * box**3 + min(r, threads.maps_at_once()) * enlarging + with_the_mean
     return max(solving, filtering, writing)
 
 
