@@ -67,7 +67,8 @@ def test_the_resolution_is_that_of_the_truth(project, tmp_path):
         fsc = fourier.shell_correlation(*fourier.to_spectrum(np.array([true, total]) * map_of(stem, "mask")))
         assert len(rows) == state.particles
         ratios.append(state.resolution / (FIELD / last_shell_above(fsc, 0.5)))
-    assert min(ratios) > 0.88 and np.mean(ratios) < 1.12  # here a shell is 8%, and chance ends some curves early
+    assert min(ratios) > 0.85  # two shells: the true curve falls by only about 0.05 in each, so chance moves its end
+    assert 0.92 < np.mean(ratios) < 1.12
     assert max(state.resolution for state in deposit.maps) > 1.2 * FIELD / 16
 
 
