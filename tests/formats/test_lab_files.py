@@ -202,6 +202,7 @@ def test_poses_by_class_are_read_only_for_one_class(listing):
         ("p.star.gz", gzip.compress(b"data_\nloop_\n" * 99)[:30], "cut short"),
         ("p.mrcs", gzip.compress(bytes(9999)), "compressed"),
     ],
+    ids=["csdat", "parquet", "par", "cistem-star", "zip", "cut-gzip", "gzipped-stack"],  # gzip's bytes hold the time
 )
 def test_other_formats_are_refused_by_name(tmp_path, name, content, message):
     (tmp_path / name).write_bytes(content)
