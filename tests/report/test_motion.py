@@ -104,6 +104,10 @@ def test_the_atoms_move_as_in_movie(tab, complete, tmp_path):
     assert tab.text("map-legend") == "chain A" and len(pictures | {tab.picture("#surface")}) == 4
 
 
+def test_the_listed_commands_end_with_the_model(complete):
+    assert "specvols report repeat --atoms ../model.pdb</pre>" in (complete / "job/report.html").read_text()
+
+
 def test_a_model_that_cannot_be_shown_is_refused_and_the_report_stays(complete, tiny):
     before = (tiny / "job/report.html").read_bytes()
     refused("report", tiny / "job", "--atoms", complete / "model.pdb", naming=["model.pdb", "specvols deform"])

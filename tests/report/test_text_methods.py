@@ -81,6 +81,12 @@ def test_a_deposit_of_an_earlier_landscape_gets_that_one_made_too(hinged, tmp_pa
     assert "--landscape repeat/landscape_deposited" in lines[-1]
 
 
+def test_the_last_command_adds_what_the_page_was_asked_to_show(tiny, monkeypatch):
+    monkeypatch.chdir(tiny)
+    ok("report", "job", "--local-resolution")
+    assert listed_commands(tiny / "job")[-1] == "specvols report repeat --local-resolution"
+
+
 def test_the_paragraph_names_every_choice(hinged):
     result = result_of(hinged / "job")
     dropped = {"z": 9.0, "counted": False, "explained_by": "a detergent belt", "shares": {}}

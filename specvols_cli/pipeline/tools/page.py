@@ -17,7 +17,8 @@ def write(session: Session, options: ReportOptions | None = None) -> None:
     from specvols_cli.report.page import render
 
     extras = page_extras.of(session.job, options or ReportOptions())
-    page = render(session.job.model(), session.particles.acquisition, extras, commands=recipe.commands(session))
+    commands = recipe.commands(session, options)
+    page = render(session.job.model(), session.particles.acquisition, extras, commands=commands)
     write_text(session.job.path / REPORT, page)
 
 

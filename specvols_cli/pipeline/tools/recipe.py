@@ -22,6 +22,7 @@ from specvols_cli.formats.jobs.writer import file_digest
 from specvols_cli.pipeline.job import Job
 from specvols_cli.pipeline.options.base import Option, command_line
 from specvols_cli.pipeline.options.kinds import File, Flag
+from specvols_cli.pipeline.options.tools import ReportOptions
 from specvols_cli.pipeline.session import Session
 from specvols_cli.pipeline.table import CHAIN, DEPOSIT, FIRST, LANDSCAPE, RUN_OPTIONS, STAGES, Stage
 from specvols_cli.report.result import landscape_record
@@ -165,6 +166,12 @@ class _Recipe:
         bodies = optional(BodiesResult.stage)
         return commands + bodies if deposit and BodiesResult.stage not in deposit.parents else bodies + commands
 
+    def page(self, options: ReportOptions) -> list[list[str]]:
+        """The last command, if the page was asked to show more than the stages put on it."""
+        flags = ["--atoms", self._word(options.atoms)] if options.atoms else []
+        flags += ["--local-resolution"] if options.local_resolution else []
+        return [["report", self._word(self.new_job), *flags]] if flags else []
+
     def _landscape_of(self, deposit: Record, shown: Record | None) -> Record | None:
         """That from which the deposit took its states. If it is gone, the one that the page shows has to do."""
         digest = deposit.inputs.get("landscape record")
@@ -189,10 +196,11 @@ class _Recipe:
             self.caveats.append("deform has been redone since the landscape was made, so the shares may differ.")
 
 
-def commands(session: Session) -> list[str]:
+def commands(session: Session, options: ReportOptions | None = None) -> list[str]:
     """Lines for a shell. A comment says where they may fall short."""
     recipe = _Recipe(session)
     way_home = as_argument(Path(os.path.relpath(recipe.home, recipe.folder)))
     lines = [] if recipe.home == recipe.folder else [shlex.join(["cd", way_home])]
-    lines += [shlex.join(["specvols", *words]) for words in (*recipe.chain(), *recipe.later())]
+    steps = [*recipe.chain(), *recipe.later(), *recipe.page(options or ReportOptions())]
+    lines += [shlex.join(["specvols", *words]) for words in steps]
     return lines + [f"# {caveat}" for caveat in recipe.caveats]
