@@ -23,11 +23,10 @@ from specvols_cli.engine.kernels.lanes import (
 )
 from specvols_cli.engine.kernels.runs import (
     GEOMETRY,
-    INVERSE_ROOT,
-    LINE,
     ROOT,
     RUN,
     SIGN,
+    corner_weights,
     corners,
     locate,
     new_cells,
@@ -49,6 +48,17 @@ def _interpolated(load: Any, table: Any, width: int, places: tuple, t: tuple, i:
     u = t[0] * load(table, a + i) + t[1] * load(table, a + k) + t[2] * load(table, b + i) + t[3] * load(table, b + k)
     v = t[4] * load(table, c + i) + t[5] * load(table, c + k) + t[6] * load(table, d + i) + t[7] * load(table, d + k)
     return u + v
+
+
+@inlined
+def _find_voxels(voxels: Any, lines: Any, side: int, width: int, cells: Any, count: int, places: Any) -> None:
+    """Fill in the `pairs` of each of a run's samples, and send for their first numbers."""
+    j = 0
+    while j < count:
+        for pair, place in enumerate(pairs(lines, side, width, cells[RUN + j], cells[j])):
+            places[4 * j + pair] = place
+            prefetch(voxels, place)
+        j = following(j, 1)
 
 
 @compiled(f"void({GEOMETRY}, f4[:, :, ::1])")
@@ -92,12 +102,7 @@ def subtract_one(
     for index in range(len(runs)):
         s, start, count = next_run(runs, index, weight, data)
         locate(side, row(axes, s), row(points, 0), row(points, 1), start, count, cells, numbers)
-        j = 0
-        while j < count:
-            for pair, place in enumerate(pairs(lines, side, 2, cells[RUN + j], cells[j])):
-                places[4 * j + pair] = place
-                prefetch(voxels, place)
-            j = following(j, 1)
+        _find_voxels(voxels, lines, side, 2, cells, count, places)
         j = 0
         while j < count:
             a, b = load_narrow(voxels, places[4 * j]), load_narrow(voxels, places[4 * j + 1])
@@ -115,31 +120,84 @@ def subtract_one(
 
 
 @inlined
-def _add_block(load: Any, gram: Any, n: int, values: Any, left: int, right: int, count: int) -> None:
-    """Eight rows of a matrix of width n: the products of values (count, n), from column `left` and `right`."""
+def _add_block(load: Any, gram: Any, n: int, values: Any, r: int, left: int, right: int, count: int) -> None:
+    """Eight rows of a matrix of width n: the products of values (count, r), from column `left` and `right`."""
     at = left * n + right
-    g0, g1, g2, g3 = load(gram, at), load(gram, at + n), load(gram, at + 2 * n), load(gram, at + 3 * n)
-    g4, g5, g6, g7 = load(gram, at + 4 * n), load(gram, at + 5 * n), load(gram, at + 6 * n), load(gram, at + 7 * n)
-    for j in range(count):
-        v, i = load(values, j * n + right), j * n + left
+    for i in range(8):  # the sums so far arrive while the products are made
+        prefetch(gram, at + i * n)
+    g0 = g1 = g2 = g3 = g4 = g5 = g6 = g7 = f4(0) * load(values, right)  # as many zeros as `load` takes
+    line = 0
+    while line < count * r:  # unrolled, it would need more registers than AVX2 has
+        v, i = load(values, line + right), line + left
         g0, g1, g2, g3 = g0 + values[i] * v, g1 + values[i + 1] * v, g2 + values[i + 2] * v, g3 + values[i + 3] * v
         g4, g5, g6, g7 = g4 + values[i + 4] * v, g5 + values[i + 5] * v, g6 + values[i + 6] * v, g7 + values[i + 7] * v
+        line = following(line, r)
     for i, total in enumerate((g0, g1, g2, g3, g4, g5, g6, g7)):
-        store(gram, at + i * n, total)
+        store(gram, at + i * n, load(gram, at + i * n) + total)
 
 
 @inlined
-def _add_row(gram: Any, at: int, n: int, values: Any, right: int, count: int, factors: Any, i: int, step: int) -> None:
+def _add_row(gram: Any, at: int, values: Any, r: int, right: int, count: int, factors: Any, i: int, step: int) -> None:
     """One row of such a block, whose left factors lie anywhere. `count` is a multiple of four."""
-    g0, g1, j = load(gram, at), every_lane(f4(0)), 0
-    g2 = g3 = g1
+    prefetch(gram, at)
+    g0 = g1 = g2 = g3 = every_lane(f4(0))
+    k = right
+    while k < right + count * r:
+        g0, g1 = g0 + factors[i] * load(values, k), g1 + factors[i + step] * load(values, k + r)
+        g2 = g2 + factors[i + 2 * step] * load(values, k + 2 * r)
+        g3 = g3 + factors[i + 3 * step] * load(values, k + 3 * r)
+        i, k = following(i, 4 * step), following(k, 4 * r)
+    store(gram, at, load(gram, at) + ((g0 + g1) + (g2 + g3)))
+
+
+@inlined
+def _add_products(gram: Any, n: int, values: Any, r: int, whitened: Any, count: int) -> None:
+    """Add the Gram matrix of values (count, r) to the lower triangle of `gram` (n + 1, n), and the right side below."""
+    in_blocks = n if r % LANES >= _FEW_ROWS else r // LANES * LANES
+    for first in range(0, in_blocks, LANES):
+        column = 0
+        while column + WIDE <= first + LANES:
+            _add_block(load_wide, gram, n, values, r, first, column, count)
+            column += WIDE
+        if column <= first:
+            _add_block(load, gram, n, values, r, first, column, count)
+    for column in range(0, n, LANES):
+        for last in range(in_blocks, r):
+            _add_row(gram, last * n + column, values, r, column, count, values, last, r)
+        _add_row(gram, n * n + column, values, r, column, count, whitened, 0, 1)
+
+
+@inlined
+def _whiten(weights: Any, samples: Any, start: int, count: int, numbers: Any, whitened: Any) -> None:
+    """Multiply a run's corner weights by the roots of the samples' weights, and divide its data by them."""
+    for j in range(count):
+        numbers[ROOT + j] = weights[start + j]
+    j = 0
     while j < count:
-        k = j * n + right
-        g0, g1 = g0 + factors[i] * load(values, k), g1 + factors[i + step] * load(values, k + n)
-        g2 = g2 + factors[i + 2 * step] * load(values, k + 2 * n)
-        g3 = g3 + factors[i + 3 * step] * load(values, k + 3 * n)
-        i, j = i + 4 * step, following(j, 4)
-    store(gram, at, (g0 + g1) + (g2 + g3))
+        root = lanes.square_root(load(numbers, ROOT + j))
+        for corner in range(8):
+            store(numbers, corner * RUN + j, root * load(numbers, corner * RUN + j))
+        store(numbers, ROOT + j, lanes.where_positive(root, f4(1) / root, every_lane(f4(0))))
+        j = following(j, LANES)
+    for j in range(count):
+        whitened[2 * j] = numbers[ROOT + j] * samples[2 * (start + j)]
+        whitened[2 * j + 1] = numbers[ROOT + j] * numbers[SIGN + j] * samples[2 * (start + j) + 1]
+
+
+@inlined
+def _interpolate_run(voxels: Any, width: int, places: Any, numbers: Any, count: int, values: Any) -> None:
+    """Fill values (count, width). Each row's last vector spills into the next, which is written after it."""
+    j = 0
+    while j < count:
+        own = places[4 * j], places[4 * j + 1], places[4 * j + 2], places[4 * j + 3]
+        t = corner_weights(numbers, j)
+        i = 0
+        while True:
+            store(values, j * width + i, _interpolated(load_wide, voxels, width, own, t, i))
+            i = following(i, WIDE)
+            if i >= width:
+                break
+        j = following(j, 1)
 
 
 @inlined
@@ -147,56 +205,26 @@ def _correlate(
     table: NDArray, offsets: NDArray, axes: NDArray, points: NDArray, weight: NDArray, data: NDArray,
     runs: NDArray, place: NDArray, sums: NDArray, scratch: NDArray,
 ) -> None:  # fmt: skip
-    """Add to sums[place[s]] (n + 1, n) the lower triangle of image s's Gram matrix, and below it the right side.
+    """Add the products of image s to sums[place[s]].
 
-    The scratch (2 RUN, n) takes a run's real and imaginary parts, times the roots of their weights.
+    The scratch (2 RUN, r) takes a run's real and imaginary parts, times the roots of their weights. Each step is a loop
+    of its own over the run, so that its numbers fit the registers.
     """
-    width, n, side, values = table.shape[1], sums.shape[2], len(offsets), row(scratch, 0)
-    r, cells, numbers, whitened, zero = width // 2, new_cells(), new_numbers(), _new_data(), every_lane(f4(0))
-    voxels = row(table, 0)
-    in_blocks = n if r % LANES >= _FEW_ROWS else r // LANES * LANES
+    width, n, side = table.shape[1], sums.shape[2], len(offsets)
+    voxels, values, r = row(table, 0), row(scratch, 0), width // 2
+    cells, numbers, places, whitened = new_cells(), new_numbers(), _new_places(), _new_data()
     for index in range(len(runs)):
         s, start, count = next_run(runs, index, weight, data)
         locate(side, row(axes, s), row(points, 0), row(points, 1), start, count, cells, numbers)
-        weights, samples, gram = row(weight, s), row(data, s), row(sums, place[s])
-        for j in range(RUN):
-            numbers[ROOT + j] = weights[start + j] if j < count else f4(0)
-        for j in range(0, RUN, LANES):
-            root = lanes.square_root(load(numbers, ROOT + j))
-            store(numbers, ROOT + j, root)
-            store(numbers, INVERSE_ROOT + j, lanes.where_positive(root, f4(1) / root, zero))
-        for j in range(count):
-            places, t = corners(row(offsets, 0), side, width, cells, numbers, j)
-            root, inverse, i = numbers[ROOT + j], numbers[INVERSE_ROOT + j], 0
-            whitened[2 * j] = inverse * samples[2 * (start + j)]
-            whitened[2 * j + 1] = inverse * numbers[SIGN + j] * samples[2 * (start + j) + 1]
-            line = j * LINE
-            while line < n * (n + 1):  # the image's sums arrive while its voxels do
-                prefetch(gram, line)
-                line = following(line, RUN * LINE)
-            while i + LANES < r:
-                store(values, 2 * j * n + i, root * _interpolated(load_wide, voxels, width, places, t, i))
-                store(values, (2 * j + 1) * n + i, root * _interpolated(load_wide, voxels, width, places, t, r + i))
-                i = following(i, WIDE)
-            if i < r:
-                store(values, 2 * j * n + i, root * _interpolated(load, voxels, width, places, t, i))
-                store(values, (2 * j + 1) * n + i, root * _interpolated(load, voxels, width, places, t, r + i))
-        parts = 2 * (count + count % 2)
-        for j in range(2 * count, parts):
-            whitened[j] = 0
-            for i in range(0, n, LANES):
-                store(values, j * n + i, zero)
-        for first in range(0, in_blocks, LANES):
-            column = 0
-            while column + WIDE <= first + LANES:
-                _add_block(load_wide, gram, n, values, first, column, parts)
-                column += WIDE
-            if column <= first:
-                _add_block(load, gram, n, values, first, column, parts)
-        for column in range(0, n, LANES):
-            for last in range(in_blocks, r):
-                _add_row(gram, last * n + column, n, values, column, parts, values, last, n)
-            _add_row(gram, n * n + column, n, values, column, parts, whitened, 0, 1)
+        _find_voxels(voxels, row(offsets, 0), side, width, cells, count, places)
+        _whiten(row(weight, s), row(data, s), start, count, numbers, whitened)
+        _interpolate_run(voxels, width, places, numbers, count, values)
+        if count % 2:  # a sample of zeros, since `_add_row` takes two at a time
+            whitened[2 * count] = whitened[2 * count + 1] = 0
+            for i in range(width):
+                values[count * width + i] = 0
+        gram = row(sums, place[s])
+        _add_products(gram, n, values, r, whitened, 2 * (count + count % 2))
 
 
 @inlined
@@ -219,10 +247,11 @@ def correlate(
 
     A table row is r real parts, then r imaginary ones.
     """
-    n = (rights.shape[1] + LANES - 1) // LANES * LANES
+    r = rights.shape[1]
+    n = (r + LANES - 1) // LANES * LANES
     place = np.zeros(len(rights), np.int64)
     for index in range(len(images)):
         place[images[index]] = index
     sums = lanes.zeros_in_loop(len(images), (n + 1) * n).reshape(len(images), n + 1, n)
-    _correlate(table, offsets, axes, points, weight, data, runs, place, sums, lanes.zeros_in_loop(2 * RUN, n))
+    _correlate(table, offsets, axes, points, weight, data, runs, place, sums, lanes.zeros_in_loop(2 * RUN, r))
     _unpack(sums, images, grams, rights)

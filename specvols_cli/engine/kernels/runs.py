@@ -28,14 +28,14 @@ from specvols_cli.engine.kernels.lanes import (
 )
 
 RUN = 32  # samples
-# A run's numbers, RUN of each: the eight corner weights, then these.
-SIGN, ROOT, INVERSE_ROOT = 8 * RUN, 9 * RUN, 10 * RUN
+# A run's numbers, RUN of each: the eight corner weights, then these. The last is the place in the cell: x, y and z.
+SIGN, ROOT, WITHIN = 8 * RUN, 9 * RUN, 10 * RUN
 _LAYER = 8  # voxels: the thickness of the shells within which runs are sorted
 _SIDE = 32  # of the square of cells that directions fall into
 LINE = 16  # floats in a cache line
 _AHEAD = 2  # runs whose samples are on their way from memory
 f4 = np.float32
-new_numbers, new_cells = lanes.on_stack(11 * RUN, types.float32), lanes.on_stack(2 * RUN, types.int32)
+new_numbers, new_cells = lanes.on_stack(13 * RUN, types.float32), lanes.on_stack(2 * RUN, types.int32)
 GEOMETRY = "f4[:, ::1], i4[:, ::1], f4[:, :, ::1], f4[:, ::1], f4[:, :], c8[:, :], i4[:, ::1]"
 # Each index with its bits moved apart: two of these interleave into an order that keeps neighbours together.
 _SPACED = np.array([int(f"{index:b}", 4) for index in range(_SIDE)], np.int32)
@@ -135,6 +135,8 @@ def locate(side: int, a: Any, kx: Any, ky: Any, start: int, count: int, cells: A
             store(numbers, 2 * corner * RUN + j, share - share * x)
             store(numbers, (2 * corner + 1) * RUN + j, share * x)
         store(numbers, SIGN + j, sign)
+        for axis, fraction in enumerate((x, y, z)):
+            store(numbers, WITHIN + axis * RUN + j, fraction)
         j = following(j, LANES)
 
 
@@ -148,13 +150,17 @@ def pairs(offsets: Any, side: int, width: int, cell: int, x: int) -> tuple:
 
 
 @inlined
-def corners(offsets: Any, side: int, width: int, cells: Any, numbers: Any, j: int) -> tuple:
-    """The `pairs` of a run's sample j, and its eight weights."""
-    weights = (
+def corner_weights(numbers: Any, j: int) -> tuple:
+    return (
         numbers[j], numbers[RUN + j], numbers[2 * RUN + j], numbers[3 * RUN + j],
         numbers[4 * RUN + j], numbers[5 * RUN + j], numbers[6 * RUN + j], numbers[7 * RUN + j],
     )  # fmt: skip
-    return pairs(offsets, side, width, cells[RUN + j], cells[j]), weights
+
+
+@inlined
+def corners(offsets: Any, side: int, width: int, cells: Any, numbers: Any, j: int) -> tuple:
+    """The `pairs` of a run's sample j, and its eight weights."""
+    return pairs(offsets, side, width, cells[RUN + j], cells[j]), corner_weights(numbers, j)
 
 
 @inlined
