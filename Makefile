@@ -8,6 +8,7 @@ PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[test]"
+	$(BIN)/python -m compileall -q specvols_cli  # as pip does for a wheel, even under PYTHONDONTWRITEBYTECODE
 	touch $@
 
 .venv/installed-dev: .venv/installed

@@ -71,6 +71,7 @@ def measure(command, cwd=None, env=None):
 
 def pipeline_cases(args, options, work):
     """Name, command, working directory and environment of each measurement."""
+    import specvols_cli
     from specvols_cli.formats.particles.reader import read_particles
 
     listing, job = args.particles.resolve(), work / "job"
@@ -78,6 +79,7 @@ def pipeline_cases(args, options, work):
     run = [*SPECVOLS, "run", listing, "-o", job, "--force", *options]
     measure([sys.executable, "-c", FLOOR, listing])  # fills the page cache
     measure([sys.executable, "-c", COMPILE])
+    measure([sys.executable, "-m", "compileall", Path(specvols_cli.__file__).parent])  # as installing a wheel does
     yield "read and FFT (the floor)", [sys.executable, "-c", FLOOR, listing], None, None
     if shutil.which("relion_reconstruct") and not args.no_relion:
         yield (
