@@ -55,6 +55,10 @@ def test_a_turn_strains_nothing_and_a_shear_does():
     turn, shear = np.r_[-y, x, 0 * x], np.r_[y, x, 0 * x]
     assert turn @ cost @ turn < 0.2 * (shear @ cost @ shear)
 
+    weight = masks.interpolate(BALL, modes.box).ravel()[modes.samples].astype(float)
+    divergences = np.hstack(list(modes.slopes))
+    assert relative_error(modes.compressions(BALL), divergences.T * weight @ divergences / modes.box**3) < 1e-5
+
     rng = np.random.default_rng(0)
     voxels, coefficients = np.flatnonzero(BALL > 0), rng.normal(size=len(modes))
     probe = rng.normal(size=len(voxels))

@@ -48,8 +48,12 @@ class _Axes:
         spectrum = fit.whitened_spectrum()
         slopes = [fourier.to_volume(spectrum * (2j * np.pi * k)) for k in fourier.frequencies(fit.grid.box)]
         moving = np.zeros((3, len(modes), 3, len(modes)))
-        for first, second in combinations_with_replacement(range(3), 2):
+
+        def fill(axes: tuple[int, int]) -> None:
+            first, second = axes
             moving[first, :, second] = moving[second, :, first] = modes.overlaps(slopes[first] * slopes[second])
+
+        threads.each(fill, combinations_with_replacement(range(3), 2))
         squares = fourier.to_volume(spectrum) ** 2
         curvatures = moving.reshape(3 * len(modes), -1) + modes.compressions(squares), modes.overlaps(squares)
         costs = modes.strain_cost(fit.coefficients.mean(0)[:, MOVES]), modes.occupancy_cost()

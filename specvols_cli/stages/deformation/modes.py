@@ -8,6 +8,7 @@ from scipy import linalg, ndimage, sparse
 
 from specvols_cli.engine.filters.places import blur
 from specvols_cli.imaging import fourier, masks
+from specvols_cli.runtime import threads
 from specvols_cli.runtime.agreement import agreed
 from specvols_cli.stages.deformation.model import spline_weights
 
@@ -23,6 +24,7 @@ _BULK = 4  # the cost of a change of volume, beside that of a shear: or squeezin
 _RIGID_COST = 0.01  # of the smoothest mode's: a rigid movement strains nothing, but must not be without bounds
 _SOFT_BELOW = 0.05  # of the mean square strain: under it, a place counts as rigid
 _OCCUPANCY_REACH = 10  # times the smoothest mode's roughness: up to it, all modes of an occupancy cost about alike
+_COLUMNS_AT_ONCE = 80  # enough for a matrix product to run at full speed
 
 
 def _splines_at(voxels: NDArray, cells: int, box: int, slope_along: int | None = None) -> sparse.csr_array:
@@ -38,6 +40,18 @@ def _ties(window: NDArray, cells: int) -> sparse.csr_array:
     number = np.cumsum(inside).reshape(inside.shape) - 1
     columns = number[tuple(nearest)].ravel()
     return sparse.csr_array((np.ones(inside.size), (np.arange(inside.size), columns)))
+
+
+def _products(columns: NDArray, weights: NDArray) -> NDArray:
+    """(k, k): the sums of the products of columns (p, k), under weights (p,). Only one triangle is worked out."""
+    weights = weights.astype(np.float32)[:, None]
+    products = np.empty((columns.shape[1],) * 2)
+
+    def fill(some: slice) -> None:
+        products[some, some.start :] = (columns[:, some] * weights).T @ columns[:, some.start :]
+
+    threads.each_block(fill, len(products), _COLUMNS_AT_ONCE)
+    return np.triu(products) + np.triu(products, 1).T
 
 
 @dataclass(frozen=True)
@@ -100,15 +114,14 @@ class Modes:
     def overlaps(self, weight: NDArray) -> NDArray:
         """(M, M): the averages over the box of the modes' products times a map."""
         sampled = masks.interpolate(weight, self.box).ravel()[self.samples]
-        return ((self.values.T * sampled) @ self.values).astype(float) / self.box**3
+        return _products(self.values, sampled) / self.box**3
 
     def compressions(self, weight: NDArray) -> NDArray:
         """(3 M, 3 M): likewise for the divergences of displacements."""
         return self._divergence_products(masks.interpolate(weight, self.box).ravel()[self.samples]) / self.box**3
 
     def _divergence_products(self, weights: NDArray) -> NDArray:
-        divergences = np.hstack(list(self.slopes))
-        return ((divergences.T * weights.astype(np.float32)) @ divergences).astype(float)
+        return _products(np.hstack(list(self.slopes)), weights)
 
     def strain_cost(self, displacements: NDArray) -> NDArray:
         """(3 M, 3 M): the prior precision of a displacement's coefficients, but for a factor. Equation D.5.
