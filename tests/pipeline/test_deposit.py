@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import starfile
 from files_support import cs_fields, write_cs
+from report_support import without_deposit_figures
 from support import MPIRUN, invoke, needs_mpi, needs_relion, ok, refused, relative_error, relion, spawn, stop_at, volume
 
 import specvols_cli
@@ -56,9 +57,10 @@ def assert_same(folder, other):
 def test_the_resolution_is_that_of_the_truth(project, tmp_path):
     folder = shutil.copytree(project[0], tmp_path / "project")  # a job's report shows its latest deposit
     ok("landscape", folder / "job", "-o", tmp_path / "landscape", "--states", 5)  # so small that they miss Nyquist
-    deposit = specvols_cli.deposit(folder / "job", tmp_path, landscape=tmp_path / "landscape")
+    with without_deposit_figures():
+        deposit = specvols_cli.deposit(folder / "job", tmp_path, landscape=tmp_path / "landscape")
     truth = dict(np.load(folder / "data/truth.npz"))
-    ratios = []
+    ratios, claimed, expected = [], [], []
     for state in deposit.maps:
         stem = tmp_path / state.stem
         rows = members(f"{stem}_particles.star")
@@ -67,9 +69,12 @@ def test_the_resolution_is_that_of_the_truth(project, tmp_path):
         fsc = fourier.shell_correlation(*fourier.to_spectrum(np.array([true, total]) * map_of(stem, "mask")))
         assert len(rows) == state.particles
         ratios.append(state.resolution / (FIELD / last_shell_above(fsc, 0.5)))
+        claimed.append(starfile.read(f"{stem}_fsc.star").rlnFourierShellCorrelationCorrected[12:16])
+        expected.append(fsc[12:16] ** 2 / (2 - fsc[12:16] ** 2))  # between half-maps, by Rosenthal and Henderson
     assert min(ratios) > 0.85  # two shells: the true curve falls by only about 0.05 in each, so chance moves its end
     assert 0.92 < np.mean(ratios) < 1.12
-    assert max(state.resolution for state in deposit.maps) > 1.2 * FIELD / 16
+    assert np.mean(claimed) == pytest.approx(np.mean(expected), abs=0.07)
+    assert np.mean(expected) < 0.25  # the curves do come down to the threshold
 
 
 @pytest.mark.slow
