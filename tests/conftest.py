@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from contextlib import chdir
@@ -6,6 +7,10 @@ from pathlib import Path
 import pytest
 from report_support import without_deposit_figures
 from support import ok
+
+
+def pytest_collection_finish():
+    gc.freeze()  # every full collection would go through the libraries' many objects again
 
 
 @pytest.fixture(scope="session")
