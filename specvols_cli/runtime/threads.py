@@ -39,40 +39,37 @@ def choose_teams(threads: int, memory_limit: int) -> int:
     return max(min(-(-threads // TEAM), memory_limit // _TEAM_BYTES), 1)
 
 
-def _is_in_task() -> bool:
-    """Whether this is a call from one of several items that `each` is working on."""
-    return getattr(_local, "working", False)
-
-
 def free() -> int:
-    """The threads that a call from here can use."""
-    return 1 if _is_in_task() else count()
+    """The threads that a call from here can use: the run's, or within `each` its item's share of them."""
+    return getattr(_local, "share", None) or count()
 
 
 def each(function: Callable[[T], R], items: Iterable[T], most: int | None = None) -> list[R]:
     """`function` of every item, computed in parallel on at `most` so many threads.
 
     Items are started in order. The caller works too, and each thread takes its next item itself: waking a thread costs
-    more than a short task does. Nested calls run in their caller's thread. The earliest item's error is raised.
+    more than a short task does. If there are threads to spare, as for two half-sets, each item gets an equal share of
+    them for its own calls. The earliest item's error is raised.
     """
-    if _is_in_task():
-        return [function(item) for item in items]
     with ranks.apart():
-        return _each(function, deque(enumerate(items)), min(free(), most or count()))
+        return _each(function, deque(enumerate(items)), most or count())
 
 
-def _each(function: Callable[[T], R], waiting: deque[tuple[int, T]], workers: int) -> list[R]:
-    if min(workers, len(waiting)) <= 1:
+def _each(function: Callable[[T], R], waiting: deque[tuple[int, T]], most: int) -> list[R]:
+    workers = min(free(), most, len(waiting))
+    if workers <= 1:
         return [function(item) for _, item in waiting]
+    share = free() // workers
     results: dict[int, R] = {}
     errors: dict[int, BaseException] = {}
 
     def work() -> None:
         from scipy import fft
 
-        _local.working = True
+        outer_share = getattr(_local, "share", None)
+        _local.share = share
         try:
-            with fft.set_workers(1):
+            with fft.set_workers(share):
                 while not errors:
                     try:
                         index, item = waiting.popleft()
@@ -83,11 +80,10 @@ def _each(function: Callable[[T], R], waiting: deque[tuple[int, T]], workers: in
                     except BaseException as error:
                         errors[index] = error
         finally:
-            _local.working = False
+            _local.share = outer_share
 
     run = context.current()
-    helper_count = min(workers, len(waiting)) - 1
-    helpers = [run.pool.submit(copy_context().run, work) for _ in range(helper_count)]
+    helpers = [run.pool.submit(copy_context().run, work) for _ in range(workers - 1)]
     try:
         work()
     finally:

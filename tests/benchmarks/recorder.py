@@ -20,6 +20,7 @@ from pathlib import Path
 import numba
 import numpy as np
 from peaks import measuring
+from scaling import WAKING, finishing_time
 
 from specvols_cli.commands.main import main
 from specvols_cli.pipeline.runner import Runner
@@ -79,10 +80,38 @@ class LockSampler:
         self.counts[MOST_PLACES, 0] = place
 
 
+class Task:
+    """Its processor time, and its span: how long it would take if the threads that it shares work with had cores."""
+
+    def __init__(self):
+        self.seconds = 0.0
+        self.span = 0.0
+
+    def _add(self, seconds):
+        self.seconds += seconds
+        self.span += seconds
+
+    def run(self, function, item):
+        started = time.thread_time()
+        result = function(item)
+        self._add(time.thread_time() - started)
+        return result
+
+    def share_out(self, work, tasks, workers):
+        """While it runs, `work` does these further tasks. They count in place of its own thread's time."""
+        started = time.thread_time()
+        results = work()
+        self._add(started - time.thread_time())
+        self.seconds += sum(task.seconds for task in tasks)
+        self.span += finishing_time([task.span for task in tasks], workers) + WAKING * (workers - 1)
+        return results
+
+
 class Recorder:
     def __init__(self):
         self.places = {"serial": SERIAL}
-        self.regions = []  # the place, each task's seconds, and the most threads that may work on them
+        self.regions = []  # the place, each task's seconds, the most threads that may work on them, and their spans
+        self.nested = threading.local()  # what the task on this thread has had other threads do
         self.serial = Counter()  # seconds by the function that spent them
         self.waited = 0.0  # for other ranks, or within MPI
         self.elsewhere = False  # whether the main thread is in a region, or in MPI
@@ -119,20 +148,27 @@ class Recorder:
     def timing_tasks(self, each):
         def timed_each(function, items, most=None):
             items = list(items)
-            if self.elsewhere or len(items) < 2 or threading.current_thread() is not threading.main_thread():
+            outer = getattr(self.nested, "task", None)
+            if len(items) < 2 or (outer and threads.free() == 1):
                 return each(function, items, most)
-            seconds = [0.0] * len(items)
+            tasks = [Task() for _ in items]
 
             def timed(index):
-                started = time.thread_time()
-                result = function(items[index])
-                seconds[index] = time.thread_time() - started
-                return result
+                before, self.nested.task = getattr(self.nested, "task", None), tasks[index]
+                try:
+                    return tasks[index].run(function, items[index])
+                finally:
+                    self.nested.task = before
 
+            if outer:
+                workers = min(threads.free(), len(items), most or len(items))
+                return outer.share_out(lambda: each(timed, range(len(items)), most), tasks, workers)
             place = self.place(name_of(sys._getframe()))
-            self.regions.append((place, seconds, most or len(items)))
             with self.away(place):
-                return each(timed, range(len(items)), most)
+                results = each(timed, range(len(items)), most)
+            seconds, spans = [task.seconds for task in tasks], [task.span for task in tasks]
+            self.regions.append((place, seconds, most or len(items), spans))
+            return results
 
         return timed_each
 

@@ -1,6 +1,7 @@
-"""Predict how `run` scales to more cores than this machine has, from the processor time of its workers.
+"""Predict how `run`, or one stage, scales to more cores than this machine has, from its workers' processor time.
 
     python tests/benchmarks/scaling.py PARTICLES.star [--threads 2 8 32 128] [--ranks 8 8x4] [-- OPTIONS OF RUN]
+    python tests/benchmarks/scaling.py JOB --stage deform [...]
 
 Each number of threads is really run, however few the cores. `recorder.py` notes the time of each task in each parallel
 region, the time between the regions, and how much of either holds Python's lock. The prediction plays the tasks back on
@@ -69,21 +70,22 @@ class Record:
     @property
     def chain(self):
         """The longest chain of work that cannot overlap."""
-        return sum(self.serial.values()) + sum(max(tasks) for _, tasks, _ in self.regions)
+        return sum(self.serial.values()) + sum(max(spans) for *_, spans in self.regions)
 
     def predicted_by_place(self, cores):
         seconds = Counter()
-        for place, tasks, most in self.regions:
+        for place, tasks, most, spans in self.regions:
             workers = min(cores, len(tasks), most)
-            slowing = slowing_by_lock(self.lock_share_at(place), workers)
-            together = finishing_time(tasks, workers) * slowing + WAKING * (workers - 1)
+            with_helpers = round(workers * sum(tasks) / max(sum(spans), 1e-9))
+            slowing = slowing_by_lock(self.lock_share_at(place), max(with_helpers, workers))
+            together = finishing_time(spans, workers) * slowing + WAKING * (workers - 1)
             seconds[place] += min(together, sum(tasks) + WAKING * (workers - 1))  # they can at worst take turns
         return seconds
 
     def predicted(self, cores):
         """The time that is in neither a task nor the main thread is mostly that of the FFT's own threads."""
         serial = sum(self.serial.values())
-        elsewhere = max(self.seconds - serial - sum(sum(tasks) for _, tasks, _ in self.regions), 0)
+        elsewhere = max(self.seconds - serial - sum(sum(tasks) for _, tasks, *_ in self.regions), 0)
         return serial + sum(self.predicted_by_place(cores).values()) + elsewhere / cores
 
     def print_profile(self, cores, lines):
@@ -92,33 +94,42 @@ class Record:
         for name, seconds in Counter(self.serial).most_common(lines):
             print(f"  {seconds:7.2f}  {name}")
         work = Counter()
-        for place, tasks, _ in self.regions:
+        for place, tasks, *_ in self.regions:
             work[place] += sum(tasks)
         print("  regions (predicted seconds, processor seconds, share under the lock):")
         for place, seconds in self.predicted_by_place(cores).most_common(lines):
             print(f"  {seconds:7.2f} {work[place]:7.2f} {self.lock_share_at(place):4.0%}  {self.places[place]}")
 
 
-def record(run, folder, threads, ranks=1):
+def prepared_command(args, job):
+    """The command that writes this job. A single stage works on a copy of the given one."""
+    if not args.stage:
+        return ["run", args.input.resolve(), "-o", job, *args.options]
+    shutil.copytree(args.input, job, dirs_exist_ok=True)
+    return [args.stage, job, *args.options]
+
+
+def record(args, folder, threads, ranks=1):
     """Each rank's record. One that is in the folder already is used again."""
     folder = folder / f"{ranks}x{threads}"
     if not (folder / "rank0.json").exists():
         folder.mkdir(parents=True, exist_ok=True)
         mpirun = shutil.which("mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
         launcher = [mpirun, "-n", ranks] if ranks > 1 else []
-        command = [*launcher, *RECORDER, folder, *run, "-o", folder / "job", "--force", "--threads", threads]
+        work = prepared_command(args, folder / "job")
+        command = [*launcher, *RECORDER, folder, *work, "--force", "--threads", threads]
         with (folder / "log").open("w") as log:
             if subprocess.run(list(map(str, command)), stdout=log, stderr=log).returncode:
                 sys.exit((folder / "log").read_text()[-3000:])
     return [Record.read(folder / f"rank{rank}.json") for rank in range(ranks)]
 
 
-def compare(args, run, folder):
-    (alone,) = record(run, folder, 1)
+def compare(args, folder):
+    (alone,) = record(args, folder, 1)
     print(f"One thread: {alone.seconds:.1f} s, {alone.lock_share:.1%} of it under Python's lock")
     alone.print_profile(1, args.profile) if args.profile else None
     for count in args.threads:
-        (shared,) = record(run, folder, count)
+        (shared,) = record(args, folder, count)
         predicted = shared.predicted(count)
         print(
             f"{count} threads: {shared.seconds:.1f} s of work, longest chain {shared.chain:.1f} s. "
@@ -126,7 +137,7 @@ def compare(args, run, folder):
         )
         shared.print_profile(count, args.profile) if args.profile else None
     for count, threads in args.ranks:
-        records = record(run, folder, threads, count)
+        records = record(args, folder, threads, count)
         busiest = max(records, key=lambda of_rank: of_rank.predicted(threads))
         predicted = busiest.predicted(threads)
         print(
@@ -144,16 +155,17 @@ def ranks_and_threads(text):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("particles", type=Path)
+    parser.add_argument("input", type=Path, help="a particle file, or with --stage a finished job")
+    parser.add_argument("--stage", help="a command that takes a job, in place of `run`")
     parser.add_argument("--threads", type=int, nargs="*", default=[2, 8, 32, 128])
     parser.add_argument("--ranks", type=ranks_and_threads, nargs="*", default=[(8, 1), (8, 4)], metavar="N[xTHREADS]")
     parser.add_argument("--profile", type=int, default=0, metavar="LINES", help="also where the time goes")
     parser.add_argument("--keep", type=Path, metavar="DIR", help="keep the records here, and use those that are there")
     split = sys.argv.index("--") if "--" in sys.argv else len(sys.argv)
     args = parser.parse_args(sys.argv[1:split])
-    run = ["run", args.particles.resolve(), *sys.argv[split + 1 :]]
+    args.options = sys.argv[split + 1 :]
     with tempfile.TemporaryDirectory() as temporary:
-        compare(args, run, (args.keep or Path(temporary)).resolve())
+        compare(args, (args.keep or Path(temporary)).resolve())
 
 
 if __name__ == "__main__":

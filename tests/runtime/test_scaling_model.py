@@ -15,6 +15,13 @@ def test_the_lock_bounds_the_speed_up():
 
 
 def test_a_prediction_follows_amdahls_law():
-    record = Record(110, 0, {"imports": 10}, ["serial", "pass"], [[0, 10], [100, 0]], [(1, [1.0] * 100, 100)])
+    tasks = [1.0] * 100
+    record = Record(110, 0, {"imports": 10}, ["serial", "pass"], [[0, 10], [100, 0]], [(1, tasks, 100, tasks)])
     assert record.lock_share == pytest.approx(1 / 11) and record.chain == 11
     assert [record.predicted(cores) for cores in (1, 4, 100)] == pytest.approx([110, 35, 11], rel=1e-3)
+
+
+@pytest.mark.parametrize(("ticks", "seconds"), [([100, 0], 2), ([50, 50], 8)])
+def test_tasks_that_share_out_their_work_take_their_span_unless_the_lock_holds_them(ticks, seconds):
+    record = Record(16, 0, {}, ["serial", "halves"], [[0, 0], ticks], [(1, [8.0, 8.0], 2, [2.0, 2.0])])
+    assert record.predicted(8) == pytest.approx(seconds, rel=1e-2)

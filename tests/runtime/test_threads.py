@@ -20,6 +20,20 @@ def test_results_keep_their_order_and_calls_nest():
     assert table == np.outer(range(20), range(7)).tolist()
 
 
+@pytest.mark.parametrize(("count", "items", "share"), [(2, 2, 1), (5, 2, 2), (8, 2, 4), (8, 1, 8), (8, 20, 1)])
+def test_few_items_share_out_the_spare_threads(count, items, share):
+    everyone = threading.Barrier(min(count, items) * share, timeout=30)
+
+    def use_all_threads(item):
+        if item < count:
+            threads.each(lambda _: everyone.wait(), range(share))
+        return threads.free()
+
+    with context.running(count):
+        assert threads.each(use_all_threads, range(items)) == [share] * items
+        assert threads.free() == count
+
+
 def test_the_earliest_error_is_raised_and_the_pool_survives():
     def fail_from_three(index):
         if index >= 3:
