@@ -1,12 +1,13 @@
 """Work outside the passes, such as that on whole maps, shared among the ranks as well as their threads."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from numpy.typing import NDArray
 
 from specvols_cli.runtime import ranks, threads
 
+T = TypeVar("T")
 R = TypeVar("R")
 
 
@@ -32,6 +33,27 @@ def each_share(function: Callable[[slice], R], length: int) -> list[R]:
     with ranks.apart():
         result = function(ranks.share(length))
     return ranks.gather(result)
+
+
+def deal_out(add: Callable[[T], object], items: Sequence[T]) -> None:
+    """Each rank calls `add` on its share of the items, one after the other. `add_up` then completes its sums."""
+    with ranks.apart():
+        for item in items[ranks.share(len(items))]:
+            add(item)
+
+
+def add_up(*arrays: NDArray) -> None:
+    """Replace each of these contiguous arrays by its sum over the ranks."""
+    for array in arrays:
+        ranks.total(array)
+
+
+def each(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """`threads.each` for a few costly items. Each is worked out on one rank, and every rank gets all the results."""
+    if not ranks.are_in_step():
+        return threads.each(function, items)
+    mine = threads.each(function, items[ranks.share(len(items))])
+    return [result for of_rank in ranks.gather(mine) for result in of_rank]
 
 
 def once(function: Callable[[], R]) -> R:

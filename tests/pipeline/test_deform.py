@@ -164,7 +164,7 @@ def before_deform(project, name):
 @needs_mpi
 def test_ranks_give_the_same_result(hinge):
     job = before_deform(hinge, "ranks")
-    result = spawn("deform", job, prefix=[MPIRUN, "-n", "2"])
+    result = spawn("deform", job, prefix=[MPIRUN, "-n", "3"])  # one of them has no half-set to fit
     assert result.code == 0 and same_result(hinge / "job", job), result.err
 
 

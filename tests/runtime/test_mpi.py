@@ -113,6 +113,12 @@ assert ranks.on_first(lambda: owners(4)) == [0] * 4
 assert threads.each(owners, [3] * ranks.index()) == [[ranks.index()] * 3] * ranks.index()
 assert sharing.each_share(lambda part: part.stop, 7) == [2, 4, 7]
 assert sharing.each_share(lambda part: part.stop, 2) == [2]
+assert sharing.each(lambda item: (item, ranks.index()), "ab") == [("a", 1), ("b", 2)]
+assert ranks.on_first(lambda: sharing.each(lambda _: ranks.index(), "ab")) == [0, 0]
+total = np.zeros(3)
+sharing.deal_out(lambda item: np.add.at(total, int(owners(2)[0]), item), [1, 2, 4, 8])
+sharing.add_up(total)
+assert total.tolist() == [1, 2, 12]
 """
     done = subprocess.run([MPIRUN, "-n", "3", sys.executable, "-c", script], capture_output=True, timeout=120)
     assert done.returncode == 0, done.stderr

@@ -16,7 +16,7 @@ from specvols_cli.imaging import fourier, masks
 from specvols_cli.inference import half_maps
 from specvols_cli.inference.clustering import cluster_means, k_means, spread_out
 from specvols_cli.inference.volumes import ROUND_DAMPING
-from specvols_cli.runtime import memory, threads
+from specvols_cli.runtime import memory, sharing, threads
 from specvols_cli.runtime.agreement import agreed
 from specvols_cli.stages.deformation.fit import Fit
 from specvols_cli.stages.deformation.grid import window_of
@@ -109,6 +109,8 @@ class _Corrections:
         threads.each(add_half, (0, 1))
 
     def half_maps(self) -> NDArray:
+        """From the nodes that all ranks have added."""
+        sharing.add_up(self.sums, self.coverage, self.occupancy)
         shell = fourier.shells(self.box).clip(0, self.box // 2)
         window = masks.sphere(self.box) / apodisation(self.box) / self.occupancy.clip(_LEAST_OCCUPANCY)
         halves = fourier.resize(self.fit.maps + self.fit.grid.static, self.box) * masks.sphere(self.box)
@@ -125,14 +127,18 @@ def unfiltered_halves(fit: Fit, images: Images, groups: Groups, budget: float) -
     at_once = int(np.clip(budget // node_bytes(images.box), 1, min(_NODES_AT_ONCE, len(counts))))
     memory.expect(working_bytes(images.box) + at_once * node_bytes(images.box))
     corrections = _Corrections(fit, images.box)
+    sums: dict[int, Sums] = {}
+
+    def add(batch: Slices) -> None:
+        for node in np.unique(groups.label[batch.rows]):
+            members = batch.take(groups.label[batch.rows] == node)
+            sums[node].add(members, np.ones((len(members), 1)))
+
+    def warp_back(node: int) -> None:
+        corrections.add(sums.pop(node).finish(), groups.points[node], counts[node] / counts.sum())
+
     for first in range(0, len(counts), at_once):
-        sums = {node: Sums(Band(0, limit), 1, limit) for node in range(len(counts))[first : first + at_once]}
-
-        def add(batch: Slices, sums: dict[int, Sums] = sums) -> None:
-            for node in np.unique(groups.label[batch.rows]):
-                members = batch.take(groups.label[batch.rows] == node)
-                sums[node].add(members, np.ones((len(members), 1)))
-
+        sums.update({node: Sums(Band(0, limit), 1, limit) for node in range(len(counts))[first : first + at_once]})
         passes.sweep(
             Subset(Residuals(images, corrections.reference), np.isin(groups.label, list(sums))),
             limit,
@@ -141,8 +147,8 @@ def unfiltered_halves(fit: Fit, images: Images, groups: Groups, budget: float) -
             given=[groups.points, groups.label, corrections.reference],
             totals=[array for of_node in sums.values() for array in of_node.arrays],
         )
-        for node in list(sums):
-            corrections.add(sums.pop(node).finish(), groups.points[node], counts[node] / counts.sum())
+        sharing.deal_out(warp_back, list(sums))
+        sums.clear()  # the other ranks' too
     return corrections.half_maps()
 
 

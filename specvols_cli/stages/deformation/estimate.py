@@ -11,7 +11,7 @@ from specvols_cli.engine.operators.backprojection import Band
 from specvols_cli.engine.operators.projection import projector_bytes, table_bytes
 from specvols_cli.inference import choice
 from specvols_cli.inference.choice import Gain
-from specvols_cli.runtime import memory, threads
+from specvols_cli.runtime import memory, sharing
 from specvols_cli.runtime.agreement import agreed
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.deformation import canonical, fields, placing, start
@@ -73,7 +73,7 @@ def _has_grown(before: Fit, after: Fit) -> bool:
 
 
 def _remainders(surrogates: list[Surrogate], halves: NDArray) -> NDArray:
-    return np.array(threads.each(lambda half: surrogates[half].unfiltered_remainder(halves[half]), (0, 1)))
+    return np.array(sharing.each(lambda half: surrogates[half].unfiltered_remainder(halves[half]), (0, 1)))
 
 
 class _Fitting:

@@ -10,7 +10,7 @@ from scipy import linalg
 from specvols_cli.engine.operators.warping import MOVES, OCCUPANCY, Warp
 from specvols_cli.engine.solvers.descent import descend
 from specvols_cli.imaging import fourier
-from specvols_cli.runtime import threads
+from specvols_cli.runtime import sharing
 from specvols_cli.runtime.agreement import agreed
 from specvols_cli.runtime.progress import log
 from specvols_cli.stages.deformation.fit import Fit
@@ -41,28 +41,27 @@ class _Axes:
     information: NDArray  # (4 M,) in one particle, for a feature that is known exactly
     terms: tuple[slice, slice]  # which of them displace, and which weigh
 
-    @classmethod
-    def of(cls, fit: Fit) -> "_Axes":
+    @staticmethod
+    @agreed
+    def of(fit: Fit) -> "_Axes":
         """A smooth field changes the map by its products with the map's slope, and with the map itself."""
         modes = fit.modes
         spectrum = fit.whitened_spectrum()
         slopes = [fourier.to_volume(spectrum * (2j * np.pi * k)) for k in fourier.frequencies(fit.grid.box)]
         moving = np.zeros((3, len(modes), 3, len(modes)))
-
-        def fill(axes: tuple[int, int]) -> None:
-            first, second = axes
-            moving[first, :, second] = moving[second, :, first] = modes.overlaps(slopes[first] * slopes[second])
-
-        threads.each(fill, combinations_with_replacement(range(3), 2))
+        pairs = list(combinations_with_replacement(range(3), 2))
+        overlaps = sharing.each(lambda pair: modes.overlaps(slopes[pair[0]] * slopes[pair[1]]), pairs)
+        for (first, second), overlap in zip(pairs, overlaps, strict=True):
+            moving[first, :, second] = moving[second, :, first] = overlap
         squares = fourier.to_volume(spectrum) ** 2
         curvatures = moving.reshape(3 * len(modes), -1) + modes.compressions(squares), modes.overlaps(squares)
         costs = modes.strain_cost(fit.coefficients.mean(0)[:, MOVES]), modes.occupancy_cost()
 
         information, vectors = zip(*map(linalg.eigh, curvatures, costs), strict=True)
-        together = linalg.block_diag(*vectors)
-        return cls(
-            vectors=together,
-            inverse=together.T @ linalg.block_diag(*costs),
+        inverses = [columns.T @ cost for columns, cost in zip(vectors, costs, strict=True)]
+        return _Axes(
+            vectors=linalg.block_diag(*vectors),
+            inverse=linalg.block_diag(*inverses),
             information=np.concatenate(information).clip(1e-30),
             terms=(slice(0, OCCUPANCY * len(modes)), slice(OCCUPANCY * len(modes), None)),
         )
@@ -88,6 +87,7 @@ def _kept_terms(gains: NDArray, dimensions: int, allowed: NDArray | None) -> NDA
     return kept
 
 
+@agreed
 def _prior(
     axes: _Axes, rights: NDArray, information: NDArray, dimensions: int, allowed: NDArray | None
 ) -> tuple[NDArray, NDArray]:
@@ -103,7 +103,6 @@ def _prior(
     return np.repeat(stiffness, sizes, 1), np.repeat(_kept_terms(gains, dimensions, allowed), sizes, 1)
 
 
-@agreed
 def with_better_fields(fit: Fit, surrogates: list[Surrogate], warp: Warp, allowed: NDArray | None = None) -> Fit:
     """`allowed` (J, 2) says which features may displace and which may weigh. By default their gains decide."""
     fit = replace(fit, coverage=np.mean([surrogate.by_shell() for surrogate in surrogates], 0))
@@ -117,7 +116,7 @@ def with_better_fields(fit: Fit, surrogates: list[Surrogate], warp: Warp, allowe
         by_mode = fit.modes.gradient(by_field, fit.grid.box, fit.grid.voxels)
         return value, by_mode.reshape(len(by_mode), -1) @ axes.vectors
 
-    at_start = threads.each(lambda half: loss(half, start[half]), (0, 1))
+    at_start = sharing.each(lambda half: loss(half, start[half]), (0, 1))
     known = np.mean([surrogate.information(warp) * surrogate.particles for surrogate in surrogates], 0)
     information = np.outer(known.clip(1e-9), axes.information)
     rights = information * start - [gradient for _, gradient in at_start]
@@ -134,7 +133,7 @@ def with_better_fields(fit: Fit, surrogates: list[Surrogate], warp: Warp, allowe
 
         return origin + descend(penalised, origin.size, _STEPS).reshape(origin.shape) * units
 
-    first, second = threads.each(improved, (0, 1))
+    first, second = sharing.each(improved, (0, 1))
     shared = (first * axes.information) @ second.T  # the half-sets' noise is independent, so it drops out
     coefficients = (np.array([first, second]) @ axes.vectors.T).reshape(2, *shape)
     return replace(fit, coefficients=coefficients, effects=(shared + shared.T) / 2)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from specvols_cli.engine.operators.warping import CHANNELS, MOVES, Warp
 from specvols_cli.imaging import fourier
-from specvols_cli.runtime import threads
+from specvols_cli.runtime import sharing
 from specvols_cli.stages.deformation.grid import Grid
 from specvols_cli.stages.deformation.model import Deformation, Features, on_voxels
 from specvols_cli.stages.deformation.modes import Modes
@@ -65,7 +65,7 @@ class Fit:
 
     def by_half_set(self, work: Callable[[int, NDArray, NDArray], NDArray]) -> NDArray:
         """The results of `work` on each half-set's number, masses and fields."""
-        return np.array(threads.each(lambda h: work(h, self.masses[h], self.fields(self.coefficients[h])), (0, 1)))
+        return np.array(sharing.each(lambda h: work(h, self.masses[h], self.fields(self.coefficients[h])), (0, 1)))
 
     def volumes(self, warp: Warp) -> NDArray:
         """(2, r, B, B, B)"""

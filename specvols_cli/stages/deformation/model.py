@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.special import ndtri
 
-from specvols_cli.engine.operators.warping import CHANNELS, Warp, accurate_box, sharpening
+from specvols_cli.engine.operators.warping import CHANNELS, Warp, accurate_box, sharpening, spline_values
 from specvols_cli.imaging import fourier
+from specvols_cli.runtime import threads
 
 MULTIPLIED = 3  # leading coordinates whose products are features too, so that a point can travel along an arc
 _MARGIN = 3  # controls of a cubic spline, beyond its cells
@@ -37,18 +38,20 @@ def on_voxels(controls: NDArray, box: int, voxels: NDArray) -> NDArray:
     """(..., P): the same at some flat indices."""
     flat = controls.reshape(-1, *controls.shape[-3:])
     values = np.zeros((len(flat), len(voxels)), np.float32)
-    for out, spline in zip(values, flat, strict=True):
-        if spline.any():
-            out[:] = on_grid(spline, box).ravel()[voxels]
+
+    def fill(index: int) -> None:
+        values[index] = on_grid(flat[index], box).ravel()[voxels]
+
+    threads.each(fill, np.flatnonzero(flat.any((1, 2, 3))).tolist(), threads.maps_at_once())
     return values.reshape(*controls.shape[:-3], -1)
 
 
 def at_places(controls: NDArray, places: NDArray) -> NDArray:
     """(..., m): the same at any places (m, 3). Beyond the box they stay as they are at its edge."""
     cells = controls.shape[-1] - _MARGIN
-    indices = (places.clip(-0.5, 0.5)[:, ::-1].T + 0.5) * cells + 1
+    positions = (places.clip(-0.5, 0.5).T + 0.5) * cells + 1
     flat = controls.reshape(-1, *controls.shape[-3:])
-    values = [ndimage.map_coordinates(spline, indices, prefilter=False, mode="nearest") for spline in flat]
+    values = [spline_values(spline, positions) for spline in flat]
     return np.reshape(values, (*controls.shape[:-3], -1))
 
 

@@ -8,7 +8,7 @@ from scipy import linalg, ndimage, sparse
 
 from specvols_cli.engine.filters.places import blur
 from specvols_cli.imaging import fourier, masks
-from specvols_cli.runtime import threads
+from specvols_cli.runtime import sharing, threads
 from specvols_cli.runtime.agreement import agreed
 from specvols_cli.stages.deformation.model import spline_weights
 
@@ -121,7 +121,10 @@ class Modes:
         return self._divergence_products(masks.interpolate(weight, self.box).ravel()[self.samples]) / self.box**3
 
     def _divergence_products(self, weights: NDArray) -> NDArray:
-        return _products(np.hstack(list(self.slopes)), weights)
+        def of_samples(some: slice) -> NDArray:
+            return _products(np.hstack(list(self.slopes[:, some])), weights[some])
+
+        return np.sum(sharing.each_share(of_samples, len(weights)), 0)
 
     def strain_cost(self, displacements: NDArray) -> NDArray:
         """(3 M, 3 M): the prior precision of a displacement's coefficients, but for a factor. Equation D.5.

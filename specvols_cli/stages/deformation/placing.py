@@ -20,6 +20,7 @@ from specvols_cli.inference.likelihood import (
     updated_variances,
 )
 from specvols_cli.inference.node_prior import Memberships, NodePrior, reweighed
+from specvols_cli.runtime import threads
 from specvols_cli.runtime.agreement import agreed
 from specvols_cli.stages.deformation.grid import Grid
 from specvols_cli.stages.deformation.nodes import Nodes
@@ -28,6 +29,7 @@ from specvols_cli.stages.poses.nuisances import CONTRAST, POSE, SHIFTS, TURNS, n
 
 NUISANCES = POSE.stop  # contrast, shifts and turns
 OVERSAMPLING = 1.5  # of the volumes' tables: they are differences, so an error of 4% in their slices is harmless
+_LEAST_PARTICLES = 256  # that are worth a thread; with fewer it mostly waits for Python's lock
 _SHARE_ROUNDS = 15  # of expectation-maximisation; many more would fit the shares to the noise
 
 
@@ -153,7 +155,7 @@ class Comparison:
                 covariances[rows] = posterior.covariances[:, m:, m:]
                 shared[part, 1:] = posterior.covariances[:, NUISANCES:m, :m]
 
-            passes.in_blocks(fill, block)
+            threads.each_block(fill, len(block), _LEAST_PARTICLES)
             self._projectors[1 - block.half[0]].subtract(block, means[block.rows, :m])
             weights = np.c_[np.ones(len(block), np.float32), means[block.rows, NUISANCES:m]]
             gathered.add(block, weights * teaching[block.rows, None], shared)
@@ -235,5 +237,9 @@ class Jury:
 
 
 def _power(block: Slices) -> NDArray:
-    squares = block.data.real**2 + block.data.imag**2
-    return block.per_particle((squares / (block.weight + np.float32(1e-30))).sum(1, float))
+    def of_part(part: slice) -> NDArray:
+        some = block.take(part)
+        squares = some.data.real**2 + some.data.imag**2
+        return some.per_particle((squares / (some.weight + np.float32(1e-30))).sum(1, float))
+
+    return np.concatenate(threads.each_part(of_part, len(block), least=_LEAST_PARTICLES))
