@@ -58,9 +58,13 @@ class Band:
         """The whole rings of samples that touch these voxels, if the data end at `limit`."""
         return max(self.start // RING - 1, 0) * RING, ring_count(min(self.stop + RING, limit)) * RING
 
+    def sums_size(self, r: int, limit: float) -> float:
+        """The memory of the sums of both half-sets."""
+        return voxel_count(*self.reach(limit)) * 8 * _row_width(r, self.coupled)
+
     def size(self, r: int, limit: float) -> float:
-        """The memory of the sums of both half-sets, and of solving them."""
-        return voxel_count(*self.reach(limit)) * (8 * _row_width(r, self.coupled) + _INDEX_BYTES)
+        """With that of solving them, which several sums of one band share."""
+        return self.sums_size(r, limit) + voxel_count(*self.reach(limit)) * _INDEX_BYTES
 
 
 def affordable_limit(r: int, limit: float, images: int, like: int) -> float:

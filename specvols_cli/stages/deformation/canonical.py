@@ -32,7 +32,7 @@ _BLENDED_SHELLS = 4
 
 
 def node_bytes(box: int) -> float:
-    return Band(0, box / 2).size(1, box / 2)
+    return Band(0, box / 2).sums_size(1, box / 2)
 
 
 def useful_bytes(box: int) -> float:
@@ -42,7 +42,7 @@ def useful_bytes(box: int) -> float:
 def working_bytes(box: int) -> float:
     """Beside the nodes' sums. They are filled from the images, and then warped, each half-set on a thread."""
     warping = min(threads.count(), 2) * 24 * accurate_box(box) ** 3
-    return 110 * box**3 + max(streaming_bytes(box), warping)
+    return 125 * box**3 + max(streaming_bytes(box), warping)
 
 
 @dataclass(frozen=True)
@@ -83,6 +83,9 @@ class _Corrections:
         self.sums = np.zeros((2, box, box, box), np.float32)
         self.coverage = np.zeros((2, box, box, box // 2 + 1), np.float32)
         self.occupancy = np.zeros((box, box, box), np.float32)  # its mean square
+        alike = Sums(Band(0, box / 2), 1, box / 2)  # every node's have the same voxels
+        self.owned = alike.owned()
+        self.places = alike.ball.places(box, self.owned)
 
     def add(self, sums: Sums, point: NDArray, share: float) -> None:
         """A node's back-projection of the images less the `reference`."""
@@ -91,13 +94,12 @@ class _Corrections:
         field[OCCUPANCY] *= self.window
         self.occupancy += np.float32(share) * (1 + field[OCCUPANCY]) ** 2
         warp = Warp(grid.box, grid.voxels, self.fit.features.of(point[None]), np.ones((1, 1), np.float32))
-        owned = sums.owned()
-        places = sums.ball.places(self.box, owned)
+        places = self.places
 
         def add_half(half: int) -> None:
             expected = grid.warped(warp, self.fit.masses[half], self.fields)[0] - self.reference
             spectrum = fourier.resize_spectrum(fourier.to_spectrum(expected * apodisation(grid.box)), self.box)
-            weights, real, imaginary = sums.values[half, owned, :3].T
+            weights, real, imaginary = sums.values[half].take(self.owned, 0)[:, :3].T
             self.coverage[half].ravel()[places] += weights
             residual = np.zeros(self.coverage[half].shape, np.complex64)
             residual.ravel()[places] = real + 1j * imaginary - weights * spectrum.ravel()[places]

@@ -28,6 +28,7 @@ _MOST_ROUNDS = 8
 _SLACK = 0.1  # log likelihood per particle by which rounds differ through the noise of the half-sets' maps alone
 _HOPELESS = 2  # likewise: to make good more than this, the remainder would have to be the model
 _SETTLED = 0.1  # the growth in a round of the motion's effect on the images
+_MODES_BYTES = 240 << 20  # for finding the modes, whose number and grid hardly depend on the box
 
 
 @dataclass(frozen=True)
@@ -222,12 +223,12 @@ def claim_memory(known: Known) -> float:
     """Announce what the stage needs, or refuse. Returns the bytes that the nodes' sums at the full box may take."""
     full = known.images.box
     box = working_box(known.limit)
-    rival = 1 + min(known.eigenvectors.shape[1], start.RIVAL_VOLUMES)
+    rival = start.rival_count(known)
     most = max(rival, 1 + MOST_VOLUMES)
     working = max(_placing_bytes(known, most), 8 * MOST_NODES * box**3)
     finishing = canonical.working_bytes(full) + canonical.node_bytes(full) + 16 * most * box**3
     tables = 4 * (8 * most + start.MOST_COORDINATES**2) * len(known.excluded)
-    expected = _placing_bytes(known, rival) + tables + known.images.bytes_to_keep()
+    expected = max(_placing_bytes(known, rival), _MODES_BYTES) + tables + known.images.bytes_to_keep()
     remedy = "give `run` a smaller --downsample"
     spare = memory.require("deform", max(working, finishing) + tables, remedy, canonical.useful_bytes(full), expected)
     return spare + canonical.node_bytes(full)

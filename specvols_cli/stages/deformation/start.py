@@ -155,6 +155,11 @@ def first_fit(known: Known, grid: Grid, learners: NDArray, rng: np.random.Genera
     return fit.on(grid), principal.draws(drawn, rng)
 
 
+def rival_count(known: Known) -> int:
+    """How many volumes `spectral_rival` will give, the average included."""
+    return 1 + len(_Principal.of(known, RIVAL_VOLUMES).scales)
+
+
 def spectral_rival(known: Known, grid: Grid, learners: NDArray, rng: np.random.Generator) -> tuple[NDArray, Nodes]:
     """Each half-set's spectral volumes (2, 1 + r, B, B, B) on the working grid, and nodes for their weights."""
     principal = _Principal.of(known, RIVAL_VOLUMES)
