@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from specvols_cli.engine.images.slices import Slices, SliceSource
-from specvols_cli.runtime import checkpoint, progress, ranks, threads
+from specvols_cli.runtime import checkpoint, progress, ranks, sharing, threads
 
 R = TypeVar("R")
 Sum = TypeVar("Sum", bound=np.ndarray | tuple)
@@ -47,8 +47,7 @@ def sweep(
             del batch  # or two batches are held while the next is read
             progress_so_far.batch_done()
     progress_so_far.finish()
-    for array in totals:
-        ranks.total(array)
+    sharing.add_up(*totals)
 
 
 def _resumed(

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from specvols_cli.runtime import ranks
+from specvols_cli.runtime import ranks, sharing
 
 _PIXELS_AT_ONCE = 1 << 22
 
@@ -19,6 +19,5 @@ def weighted_sums(read: Callable[[NDArray], NDArray], weights: NDArray, totals: 
     for start in range(0, len(rows), step):
         batch = rows[start : start + step]
         sums += np.asarray(weights[batch].T, np.float32) @ read(batch).reshape(len(batch), -1)
-    for array in (sums, *totals):
-        ranks.total(array)
+    sharing.add_up(sums, *totals)
     return sums.reshape(-1, height, width)

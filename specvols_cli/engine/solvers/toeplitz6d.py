@@ -15,7 +15,7 @@ from specvols_cli.engine.images.slices import Slices, SliceSource
 from specvols_cli.engine.solvers import conjugate
 from specvols_cli.engine.solvers.toeplitz import circulant_spectrum, cropped_inverse, padded_transform
 from specvols_cli.imaging import fourier
-from specvols_cli.runtime import progress, ranks, threads
+from specvols_cli.runtime import progress, sharing, threads
 
 STOPPING = conjugate.Stopping(1e-3)
 _IMAGES = 1024  # in one update of the Gram matrices
@@ -123,8 +123,7 @@ class CovarianceEquations:
                         _add_gram(gram, rows)
                     summed += stacked[0].sum(0)
                     advance(len(some))
-        for array in (kernel, circulant, right, summed):
-            ranks.total(array)
+        sharing.add_up(kernel, circulant, right, summed)
         lag = np.subtract.outer(np.arange(box), np.arange(box))
         noise = fft.irfftn(summed).astype(real)[
             lag[:, None, None, :, None, None], lag[:, None, None, :, None], lag[:, None, None]
